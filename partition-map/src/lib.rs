@@ -1,0 +1,15 @@
+//! Paths, the ring, and which servers hold which partition.
+//!
+//! Node `D/C` lives in the partition that the ring gives for `D`, so siblings stay together and a
+//! listing is one partition's business.
+//!
+//! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
+
+mod key;
+mod map;
+mod path;
+mod ring;
+
+pub use key::Key;
+pub use map::{InvalidMap, MAX_PARTITIONS, PartitionMap};
+pub use path::{InvalidPath, Path};

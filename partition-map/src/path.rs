@@ -1,0 +1,211 @@
+//! Names of nodes.
+
+use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
+
+use rimlock_proto::Failure;
+
+const MAX_NAME_BYTES: usize = 255;
+const MAX_PATH_BYTES: usize = 1024;
+const MAX_DEPTH: usize = 64;
+
+/// An absolute path in its one spelling: no trailing or doubled slash. Cheap to clone.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Path(Arc<str>);
+
+/// Text that is not a path.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{text:?} is not a path: {reason}")]
+pub struct InvalidPath {
+    text: String,
+    reason: &'static str,
+}
+
+impl From<InvalidPath> for Failure {
+    fn from(error: InvalidPath) -> Self {
+        Self::invalid(error.to_string())
+    }
+}
+
+impl Path {
+    /// The path `/`.
+    pub fn root() -> Self {
+        Self("/".into())
+    }
+
+    /// Checks `text`, ignoring a trailing or doubled slash.
+    pub fn parse(text: &str) -> Result<Self, InvalidPath> {
+        let refuse = |reason| Err(InvalidPath { text: text.chars().take(100).collect(), reason });
+        if !text.starts_with('/') {
+            return refuse("it must start with /");
+        }
+        let names = || text.split('/').filter(|name| !name.is_empty());
+        let mut length = 0;
+        for (depth, name) in names().enumerate() {
+            length += 1 + name.len();
+            if name == "." || name == ".." {
+                return refuse("the names . and .. are not allowed");
+            } else if name.chars().any(char::is_control) {
+                return refuse("it has a control character");
+            } else if name.len() > MAX_NAME_BYTES {
+                return refuse("a name has at most 255 bytes");
+            } else if length > MAX_PATH_BYTES {
+                return refuse("a path has at most 1,024 bytes");
+            } else if depth >= MAX_DEPTH {
+                return refuse("a path has at most 64 levels");
+            }
+        }
+        Ok(match length {
+            0 => Self::root(),
+            _ if length == text.len() => Self(text.into()),
+            _ => Self(names().flat_map(|name| ["/", name]).collect::<String>().into()),
+        })
+    }
+
+    /// The path of `relative` under this one.
+    pub fn join(&self, relative: &str) -> Result<Self, InvalidPath> {
+        Self::parse(&format!("{}/{relative}", self.0.trim_end_matches('/')))
+    }
+
+    /// The text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether this is `/`.
+    pub fn is_root(&self) -> bool {
+        self.0.len() == 1
+    }
+
+    /// The directory that holds this node's entry, and its name there. For `/` they are `/` and "".
+    pub fn split(&self) -> (&str, &str) {
+        // Every look-up of a node comes here, and names are too short for `rsplit_once` to pay.
+        let slash = self.0.bytes().rposition(|byte| byte == b'/').unwrap_or(0);
+        (&self.0[..slash.max(1)], &self.0[slash + 1..])
+    }
+
+    /// The last name.
+    pub fn name(&self) -> &str {
+        self.split().1
+    }
+
+    /// The directory above, which `/` has none of.
+    pub fn parent(&self) -> Option<Self> {
+        (!self.is_root()).then(|| Self(self.split().0.into()))
+    }
+
+    /// Whether this is `other` or lies under it.
+    pub fn is_within(&self, other: &Self) -> bool {
+        let rest = self.0.strip_prefix(other.as_str());
+        other.is_root() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    }
+}
+
+impl FromStr for Path {
+    type Err = InvalidPath;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Self::parse(text)
+    }
+}
+
+impl Borrow<str> for Path {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl fmt::Debug for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    fn path(text: &str) -> Path {
+        Path::parse(text).unwrap()
+    }
+
+    #[test]
+    fn spare_slashes_are_ignored() {
+        assert_eq!(path("//a///b/").as_str(), "/a/b");
+        assert_eq!(path("///"), Path::root());
+    }
+
+    #[test]
+    fn each_refusal_names_its_cause() {
+        for (text, cause) in [
+            (String::new(), "start with /"),
+            ("a/b".into(), "start with /"),
+            ("/a/../b".into(), ". and .."),
+            ("/a\nb".into(), "control"),
+            (format!("/{}", "n".repeat(256)), "255"),
+            (format!("/{}", "n".repeat(204)).repeat(5), "1,024"),
+            ("/n".repeat(65), "64 levels"),
+        ] {
+            assert!(Path::parse(&text).unwrap_err().to_string().contains(cause), "{cause}");
+        }
+    }
+
+    #[test]
+    fn the_limits_themselves_are_allowed() {
+        assert_eq!(path(&format!("/{}", "n".repeat(255)).repeat(4)).as_str().len(), 1024);
+        assert_eq!(path(&"/n".repeat(64)).name(), "n");
+    }
+
+    #[test]
+    fn a_path_knows_its_relatives() {
+        assert_eq!(path("/a").split(), ("/", "a"));
+        assert_eq!(Path::root().split(), ("/", ""));
+        assert_eq!(path("/a/b").parent(), Some(path("/a")));
+        assert_eq!(Path::root().parent(), None);
+        assert_eq!(Path::root().join("a/b"), Ok(path("/a/b")));
+        assert!(path("/a/b").is_within(&path("/a")));
+        assert!(!path("/ab").is_within(&path("/a")));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn names_come_back_whatever_the_slashes(
+            names in prop::collection::vec(("/{1,3}", r"\.{0,2}[^/.\p{Cc}]{1,20}"), 1..12),
+            end in "/{0,2}",
+        ) {
+            let text: String = names.iter().map(|(gap, name)| format!("{gap}{name}")).collect();
+            let mut rest = path(&(text + &end));
+            for (_, name) in names.iter().rev() {
+                let parent = rest.parent().unwrap();
+                prop_assert_eq!((rest.name(), parent.join(name)), (&**name, Ok(rest.clone())));
+                prop_assert!(rest.is_within(&parent) && !parent.is_within(&rest));
+                rest = parent;
+            }
+            prop_assert!(rest.is_root());
+        }
+
+        #[test]
+        fn text_is_taken_exactly_when_it_keeps_every_rule(
+            text in r"a?(/{1,2}(\.{1,3}|[a\x00\n\u{85}é]|é{126,128}n?|n{253,256}|(n/){60,65})){0,6}",
+        ) {
+            let names = Vec::from_iter(text.split('/').filter(|name| !name.is_empty()));
+            let spelling = format!("/{}", names.join("/"));
+            let is_good = text.starts_with('/')
+                && !text.contains(['\0', '\n', '\u{85}'])
+                && names.iter().all(|name| name.len() <= 255 && ![".", ".."].contains(name))
+                && names.len() <= 64
+                && spelling.len() <= 1024;
+            let read = Path::parse(&text).ok().map(|path| path.to_string());
+            prop_assert_eq!(read, is_good.then_some(spelling));
+        }
+    }
+}
