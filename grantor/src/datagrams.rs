@@ -1,0 +1,49 @@
+//! Answering KeepAlives that come over UDP.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use rimlock_proto::{
+    CellId, PartitionId, Request,
+    datagram::{MAX_DATAGRAM_BYTES, Unproved, seal_answer},
+};
+use tokio::net::UdpSocket;
+
+use crate::Backend;
+
+const MAX_IN_FLIGHT: usize = 4096;
+/// Nothing says when a caller has given up, so a call is hung up for it after this long.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// Starts the call in `datagram`, whose future gives the answer. Only a session that has checked
+/// in here over TCP is known well enough to be believed: anything else gets no answer at all.
+pub fn answer_datagram(
+    backend: &Arc<dyn Backend>,
+    datagram: &[u8],
+) -> Option<impl Future<Output = Option<Bytes>> + use<>> {
+    let unproved = Unproved::parse(datagram)?;
+    let secret = backend.secret_of(PartitionId(unproved.partition), unproved.session)?;
+    let request = unproved.prove(secret.clone())?;
+    let (number, outcome) =
+        (request.call, backend.clone().call(CellId(0), Request::KeepAlive(request)));
+    Some(async move { seal_answer(&secret, number, outcome.await) })
+}
+
+pub(crate) async fn serve(socket: UdpSocket, backend: Arc<dyn Backend>) {
+    let (mut buffer, mut running) = (vec![0; MAX_DATAGRAM_BYTES], FuturesUnordered::new());
+    loop {
+        tokio::select! {
+            Ok((length, from)) = socket.recv_from(&mut buffer), if running.len() < MAX_IN_FLIGHT => {
+                let (answer, socket) = (answer_datagram(&backend, &buffer[..length]), &socket);
+                running.extend(answer.map(|answer| async move {
+                    if let Ok(Some(answer)) = tokio::time::timeout(PATIENCE, answer).await {
+                        let _ = socket.send_to(&answer, from).await;
+                    }
+                }));
+            }
+            Some(()) = running.next() => {}
+            else => tokio::task::yield_now().await,
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! Which cell and which partition a call is for.
+
+use rimlock_partition_map::{PartitionMap, Path};
+use rimlock_proto::{
+    CellId, Code, Failure, PartitionId, Request, Sequencer, limits::MAX_FILE_BYTES,
+};
+
+/// Refuses a call that names another cell.
+pub fn check_cell(map: &PartitionMap, cell: CellId) -> Result<(), Failure> {
+    if cell.0 == 0 || cell == map.cell() {
+        return Ok(());
+    }
+    let (name, id) = (map.name(), map.cell());
+    Err(Failure::new(Code::WrongCell, format!("this is cell {name} ({id}), not cell {cell}")))
+}
+
+/// The path that `request` reads, if it is one whose reply an ACL covers.
+pub fn path_read(request: &Request) -> Option<&str> {
+    match request {
+        Request::GetContentsAndStat(read) | Request::GetStat(read) => Some(&read.path),
+        Request::ReadDir(read) => Some(&read.path),
+        _ => None,
+    }
+}
+
+/// A proxy sends many clients' calls in one message, which one oversized call would break for all.
+fn check_size(request: &Request) -> Result<(), Failure> {
+    match request {
+        Request::KeepAlive(_) => Ok(()),
+        Request::ReadDir(read) if read.after.len() > 255 => {
+            Err(Failure::invalid("a page starts after a name, which has at most 255 bytes"))
+        }
+        _ if request.encoded_len() > 2 * MAX_FILE_BYTES => {
+            Err(Failure::invalid("a call has at most 512 KiB, and a file at most 256 KiB"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The partition whose master serves `request`, unless it is too large for any.
+pub fn partition_of(map: &PartitionMap, request: &Request) -> Result<PartitionId, Failure> {
+    check_size(request)?;
+    let node = |path: &str| Ok(map.of_node(&Path::parse(path)?));
+    let listing = |path: &str| Ok(map.of_directory(Path::parse(path)?.as_str()));
+    let numbered = |number: u32| match map.partitions().len() {
+        count if (number as usize) < count => Ok(PartitionId(number)),
+        count => {
+            Err(Failure::invalid(format!("there is no partition {number}: the cell has {count}")))
+        }
+    };
+    match request {
+        Request::GetContentsAndStat(read) | Request::GetStat(read) => node(&read.path),
+        Request::ReadDir(read) => listing(&read.path),
+        Request::CheckSequencer(check) => {
+            let sequencer = check.sequencer.parse::<Sequencer>();
+            node(sequencer.map_err(|error| Failure::invalid(error.to_string()))?.path())
+        }
+        Request::Open(change) => node(&change.path),
+        Request::Close(change) => node(&change.path),
+        Request::SetContents(change) => node(&change.path),
+        Request::MakeDirectory(change) => node(&change.path),
+        Request::Delete(change) => node(&change.path),
+        Request::SetAcl(change) => node(&change.path),
+        Request::Acquire(change) | Request::TryAcquire(change) => node(&change.path),
+        Request::Release(change) => node(&change.path),
+        Request::ChangeBody(step) => listing(&step.path),
+        Request::KeepAlive(call) => numbered(call.partition),
+        Request::EndSession(call) => numbered(call.partition),
+        Request::Attach(call) => numbered(call.partition),
+        Request::AwaitMaster(call) => numbered(call.partition),
+        Request::Inspect(call) => numbered(call.partition),
+        Request::Evict(call) => numbered(call.partition),
+        Request::GetCell(_) => numbered(0),
+    }
+}
