@@ -1,0 +1,201 @@
+//! One database for all of a server's partitions.
+
+mod directory;
+#[cfg(feature = "faults")]
+mod faults;
+pub(crate) mod keys;
+mod writer;
+
+use std::{
+    io,
+    ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::PathBuf,
+    sync::Arc,
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use bytes::Bytes;
+pub use directory::OpenError;
+pub(crate) use directory::{Opened, open_existing};
+use fjall::{Database, Keyspace, Slice};
+use keys::Key;
+use parking_lot::RwLock;
+use rimlock_proto::ServerId;
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::spawn_blocking,
+};
+use writer::{Job, Writer};
+
+use crate::{Config, life::Life, meters::DiskMeters};
+
+const QUEUE_JOBS: usize = 256;
+const TEND_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Keys to write, or to delete (`None`). They take effect together.
+pub(crate) type Changes = Vec<(Key, Option<Bytes>)>;
+
+#[derive(Clone)]
+pub(crate) struct Tables {
+    pub keyspace: Keyspace,
+    pub database: Database,
+}
+
+impl Tables {
+    pub fn get(&self, key: &[u8]) -> io::Result<Option<Slice>> {
+        self.keyspace.get(key).map_err(to_io)
+    }
+}
+
+/// Everything that holds the directory, so that closing need not wait for the last [`Disk`].
+struct Held {
+    tables: Tables,
+    writer: JoinHandle<()>,
+    lock: directory::Lock,
+}
+
+/// Writes take effect in the order in which they were queued.
+pub(crate) struct Disk {
+    pub server: ServerId,
+    pub path: PathBuf,
+    #[cfg(feature = "faults")]
+    pub faults: Arc<faults::Faults>,
+    jobs: mpsc::Sender<Job>,
+    held: RwLock<Option<Held>>,
+}
+
+impl Disk {
+    pub async fn open(config: &Config, life: &Arc<Life>) -> Result<Arc<Self>, OpenError> {
+        let path = config.data.clone();
+        let failed = |error| OpenError::new(&config.data, error);
+        let opening = spawn_blocking(move || directory::open(&path));
+        let opened = opening.await.map_err(|panic| failed(io::Error::other(panic)))??;
+        #[cfg(feature = "faults")]
+        let faults = Arc::<faults::Faults>::default();
+        let writer = Writer {
+            tables: opened.tables.clone(),
+            mark: opened.mark,
+            commit: opened.commit,
+            meters: DiskMeters::new(config),
+            #[cfg(feature = "faults")]
+            faults: faults.clone(),
+        };
+        let (jobs, mut queue) = mpsc::channel(QUEUE_JOBS);
+        let (path, alarm) = (config.data.clone(), life.clone());
+        let write = move || {
+            let mut waiting = Vec::new();
+            let ended = catch_unwind(AssertUnwindSafe(|| writer.run(&mut queue, &mut waiting)));
+            if let Err(error) = ended.unwrap_or_else(|_| Err(io::Error::other("a panic"))) {
+                alarm.fail(format!("cannot write to {}: {error}", path.display()));
+            }
+        };
+        let writer = thread::Builder::new().name("rimlock-disk".into()).spawn(write);
+        let held =
+            Held { tables: opened.tables, writer: writer.map_err(failed)?, lock: opened.lock };
+        let tend = jobs.clone();
+        life.spawn(async move {
+            while tend.send(Job::Tend).await.is_ok() {
+                tokio::time::sleep(TEND_INTERVAL).await;
+            }
+        });
+        Ok(Arc::new(Self {
+            server: opened.server,
+            path: config.data.clone(),
+            #[cfg(feature = "faults")]
+            faults,
+            jobs,
+            held: RwLock::new(Some(held)),
+        }))
+    }
+
+    /// Queues `changes`. `done` is called once they are synced, and never if the disk fails.
+    pub async fn submit(
+        &self,
+        changes: Changes,
+        done: impl FnOnce() + Send + 'static,
+    ) -> io::Result<()> {
+        self.jobs.send(Job::Write(changes, Box::new(done))).await.map_err(closed)
+    }
+
+    /// Queues `changes`, and gives what tells when they are synced.
+    pub async fn enqueue(&self, changes: Changes) -> io::Result<Synced> {
+        let (done, synced) = oneshot::channel();
+        self.submit(changes, move || _ = done.send(())).await?;
+        Ok(Synced(synced))
+    }
+
+    /// Ends once `changes` are synced.
+    pub async fn write(&self, changes: Changes) -> io::Result<()> {
+        self.enqueue(changes).await?.wait().await
+    }
+
+    /// Deletes `range` in the background, after the writes that are queued.
+    pub async fn sweep(&self, range: Range<Key>) -> io::Result<()> {
+        self.jobs.send(Job::Sweep(range)).await.map_err(closed)
+    }
+
+    /// Ends once all that was to be swept is gone, so that its keys may be used again. The next
+    /// write makes that last.
+    pub async fn swept(&self) -> io::Result<()> {
+        let (done, swept) = oneshot::channel();
+        self.jobs.send(Job::Swept(Box::new(move || _ = done.send(())))).await.map_err(closed)?;
+        swept.await.map_err(closed)
+    }
+
+    /// As [`sweep`](Self::sweep), but does nothing if the queue is full.
+    pub fn try_sweep(&self, range: Range<Key>) {
+        self.jobs.try_send(Job::Sweep(range)).ok();
+    }
+
+    /// Runs `read` on a thread that may block. It sees every write that was reported synced.
+    pub async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        read: impl FnOnce(&Tables) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let disk = self.clone();
+        spawn_blocking(move || read(&disk.held.read().as_ref().ok_or_else(|| closed(()))?.tables))
+            .await?
+    }
+
+    /// Finishes the queued writes, and lets go of the directory.
+    pub async fn close(self: &Arc<Self>) {
+        #[cfg(feature = "faults")]
+        self.faults.stall(false);
+        self.jobs.send(Job::Close).await.ok();
+        let disk = self.clone();
+        let close = move || {
+            let mut held = disk.held.write();
+            if let Some(Held { tables, writer, lock }) = held.take() {
+                writer.join().ok();
+                drop(tables);
+                drop(lock);
+            }
+        };
+        spawn_blocking(close).await.ok();
+    }
+}
+
+/// A write that is in the queue.
+pub(crate) struct Synced(oneshot::Receiver<()>);
+
+impl Synced {
+    pub async fn wait(&mut self) -> io::Result<()> {
+        (&mut self.0).await.map_err(closed)
+    }
+}
+
+pub(crate) fn to_io(error: fjall::Error) -> io::Error {
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,
+        fjall::Error::Poisoned => {
+            io::Error::other("the database could not flush or compact; the disk may be full")
+        }
+        other => io::Error::other(format!("the database reports {other:?}")),
+    }
+}
+
+fn closed<T>(_: T) -> io::Error {
+    io::Error::other("the disk has failed or is closed")
+}

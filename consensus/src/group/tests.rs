@@ -1,0 +1,91 @@
+//! A replica that has come back to a server which once erased it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use openraft::{EntryPayload, raft::VoteRequest};
+use rimlock_partition_map::PartitionMap;
+use rimlock_proto::{CellId, Endpoint, Epoch, PartitionId};
+use tokio::time::{Instant, sleep};
+
+use super::{Group, pace::TICK};
+use crate::{
+    Config, Damaged, Host, Log, Machine, Record,
+    atlas::Atlas,
+    cell::Context,
+    disk::{Disk, keys},
+    life::Life,
+    peer::Links,
+    raft::{Entry, LogId, Membership, Vote},
+    wire::Wire,
+};
+
+const PARTITION: PartitionId = PartitionId(0);
+
+struct Idle;
+
+impl Host for Idle {
+    fn adopt(&self, _: &PartitionMap) {}
+    fn open(&self, _: PartitionId) -> Arc<dyn Machine> {
+        Arc::new(Self)
+    }
+    fn close(&self, _: PartitionId) {}
+    fn elected(&self, _: PartitionId, _: Epoch, _: &Endpoint) {}
+}
+
+impl Machine for Idle {
+    fn apply(&self, _: Bytes) -> Result<(), Damaged> {
+        Ok(())
+    }
+    fn take_changes(&self) -> Vec<(Vec<u8>, Option<Bytes>)> {
+        Vec::new()
+    }
+    fn load(&self, _: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged> {
+        Ok(())
+    }
+    fn lead(&self, _: Arc<dyn Log>) {}
+    fn step_down(&self) {}
+}
+
+fn id(term: u64, index: u64) -> LogId {
+    LogId::new(term.into(), index)
+}
+
+/// A replica whose log so far has only an entry that makes it the sole voter.
+async fn start(data: &tempfile::TempDir, floor: Option<LogId>) -> Arc<Group> {
+    let (config, life) =
+        (Config::new(data.path().into(), ":1".parse().unwrap()), Arc::<Life>::default());
+    let disk = Disk::open(&config, &life).await.unwrap();
+    let members = Membership::new_with_defaults(vec![[disk.server.0].into()], []);
+    let first = Entry { log_id: id(0, 0), payload: EntryPayload::Membership(members) };
+    let floor = (keys::floor(PARTITION), floor.map(|id| id.to_bytes()));
+    disk.write(vec![(keys::entry(PARTITION, 0), Some(first.to_bytes())), floor]).await.unwrap();
+    let map =
+        PartitionMap::first(CellId(1), "test", &[(disk.server, config.advertise.clone())], 1, 1);
+    let atlas = Atlas::new(disk.clone(), map.unwrap());
+    let links = Arc::new(Links::new(atlas.clone(), life.clone(), Default::default()));
+    let context =
+        Context { config, atlas, host: Arc::new(Idle), disk, links, life, origin: Instant::now() };
+    Group::start(&Arc::new(context), PARTITION).await.unwrap()
+}
+
+#[tokio::test]
+async fn it_helps_to_elect_no_replica_with_less_than_it_erased() {
+    let directories = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let returned = start(&directories[0], Some(id(3, 9))).await;
+    let ask = |last| VoteRequest {
+        vote: Vote::new(5, 7),
+        last_log_id: Some(last),
+        leadership_transfer: false,
+    };
+    assert!(returned.admit(ask(id(3, 8))).is_err() && returned.admit(ask(id(2, 20))).is_err());
+    assert!(returned.admit(ask(id(3, 9))).is_ok());
+
+    // One that erased nothing starts later, and is master while the first has still not stood.
+    let fresh = start(&directories[1], None).await;
+    while fresh.reign().is_none() {
+        sleep(TICK).await;
+    }
+    assert_eq!(returned.vote(), None);
+    tokio::join!(returned.retire(), fresh.retire());
+}

@@ -1,0 +1,221 @@
+//! Directories that are taken or damaged, and disks that stall or fill.
+
+use std::{fs, path::Path, sync::Arc, time::Duration};
+
+use rimlock_consensus::{Deposed, OpenError, Server};
+use rimlock_proto::{PartitionId, admin};
+use tokio::time::timeout;
+
+use crate::PLAIN;
+use crate::{
+    cell::{Cell, PATIENCE, Site, until},
+    machine::Stores,
+};
+
+const KEYS: usize = 10;
+
+/// A stopped cell of one, whose writes are all still in the journal.
+async fn stopped() -> Cell {
+    let mut cell = Cell::new(1, 1).await;
+    for n in 0..KEYS {
+        cell.put(0, &format!("key-{n}"), "v").await;
+    }
+    cell.stop().await;
+    // Recovery cuts the journal's preallocated end off.
+    cell.start().await;
+    cell.stop().await;
+    cell
+}
+
+fn journal(site: &Site) -> std::path::PathBuf {
+    site.file("db/0.jnl")
+}
+
+fn copy(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let to = to.join(entry.file_name());
+        if entry.path().is_dir() {
+            copy(&entry.path(), &to);
+        } else {
+            fs::copy(entry.path(), to).unwrap();
+        }
+    }
+}
+
+/// A cell on a copy of `original`'s directory, with `file` changed.
+fn altered(original: &Site, file: &str, alter: impl FnOnce(&mut Vec<u8>)) -> Cell {
+    let site = Site::new();
+    copy(&original.config.data, &site.config.data);
+    let mut bytes = fs::read(site.file(file)).unwrap();
+    alter(&mut bytes);
+    fs::write(site.file(file), bytes).unwrap();
+    Cell { sites: vec![site] }
+}
+
+fn find(bytes: &[u8], text: &str) -> usize {
+    bytes.windows(text.len()).position(|window| window == text.as_bytes()).unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_directory_in_use_is_refused_by_name() {
+    let cell = Cell::new(1, 1).await;
+    let config = cell.sites[0].config.clone();
+    let refusal = Server::open(config.clone(), Arc::<Stores>::default()).await.err().unwrap();
+    assert!(matches!(refusal, OpenError::InUse { .. }));
+    assert!(refusal.to_string().contains(config.data.to_str().unwrap()));
+    cell.put(0, "k", "v").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_newer_format_is_refused_by_name() {
+    let original = stopped().await;
+    let mut cell = altered(&original.sites[0], "identity", |bytes| bytes[1] = 2);
+    let refusal = cell.sites[0].try_start().await.unwrap_err();
+    assert!(matches!(refusal, OpenError::NewerFormat { format: 2, .. }), "{refusal}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_torn_tail_is_trimmed() {
+    let original = stopped().await;
+    let bytes = fs::read(journal(&original.sites[0])).unwrap();
+    for tail in [&bytes[..30], &[0; 4096]] {
+        let mut cell = altered(&original.sites[0], "db/0.jnl", |bytes| bytes.extend(tail));
+        cell.start().await;
+        cell.put(0, "after", "v").await;
+        cell.stop().await;
+        cell.start().await;
+        assert_eq!(cell.agreed(0).await.len(), KEYS + 1);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flipped_bit_in_the_journal_is_named_or_harmless() {
+    let original = stopped().await;
+    let bytes = fs::read(journal(&original.sites[0])).unwrap();
+    let mut caught_by_the_mark = 0;
+    // Every byte of one commit.
+    for at in find(&bytes, "key-4")..find(&bytes, "key-5") {
+        let mut cell = altered(&original.sites[0], "db/0.jnl", |bytes| bytes[at] ^= 1);
+        match cell.sites[0].try_start().await {
+            Ok(()) => {
+                assert_eq!(cell.agreed(0).await.len(), KEYS, "byte {at}");
+                cell.stop().await;
+            }
+            Err(OpenError::Damaged { why, .. }) if why.contains("was synced") => {
+                caught_by_the_mark += 1;
+                // fjall has cut the journal by now, and that must not make it look sound.
+                assert!(cell.sites[0].try_start().await.is_err(), "byte {at}");
+            }
+            Err(refusal) => assert!(matches!(refusal, OpenError::Damaged { .. }), "{refusal}"),
+        }
+    }
+    assert!(caught_by_the_mark > 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_missing_or_damaged_part_of_the_directory_is_named() {
+    let original = stopped().await;
+    for (file, cause) in [("identity", "`identity`"), ("mark", "`mark`"), ("db", "was synced")] {
+        let mut cell = altered(&original.sites[0], "lock", |_| {});
+        let path = cell.sites[0].file(file);
+        fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap();
+        let refusal = cell.sites[0].try_start().await.unwrap_err().to_string();
+        assert!(refusal.contains("damaged") && refusal.contains(cause), "{refusal}");
+    }
+    for file in ["identity", "mark"] {
+        let mut cell = altered(&original.sites[0], file, |bytes| bytes[5] ^= 1);
+        let refusal = cell.sites[0].try_start().await.unwrap_err().to_string();
+        assert!(refusal.contains("damaged") && refusal.contains(file), "{refusal}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_disk_stops_the_server_and_loses_nothing_acknowledged() {
+    let mut cell = Cell::new(1, 1).await;
+    cell.put(0, "before", "v").await;
+    let server = cell.sites[0].up().server.clone();
+    server.fill_disk();
+    let (_, log) = cell.master(0).await;
+    assert_eq!(timeout(PATIENCE, log.append("during=v".into())).await.unwrap(), Err(Deposed));
+    let cause = server.failed().await;
+    assert!(cause.contains("cannot write to") && cause.contains("space"), "{cause}");
+    assert!(!server.is_ready());
+    cell.stop().await;
+    cell.start().await;
+    assert!(cell.agreed(0).await.into_keys().eq([b"before"]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_disk_that_fills_during_a_checkpoint_loses_nothing() {
+    let mut cell = stopped().await;
+    cell.start().await;
+    cell.put(0, "last", "v").await;
+    let status = cell.status_when("it is healthy", admin::CellStatus::is_healthy).await;
+    let server = cell.sites[0].up().server.clone();
+    server.fill_disk();
+    // An export writes a checkpoint, and nothing else.
+    assert!(admin::Export::begin(&PLAIN, &status, PartitionId(0)).await.is_err());
+    assert!(server.failed().await.contains("space"));
+    cell.stop().await;
+    cell.start().await;
+    assert_eq!(cell.agreed(0).await.len(), KEYS + 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_waits_for_a_majority_of_disks_and_no_more() {
+    let cell = Cell::new(3, 1).await;
+    cell.sites[0].up().server.stall_disk(true);
+    cell.put(0, "one stalled", "v").await;
+    cell.sites[1].up().server.stall_disk(true);
+    let mut write = Box::pin(cell.put(0, "two stalled", "v"));
+    assert!(timeout(Duration::from_secs(1), &mut write).await.is_err());
+    cell.sites[1].up().server.stall_disk(false);
+    write.await;
+    cell.sites[0].up().server.stall_disk(false);
+    assert_eq!(cell.agreed(0).await.len(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flipped_bit_in_a_checkpoint_is_named() {
+    let mut cell = Cell::tuned(1, 1, |config| config.checkpoint_entries = 1).await;
+    // Random, so that the database cannot compress it.
+    let noise = || String::from_iter((0..1000).map(|_| rand::random_range('0'..='z')));
+    let value = noise() + "needle" + &noise();
+    cell.put(0, "key", &value).await;
+    let tables = cell.sites[0].file("db/keyspaces/1/tables");
+    let filler = "x".repeat(1024 * 1024);
+    until("the database has flushed twice", async || {
+        cell.put(0, "filler", &filler).await;
+        (fs::read_dir(&tables).unwrap().count() >= 2).then_some(())
+    })
+    .await;
+    cell.stop().await;
+    for table in fs::read_dir(&tables).unwrap().map(|entry| entry.unwrap().path()) {
+        let mut bytes = fs::read(&table).unwrap();
+        let mut at = 0;
+        while let Some(found) = bytes[at..].windows(6).position(|window| window == b"needle") {
+            at += found;
+            bytes[at] ^= 1;
+        }
+        fs::write(table, bytes).unwrap();
+    }
+    let refusal = cell.sites[0].try_start().await.unwrap_err();
+    assert!(matches!(refusal, OpenError::Damaged { .. }), "{refusal}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_master_whose_disk_stays_stalled_is_replaced_and_learns_of_it() {
+    let cell = Cell::new(3, 1).await;
+    let (master, log) = cell.master(0).await;
+    let stalled = cell.sites[master].up();
+    stalled.server.stall_disk(true);
+    // The followers' disks suffice, until the master's queue of writes is full.
+    timeout(PATIENCE, async { while log.append("k=v".into()).await.is_ok() {} }).await.unwrap();
+    assert!(cell.sites[master].log(0).is_none());
+    let named = async || stalled.stores.masters.lock().values().all(|known| known.0 > log.epoch());
+    until("it can name its successor", async || named().await.then_some(())).await;
+    cell.put(0, "after", "v").await;
+    stalled.server.stall_disk(false);
+    assert_eq!(cell.agreed(0).await.len(), 2);
+}

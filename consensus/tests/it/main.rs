@@ -1,0 +1,15 @@
+//! Whole servers on loopback, replicating a small key-value machine.
+
+#![allow(clippy::unwrap_used)]
+
+mod cell;
+mod churn;
+mod disks;
+mod init;
+mod machine;
+mod masters;
+mod members;
+mod proxy;
+mod replication;
+
+const PLAIN: rimlock_proto::net::Dialer = rimlock_proto::net::Dialer(None);
