@@ -1,0 +1,243 @@
+//! A backup as a file: a mark, the format, a header, the nodes in order, and a checksum of all that.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::{self, BufWriter, Read, Write},
+    path::Path as FilePath,
+};
+
+use bytes::{Buf, Bytes};
+use prost::Message;
+use rimlock_partition_map::Path;
+use rimlock_proto::{CellId, limits::MAX_FILE_BYTES};
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
+
+use super::{Backup, BackupError, Saved};
+use crate::log::{BackupHeader, BackupNode};
+
+/// Every later format begins with this and its number too.
+const MARK: &[u8] = b"Rimlock backup\n";
+pub(super) const FORMAT: u32 = 1;
+
+impl Backup {
+    /// Reads and checks all of a file. It blocks.
+    pub fn read(path: &FilePath) -> Result<Self, BackupError> {
+        let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+        // Anything else may be endless.
+        (&mut file).take(MARK.len() as u64).read_to_end(&mut bytes)?;
+        if bytes == MARK {
+            file.read_to_end(&mut bytes)?;
+        }
+        Self::parse(bytes.into())
+    }
+
+    /// Checks the bytes of a file.
+    pub fn parse(whole: Bytes) -> Result<Self, BackupError> {
+        let damaged = |why: &str| BackupError::Damaged(why.into());
+        let rest = whole.strip_prefix(MARK).ok_or(BackupError::Foreign)?;
+        let (format, rest) = rest.split_first_chunk().ok_or_else(|| damaged("it is cut short"))?;
+        match u32::from_be_bytes(*format) {
+            FORMAT => {}
+            0 => return Err(damaged("it has no format")),
+            newer => return Err(BackupError::NewerFormat(newer)),
+        }
+        let (body, checksum) = rest.split_last_chunk().ok_or_else(|| damaged("it is cut short"))?;
+        if xxh3_64(&whole[..whole.len() - checksum.len()]) != u64::from_be_bytes(*checksum) {
+            return Err(damaged("it is cut short, or fails its checksum"));
+        }
+        Self::parse_body(whole.slice_ref(body)).map_err(BackupError::Damaged)
+    }
+
+    fn parse_body(mut body: Bytes) -> Result<Self, String> {
+        let header =
+            BackupHeader::decode_length_delimited(&mut body).map_err(|error| error.to_string())?;
+        let mut nodes = BTreeMap::<Path, Saved>::new();
+        while body.has_remaining() {
+            let BackupNode { path, directory, contents, acl, elected } =
+                Message::decode_length_delimited(&mut body).map_err(|error| error.to_string())?;
+            let path = Path::parse(&path).map_err(|error| error.to_string())?;
+            let is_placed = match path.parent() {
+                Some(parent) => nodes.get(&parent).is_some_and(|parent| parent.directory),
+                None => directory,
+            };
+            if !is_placed || nodes.last_key_value().is_some_and(|(last, _)| *last >= path) {
+                return Err(format!("{path} is out of place"));
+            } else if contents.len() > if directory { 0 } else { MAX_FILE_BYTES } {
+                return Err(format!("{path} has too many bytes"));
+            }
+            nodes.insert(path, Saved { directory, contents, acl, elected });
+        }
+        if nodes.is_empty() || nodes.len() as u64 != header.nodes {
+            return Err(format!("it has {} of its {} nodes", nodes.len(), header.nodes));
+        }
+        Ok(Self {
+            cell: CellId(header.cell),
+            name: header.name,
+            generation: header.generation,
+            nodes,
+        })
+    }
+
+    /// Writes a file that only its owner may read. `path` has the whole backup, synced, or is as it
+    /// was. It blocks.
+    pub fn write(&self, path: &FilePath) -> Result<(), BackupError> {
+        // A link is kept, and the file behind it replaced.
+        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        let folder =
+            path.parent().filter(|_| fs::metadata(&path).ok().is_none_or(|found| found.is_file()));
+        let folder = folder.ok_or_else(|| io::Error::other("it is not a regular file"))?;
+        let mut file = tempfile::Builder::new().prefix(".rimlock-backup-").tempfile_in(folder)?;
+        let mut buffered = BufWriter::new(file.as_file_mut());
+        self.encode(&mut buffered)?;
+        buffered.into_inner().map_err(io::Error::from)?.sync_all()?;
+        file.persist(&path).map_err(io::Error::from)?;
+        Ok(File::open(folder)?.sync_all()?)
+    }
+
+    /// The checksum that its file ends with.
+    pub(super) fn checksum(&self) -> u64 {
+        let mut checksum = Xxh3Default::new();
+        self.pieces().for_each(|piece| checksum.update(&piece));
+        checksum.digest()
+    }
+
+    fn encode(&self, file: &mut impl Write) -> io::Result<()> {
+        self.pieces().try_for_each(|piece| file.write_all(&piece))?;
+        file.write_all(&self.checksum().to_be_bytes())
+    }
+
+    fn pieces(&self) -> impl Iterator<Item = Vec<u8>> {
+        let (cell, name, nodes) = (self.cell.0, self.name.clone(), self.nodes.len() as u64);
+        let header = BackupHeader { cell, name, generation: self.generation, nodes };
+        let nodes = self.nodes.iter().map(|(path, node)| {
+            let Saved { directory, contents, acl, elected } = node.clone();
+            BackupNode { path: path.to_string(), directory, contents, acl, elected }
+                .encode_length_delimited_to_vec()
+        });
+        [MARK.to_vec(), FORMAT.to_be_bytes().to_vec(), header.encode_length_delimited_to_vec()]
+            .into_iter()
+            .chain(nodes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+    use rimlock_partition_map::PartitionMap;
+    use rimlock_proto::{ServerId, admin::Seeds, v1::Acl};
+
+    use super::*;
+    use crate::backup::{Gathering, Restoring, blank};
+
+    fn random(rng: &mut StdRng) -> Backup {
+        let mut nodes = BTreeMap::from([(
+            Path::root(),
+            Saved { directory: true, contents: Bytes::new(), acl: None, elected: false },
+        )]);
+        for _ in 0..rng.random_range(0..20) {
+            let directories = Vec::from_iter(nodes.iter().filter(|(_, node)| node.directory));
+            let parent = directories[rng.random_range(0..directories.len())].0;
+            let path =
+                parent.join(["a", "a b", "a-", "a0", "é", "!"][rng.random_range(0..6)]).unwrap();
+            let directory = rng.random();
+            let size = if directory { 0 } else { rng.random_range(0..40) };
+            let contents = (0..size).map(|_| rng.random::<u8>()).collect();
+            let acl = rng.random_bool(0.3).then(|| Acl { write: "few".into(), ..Acl::default() });
+            nodes.entry(path).or_insert(Saved { directory, contents, acl, elected: rng.random() });
+        }
+        Backup {
+            cell: CellId(1),
+            name: "test".into(),
+            generation: rng.random_range(1..1 << 40),
+            nodes,
+        }
+    }
+
+    fn bytes_of(backup: &Backup) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        backup.encode(&mut bytes).unwrap();
+        bytes
+    }
+
+    fn map(partitions: u32) -> PartitionMap {
+        let servers = [(ServerId(1), "s".parse().unwrap())];
+        PartitionMap::first(CellId(1), "test", &servers, partitions, 1).unwrap()
+    }
+
+    /// What a backup of the cell that `backup` is restored into would be.
+    fn restored(backup: &Backup, map: &PartitionMap) -> Backup {
+        let seeds = Restoring { backup, id: 1, stamp: backup.generation }.records(map.wire());
+        let mut gathering = Gathering::default();
+        for (partition, records) in map.partitions().zip(seeds.unwrap()) {
+            let sorted =
+                BTreeMap::from_iter(records.into_iter().map(|r| (r.key.to_vec(), r.value)));
+            let mut state = blank(map, partition);
+            state.load(&mut sorted.into_iter()).unwrap();
+            gathering.add(&state);
+        }
+        gathering.finish(map)
+    }
+
+    #[test]
+    fn any_tree_survives_its_file_and_any_number_of_partitions() {
+        for seed in 0..100 {
+            let mut rng = StdRng::seed_from_u64(seed);
+            let backup = random(&mut rng);
+            assert_eq!(Backup::parse(bytes_of(&backup).into()).unwrap(), backup, "seed {seed}");
+            assert_eq!(restored(&backup, &map(rng.random_range(1..=9))), backup, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn any_cut_flipped_bit_or_added_byte_is_refused() {
+        for seed in 0..20 {
+            let mut rng = StdRng::seed_from_u64(seed);
+            let bytes = bytes_of(&random(&mut rng));
+            for at in 0..bytes.len() {
+                let (mut flipped, mut longer) = (bytes.clone(), bytes.clone());
+                flipped[at] ^= 1 << rng.random_range(0..8);
+                longer.insert(at + 1, rng.random());
+                for changed in [bytes[..at].to_vec(), flipped, longer] {
+                    assert!(Backup::parse(changed.into()).is_err(), "seed {seed}, byte {at}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn nonsense_under_a_right_checksum_is_refused_or_can_be_restored() {
+        let (mut taken, mut refused, map) = (0, 0, map(2));
+        for seed in 0..3000 {
+            let mut rng = StdRng::seed_from_u64(seed);
+            let mut bytes = bytes_of(&random(&mut rng));
+            bytes.truncate(bytes.len() - 8);
+            for _ in 0..rng.random_range(1..4) {
+                let at = rng.random_range(MARK.len() + 4..bytes.len());
+                bytes[at] = [rng.random(), b'/', b'a', 0, 1, 0xff][rng.random_range(0..6)];
+            }
+            bytes.extend(xxh3_64(&bytes).to_be_bytes());
+            match Backup::parse(bytes.into()) {
+                Ok(backup) => {
+                    assert!(
+                        restored(&backup, &map).nodes.keys().eq(backup.nodes.keys()),
+                        "seed {seed}"
+                    );
+                    taken += 1;
+                }
+                Err(error) => {
+                    assert!(matches!(error, BackupError::Damaged(_)), "seed {seed}: {error}");
+                    refused += 1;
+                }
+            }
+        }
+        assert!(taken > 100 && refused > 100, "{taken} taken, {refused} refused");
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_by_name() {
+        let newer = [MARK, &2u32.to_be_bytes(), b"anything"].concat();
+        let refusal = Backup::parse(newer.into()).unwrap_err().to_string();
+        assert_eq!(refusal, "it has format 2, and this release reads only format 1");
+    }
+}

@@ -1,0 +1,204 @@
+//! Checking a change, and turning it into a command.
+
+use rimlock_partition_map::Path;
+use rimlock_proto::{
+    Code, Failure, PartitionId, Request, Sequencer, SessionId, Tenure,
+    limits::{MAX_FILE_BYTES, MAX_LOCK_DELAY, MAX_SLOTS},
+    time::from_ms,
+    v1::{
+        AclChange, AcquireRequest, CloseRequest, Context, Create, DeleteRequest,
+        MakeDirectoryRequest, OpenRequest, ReleaseRequest, RequestId, SetAclRequest,
+        SetContentsRequest,
+    },
+};
+
+use super::{Now, Reign, gate::Job};
+use crate::log::{Change, Origin, change::Op, command::What};
+use crate::state::{Node, Wish};
+
+/// What a node costs in memory beyond its name and contents.
+const NODE_OVERHEAD: u64 = 200;
+
+/// What the check of a change's ACL found.
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Clearance {
+    #[default]
+    Unchecked,
+    /// The caller is in the ACL of this name.
+    Passed(String),
+    Refused(Failure),
+}
+
+impl Op {
+    /// What the log holds of a change: all but its path and its context, which has the secret.
+    pub(crate) fn of(request: &Request) -> Option<Self> {
+        let (path, context) = (String::new(), None);
+        Some(match request {
+            Request::SetContents(write) => {
+                let contents = write.contents.clone();
+                Self::SetContents(SetContentsRequest { path, context, contents, ..*write })
+            }
+            Request::Open(open) => {
+                let (contents, acl) = (open.contents.clone(), open.acl.clone());
+                Self::Open(OpenRequest { path, context, contents, acl, ..*open })
+            }
+            Request::MakeDirectory(make) => {
+                Self::MakeDirectory(MakeDirectoryRequest { path, context, acl: make.acl.clone() })
+            }
+            Request::SetAcl(set) => {
+                Self::SetAcl(SetAclRequest { path, context, acl: set.acl.clone() })
+            }
+            Request::Delete(delete) => Self::Delete(DeleteRequest { path, context, ..*delete }),
+            Request::Acquire(ask) => Self::Acquire(AcquireRequest { path, context, ..*ask }),
+            Request::TryAcquire(ask) => Self::TryAcquire(AcquireRequest { path, context, ..*ask }),
+            Request::Close(_) => Self::Close(CloseRequest { path, context }),
+            Request::Release(_) => Self::Release(ReleaseRequest { path, context }),
+            _ => return None,
+        })
+    }
+
+    fn check(&self, path: &Path) -> Result<(), Failure> {
+        match self {
+            Self::SetContents(write) => {
+                check_contents(path, &write.contents)?;
+                if write.create() == Create::Must && write.if_generation.is_some() {
+                    return Err(Failure::invalid(
+                        "a file cannot both be absent and have a generation",
+                    ));
+                }
+                Ok(())
+            }
+            Self::Open(open) => {
+                check_contents(path, &open.contents)?;
+                if open.directory && !open.contents.is_empty() {
+                    return Err(Failure::invalid(format!("{path}: a directory has no contents")));
+                } else if from_ms(open.lock_delay_ms()) > MAX_LOCK_DELAY {
+                    return Err(Failure::invalid("a lock-delay lasts at most 60 s"));
+                }
+                check_acl(open.acl.as_ref())
+            }
+            Self::MakeDirectory(make) => check_acl(make.acl.as_ref()),
+            Self::SetAcl(set) => check_acl(set.acl.as_ref()),
+            _ => Ok(()),
+        }
+    }
+
+    /// A full partition still lets its users lock, overwrite and delete.
+    fn grows(&self, node: Option<&Node>) -> bool {
+        match (node, self) {
+            (None, op) => Wish::of_op(op).may_create(),
+            (Some(node), Self::SetContents(write)) => write.contents.len() > node.contents.len(),
+            (Some(_), _) => false,
+        }
+    }
+}
+
+impl Reign {
+    pub(super) fn to_job(
+        &self,
+        now: Now<'_>,
+        mut request: Request,
+        mut clearance: Clearance,
+    ) -> Result<Job, Failure> {
+        if let Request::ChangeBody(step) = request {
+            let path = Path::parse(&step.path)?;
+            if path.is_root() && step.delete {
+                return Err(Failure::invalid("/ cannot be deleted"));
+            }
+            return Ok(Job::new(What::Body(step), Some(path)));
+        }
+        let (op, (path, context)) = Op::of(&request)
+            .zip(request.as_change())
+            .ok_or_else(|| Failure::invalid("a master does not serve that call"))?;
+        let path = Path::parse(path)?;
+        op.check(&path)?;
+        let (totals, limit) = (now.state.totals(), self.settings.max_partition_bytes);
+        if totals.bytes as u64 + totals.nodes as u64 * NODE_OVERHEAD >= limit
+            && op.grows(now.state.node(&path))
+        {
+            let why =
+                format!("partition {} is full: it holds at most {limit} bytes", self.partition);
+            clearance = Clearance::Refused(Failure::new(Code::Limit, why));
+        }
+        change_job(path, std::mem::take(context), op, clearance, self.partition)
+    }
+}
+
+fn change_job(
+    path: Path,
+    context: Context,
+    op: Op,
+    clearance: Clearance,
+    partition: PartitionId,
+) -> Result<Job, Failure> {
+    if context.handle != 0 && context.id.is_none() {
+        return Err(Failure::invalid("a handle needs its session"));
+    }
+    let sequencer = Some(&context.sequencer)
+        .filter(|text| !text.is_empty())
+        .map(|text| text.parse::<Sequencer>());
+    let sequencer = sequencer.transpose().map_err(|error| Failure::invalid(error.to_string()))?;
+    let fence = sequencer.as_ref().map(|sequencer| Path::parse(sequencer.path())).transpose()?;
+    let (passed_acl, refusal) = match clearance {
+        Clearance::Unchecked => (None, None),
+        Clearance::Passed(name) => (Some(name), None),
+        Clearance::Refused(refusal) if context.id.is_none() => return Err(refusal),
+        Clearance::Refused(refusal) => (None, Some(refusal)),
+    };
+    // What is refused need not be stored.
+    let op = if refusal.is_some() && !matches!(op, Op::Acquire(_)) { None } else { Some(op) };
+    let change = Change {
+        passed_acl,
+        refusal,
+        path: path.to_string(),
+        origin: context.id.map(|id| origin(&id, partition)).transpose()?,
+        handle: context.handle,
+        instance: context.instance,
+        sequencer: sequencer.zip(fence.as_ref()).map_or_else(String::new, |(sequencer, lock)| {
+            Sequencer::new(lock.as_str(), sequencer.mode(), sequencer.generation()).to_string()
+        }),
+        sequencer_valid: None,
+        op,
+    };
+    let mut job = Job::new(What::Change(change), Some(path));
+    (job.fence, job.refill) = (fence, Tenure(context.tenure));
+    Ok(job)
+}
+
+fn origin(id: &RequestId, partition: PartitionId) -> Result<Origin, Failure> {
+    if id.join == 0 {
+        let failure = Failure::new(
+            Code::NotJoined,
+            format!("the session must first join partition {partition}"),
+        );
+        return Err(failure.in_partition(partition));
+    } else if id.slot >= MAX_SLOTS {
+        return Err(Failure::new(Code::Limit, format!("a session has {MAX_SLOTS} slots")));
+    }
+    Ok(Origin {
+        session: SessionId::of(&id.secret)?.to_bytes(),
+        join: id.join,
+        slot: id.slot,
+        serial: id.serial,
+    })
+}
+
+fn check_contents(path: &Path, contents: &[u8]) -> Result<(), Failure> {
+    match contents.len() {
+        ..=MAX_FILE_BYTES => Ok(()),
+        size => Err(Failure::invalid(format!(
+            "{path}: a file holds at most 256 KiB ({MAX_FILE_BYTES} bytes), not {size}"
+        ))),
+    }
+}
+
+fn check_acl(acl: Option<&AclChange>) -> Result<(), Failure> {
+    let names = acl.into_iter().flat_map(|acl| [&acl.read, &acl.write, &acl.change]).flatten();
+    for name in names.filter(|name| !name.is_empty()) {
+        if !Path::root().join(name).is_ok_and(|path| path.name() == name) {
+            let name: String = name.chars().take(100).collect();
+            return Err(Failure::invalid(format!("{name:?} is not the name of a file in /acl")));
+        }
+    }
+    Ok(())
+}

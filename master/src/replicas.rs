@@ -1,0 +1,316 @@
+//! One server's replicas, and the way of a call to the right one.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, join_all},
+};
+use metrics::Recorder;
+use parking_lot::RwLock;
+use rimlock_client::carrier::{Env, Router, Signal};
+use rimlock_consensus::{Host, Machine};
+use rimlock_grantor::{Access, Backend, Caller, check_cell, denied, partition_of};
+use rimlock_partition_map::{PartitionMap, Path};
+use rimlock_proto::{
+    CellId, Code, Endpoint, Epoch, Expected, Failure, Outcome, PartitionId, Reply, Request,
+    SessionId,
+    limits::{AWAIT_MASTER_HOLD, CALL_HOLD},
+    v1::{
+        AwaitMasterReply, AwaitMasterRequest, GetCellReply, InspectReply, InspectRequest,
+        Mastership,
+    },
+};
+use tokio::sync::oneshot;
+
+use crate::{
+    acl_reader::AclReader,
+    partition::Partition,
+    reign::{Clearance, Settings},
+    state::Wish,
+};
+
+/// How long a call waits for a server that was just elected to take over.
+const TAKEOVER_WAIT: Duration = Duration::from_millis(500);
+
+/// A server, short of its Raft groups and its sockets. A simulation supplies those itself.
+pub struct Replicas {
+    env: Env,
+    address: Endpoint,
+    settings: Settings,
+    recorder: Arc<dyn Recorder + Send + Sync>,
+    runtime: tokio::runtime::Handle,
+    cell: RwLock<Option<Cell>>,
+    /// Raised by a new master or a new map.
+    news: Signal,
+}
+
+struct Cell {
+    map: PartitionMap,
+    router: Arc<Router>,
+    access: Arc<Access<AclReader>>,
+    partitions: BTreeMap<PartitionId, Arc<Partition>>,
+    masters: Vec<Mastership>,
+}
+
+impl Replicas {
+    /// A server that others reach at `address`, and that is in no cell yet.
+    pub fn new(
+        env: Env,
+        address: Endpoint,
+        settings: Settings,
+        recorder: Arc<dyn Recorder + Send + Sync>,
+    ) -> Arc<Self> {
+        let (runtime, cell, news) =
+            (tokio::runtime::Handle::current(), RwLock::default(), Signal::default());
+        Arc::new(Self { env, address, settings, recorder, runtime, cell, news })
+    }
+
+    /// Gives up the cache of ACL files, so that no change to one waits for this server.
+    pub async fn leave(&self) {
+        let Ok(reader) = self.with_cell(|cell| Ok(cell.access.0.clone())) else { return };
+        join_all(reader.stop().into_iter().map(|(to, request)| reader.say_farewell(&to, request)))
+            .await;
+    }
+
+    /// Ends every reign and drops every replica.
+    pub fn clear(&self) {
+        let cell = self.cell.write().take();
+        cell.iter().for_each(|cell| drop(cell.access.0.stop()));
+        cell.iter()
+            .flat_map(|cell| cell.partitions.values())
+            .for_each(|partition| partition.step_down());
+    }
+
+    fn with_cell<T>(&self, look: impl FnOnce(&Cell) -> Result<T, Failure>) -> Result<T, Failure> {
+        let blank = || Failure::unavailable("this server is in no cell yet: run `rimlock init`");
+        look(self.cell.read().as_ref().ok_or_else(blank)?)
+    }
+
+    /// Starts a call. What reaches a reign does so before this returns, so calls keep their order.
+    fn start(
+        self: Arc<Self>,
+        caller: &Caller,
+        cell_id: CellId,
+        mut request: Request,
+    ) -> Result<BoxFuture<'static, Outcome>, Failure> {
+        let caller = caller.vouch(&mut request)?;
+        let (id, partition, access) = self.with_cell(|cell| {
+            check_cell(&cell.map, cell_id)?;
+            let id = partition_of(&cell.map, &request)?;
+            Ok((id, cell.partitions.get(&id).cloned(), cell.access.clone()))
+        })?;
+        let timed = partition.as_ref().is_some_and(|partition| partition.metrics.called(&request));
+        let partition = match request {
+            Request::GetCell(_) => return Ok(std::future::ready(self.describe()).boxed()),
+            Request::AwaitMaster(request) => return Ok(self.await_master(id, request).boxed()),
+            _ => partition.ok_or_else(|| self.misdirected(id, Code::WrongPartition))?,
+        };
+        let proxy = match &request {
+            Request::Inspect(call) => &call.proxy_address,
+            Request::Evict(call) => &call.proxy_address,
+            _ => "",
+        };
+        if !proxy.is_empty() {
+            return Ok(self.pass_to_proxy(id, proxy.to_owned(), request).boxed());
+        }
+        let began = timed.then(|| self.env.clock.now());
+        let wish = Wish::of_request(&request);
+        let writer = caller.checked_writer().filter(|_| wish != Wish::Nothing).map(str::to_owned);
+        Ok(access.screened(&caller, request, |request| {
+            let (responder, mut answer) = oneshot::channel();
+            let waiting = match writer {
+                None => partition.call(request, Clearance::Unchecked, responder),
+                Some(_) => Some(request),
+            };
+            let (waiting, access) = (waiting.map(Box::new), access.clone());
+            Box::pin(async move {
+                if let Some(mut request) = waiting {
+                    let clearance = match (writer, request.as_change()) {
+                        (Some(writer), Some((path, _))) => {
+                            Box::pin(clear(&access, &partition, &writer, path, wish)).await?
+                        }
+                        _ => Clearance::Unchecked,
+                    };
+                    answer =
+                        Box::pin(self.call_after_takeover(id, &partition, *request, clearance))
+                            .await?;
+                }
+                let cut_short =
+                    |_| Err(Failure::interrupted(format!("partition {id} is changing its master")));
+                let outcome = answer.await.unwrap_or_else(cut_short);
+                partition
+                    .metrics
+                    .answered(&outcome, began.map(|began| self.env.clock.now() - began));
+                outcome
+            })
+        }))
+    }
+
+    async fn call_after_takeover(
+        &self,
+        id: PartitionId,
+        partition: &Partition,
+        request: Request,
+        clearance: Clearance,
+    ) -> Result<oneshot::Receiver<Outcome>, Failure> {
+        let failure = self.misdirected(id, Code::NotMaster);
+        if failure.master == self.address.to_string() {
+            let reigning = partition.began.wait_for(|| partition.is_master().then_some(()));
+            self.env.clock.within(TAKEOVER_WAIT, reigning).await;
+        }
+        let (responder, answer) = oneshot::channel();
+        partition.call(request, clearance, responder).map_or(Ok(answer), |_| Err(failure))
+    }
+
+    fn misdirected(&self, id: PartitionId, code: Code) -> Failure {
+        let master =
+            self.with_cell(|cell| Ok(cell.masters[id.index()].address.clone())).unwrap_or_default();
+        Failure {
+            master,
+            ..Failure::new(code, format!("it is not the master of partition {id}")).in_partition(id)
+        }
+    }
+
+    fn describe(&self) -> Outcome {
+        self.with_cell(|cell| {
+            Ok(Reply::Cell(GetCellReply {
+                map: Some(cell.map.wire().clone()),
+                proxy: false,
+                masters: cell.masters.clone(),
+            }))
+        })
+    }
+
+    async fn await_master(
+        self: Arc<Self>,
+        id: PartitionId,
+        request: AwaitMasterRequest,
+    ) -> Outcome {
+        let look = || {
+            self.with_cell(|cell| {
+                let map =
+                    (cell.map.version() > request.map_version).then(|| cell.map.wire().clone());
+                Ok(AwaitMasterReply { master: Some(cell.masters[id.index()].clone()), map })
+            })
+        };
+        let is_news = |reply: &AwaitMasterReply| {
+            reply.map.is_some() || reply.master.as_ref().is_some_and(|m| m.epoch > request.epoch)
+        };
+        let news = self.news.wait_for(|| look().ok().filter(is_news));
+        self.env
+            .clock
+            .within(AWAIT_MASTER_HOLD, news)
+            .await
+            .map_or_else(look, Ok)
+            .map(Reply::Master)
+    }
+
+    /// Only a proxy in the roster is dialled, never an address that a caller made up.
+    async fn pass_to_proxy(
+        self: Arc<Self>,
+        id: PartitionId,
+        address: String,
+        request: Request,
+    ) -> Outcome {
+        let roster =
+            Request::Inspect(InspectRequest { partition: id.0, ..InspectRequest::default() });
+        let roster = InspectReply::from_reply(self.clone().call(CellId(0), roster).await?)?;
+        let known = roster.proxies.iter().any(|proxy| proxy.proxy_address == address);
+        let gone =
+            |why: &str| Failure::new(Code::NotFound, format!("the proxy at {address} {why}"));
+        let proxy: Endpoint =
+            address.parse().ok().filter(|_| known).ok_or_else(|| gone("is not in the roster"))?;
+        let call =
+            self.env.network.call(&proxy, self.with_cell(|cell| Ok(cell.map.cell()))?, request);
+        let answer =
+            self.env.clock.within(CALL_HOLD, call).await.ok_or_else(|| gone("does not answer"))?;
+        answer.map_err(|broken| gone(&format!("cannot be reached: {}", broken.cause)))?
+    }
+}
+
+/// Checks the ACL that a change needs now. Applying it checks that it still needs no other.
+async fn clear(
+    access: &Access<AclReader>,
+    partition: &Partition,
+    writer: &str,
+    path: &str,
+    wish: Wish,
+) -> Result<Clearance, Failure> {
+    let name = partition.acl_for(&Path::parse(path)?, wish);
+    Ok(match access.allows(writer, &name).await? {
+        true => Clearance::Passed(name),
+        false => Clearance::Refused(denied(writer, wish.verb(), path, &name)),
+    })
+}
+
+impl Backend for Replicas {
+    fn secret_of(&self, partition: PartitionId, session: SessionId) -> Option<Bytes> {
+        let partition = self.cell.read().as_ref()?.partitions.get(&partition)?.clone();
+        partition.secret_of(session)
+    }
+
+    fn call_as(
+        self: Arc<Self>,
+        caller: &Caller,
+        cell: CellId,
+        request: Request,
+    ) -> BoxFuture<'static, Outcome> {
+        self.start(caller, cell, request)
+            .unwrap_or_else(|failure| std::future::ready(Err(failure)).boxed())
+    }
+}
+
+impl Host for Replicas {
+    fn adopt(&self, map: &PartitionMap) {
+        let mut cell = self.cell.write();
+        let cell = cell.get_or_insert_with(|| {
+            let router = Arc::new(Router::direct(self.env.clone(), map.clone(), &[]));
+            Cell {
+                map: map.clone(),
+                access: Arc::new(AclReader::access(router.clone())),
+                router,
+                partitions: BTreeMap::new(),
+                masters: vec![Mastership::default(); map.partitions().len()],
+            }
+        });
+        cell.router.adopt(map.clone());
+        cell.map = cell.router.map();
+        self.news.raise();
+    }
+
+    fn open(&self, id: PartitionId) -> Arc<dyn Machine> {
+        let mut cell = self.cell.write();
+        let cell = cell.as_mut().expect("a host adopts a map before it opens a partition");
+        let partition = Partition::new(
+            id,
+            cell.router.clone(),
+            self.settings,
+            &*self.recorder,
+            self.runtime.clone(),
+        );
+        cell.partitions.insert(id, partition.clone());
+        partition
+    }
+
+    fn close(&self, id: PartitionId) {
+        if let Some(partition) =
+            self.cell.write().as_mut().and_then(|cell| cell.partitions.remove(&id))
+        {
+            partition.step_down();
+        }
+    }
+
+    fn elected(&self, id: PartitionId, epoch: Epoch, master: &Endpoint) {
+        let mut cell = self.cell.write();
+        if let Some(known) = cell
+            .as_mut()
+            .and_then(|cell| cell.masters.get_mut(id.index()))
+            .filter(|known| known.epoch < epoch.0)
+        {
+            *known = Mastership { epoch: epoch.0, address: master.to_string() };
+            self.news.raise();
+        }
+    }
+}
