@@ -1,0 +1,149 @@
+//! Values that follow the cell.
+
+use std::{fmt::Display, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use tokio::sync::watch;
+
+use super::{Task, if_found, ride_out};
+use crate::{Client, Error, Result, Watch};
+
+/// A value that is kept up to date in the background, until its last clone is dropped.
+///
+/// It trails the cell by the time that an event takes, and during an outage of any length it stays
+/// as it was. Where that will not do, read through the client, which is never stale.
+#[derive(Clone, Debug)]
+pub struct Live<T> {
+    latest: watch::Receiver<Latest<T>>,
+    _task: Arc<Task>,
+}
+
+#[derive(Debug)]
+struct Latest<T> {
+    value: T,
+    /// Why it is no longer followed.
+    failure: Option<Error>,
+}
+
+impl<T: Clone> Live<T> {
+    /// The newest value.
+    pub fn get(&self) -> T {
+        self.latest.borrow().value.clone()
+    }
+
+    /// The newest value. [`changed`](Self::changed) then waits for a later one.
+    pub fn take(&mut self) -> T {
+        self.latest.borrow_and_update().value.clone()
+    }
+
+    /// Waits for a value that this clone has not yet taken. Changes that came meanwhile are merged.
+    ///
+    /// It fails only for good: when the client is closed, or the node can no longer be read.
+    pub async fn changed(&mut self) -> Result<T> {
+        let changed = self.latest.changed().await;
+        let latest = self.latest.borrow_and_update();
+        match (&latest.failure, changed) {
+            (Some(failure), _) => Err(failure.clone()),
+            (None, Ok(())) => Ok(latest.value.clone()),
+            (None, Err(_)) => Err(Error::Closed),
+        }
+    }
+
+    /// Waits until the newest value is one that `wanted` accepts.
+    pub async fn wait_for(&mut self, mut wanted: impl FnMut(&T) -> bool) -> Result<T> {
+        let mut value = self.take();
+        while !wanted(&value) {
+            value = self.changed().await?;
+        }
+        Ok(value)
+    }
+}
+
+impl<T: Send + Sync + 'static> Live<T> {
+    /// Calls `read` after each event of `path`, and `digest` whenever that gives something new.
+    pub(super) async fn start<Raw, Read>(
+        client: &Client,
+        path: &str,
+        read: impl Fn(Client, String) -> Read + Send + Sync + 'static,
+        mut digest: impl FnMut(&Raw) -> Result<T> + Send + 'static,
+    ) -> Result<Self>
+    where
+        Raw: PartialEq + Send + 'static,
+        Read: Future<Output = Result<Raw>> + Send,
+    {
+        // Without a cache, a follower that dies delays no writer.
+        let (mut client, path) = (client.uncached(), path.to_owned());
+        let mut watch = Some(client.watch(&path).await?);
+        let mut last = read(client.clone(), path.clone()).await?;
+        let (sender, latest) = watch::channel(Latest { value: digest(&last)?, failure: None });
+        let follow = async move {
+            let failure = loop {
+                let raw = match next_change(&client, &path, &mut watch).await {
+                    Ok(()) => read(client.clone(), path.clone()).await,
+                    Err(error) => Err(error),
+                };
+                match raw {
+                    Ok(raw) if raw == last => {}
+                    Ok(raw) => {
+                        match digest(&raw) {
+                            Ok(value) => sender.send_modify(|latest| latest.value = value),
+                            Err(error) => tracing::warn!("keeping the last good value: {error}"),
+                        }
+                        last = raw;
+                    }
+                    Err(error) => {
+                        watch = None;
+                        if let Err(failure) = ride_out(&mut client, error).await {
+                            break failure;
+                        }
+                    }
+                }
+            };
+            sender.send_modify(|latest| latest.failure = Some(failure));
+        };
+        Ok(Self { latest, _task: Arc::new(Task(tokio::spawn(follow))) })
+    }
+}
+
+/// Ends when `path` may have changed. Starting a watch counts, as changes were missed before it.
+async fn next_change(client: &Client, path: &str, watch: &mut Option<Watch>) -> Result<()> {
+    let Some(watch) = watch else {
+        *watch = Some(client.watch(path).await?);
+        return Ok(());
+    };
+    watch.next().await?;
+    // One read covers all the events that are already here.
+    while let Some(event) = watch.next().now_or_never() {
+        event?;
+    }
+    Ok(())
+}
+
+/// Follows the file at `path`, as `parse` reads it. The value is `None` while there is no file.
+///
+/// Contents that do not parse are logged and passed over, so a bad push leaves the last good value
+/// in place. At the start there is none to keep, so they fail with [`Error::Invalid`].
+///
+/// ```no_run
+/// # async fn example(client: rimlock_client::Client) -> rimlock_client::Result<()> {
+/// let parse = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().parse::<u32>();
+/// let limit = rimlock_client::recipes::config(&client, "/config/limit", parse).await?;
+/// println!("the limit is {}", limit.get().unwrap_or(100));
+/// # Ok(()) }
+/// ```
+pub async fn config<T: Send + Sync + 'static, E: Display>(
+    client: &Client,
+    path: &str,
+    mut parse: impl FnMut(&[u8]) -> Result<T, E> + Send + 'static,
+) -> Result<Live<Option<T>>> {
+    let read = |client: Client, path: String| async move {
+        Ok(if_found(client.get(&path).await)?.map(|file| file.contents))
+    };
+    let name = path.to_owned();
+    let digest = move |contents: &Option<Bytes>| {
+        let parsed = contents.as_deref().map(&mut parse).transpose();
+        parsed.map_err(|error| Error::Invalid(format!("{name}: {error}")))
+    };
+    Live::start(client, path, read, digest).await
+}

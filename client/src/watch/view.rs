@@ -1,0 +1,234 @@
+//! What a watch last announced. Events are the difference between that and a newer state, so
+//! merged, repeated and lost notices all come out right.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rimlock_partition_map::Path;
+
+use crate::Stat;
+
+/// What happened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// The watched node was created.
+    Created,
+    /// The watched node was deleted.
+    Deleted,
+    /// The watched file was written.
+    ContentsChanged,
+    /// The watched node's ACL names changed.
+    AclChanged,
+    /// The watched directory has a new child.
+    ChildAdded,
+    /// A child was deleted.
+    ChildRemoved,
+    /// A child was written.
+    ChildChanged,
+    /// The watched node's lock went from free to held.
+    LockAcquired,
+    /// Its lock went from held to free.
+    LockReleased,
+    /// Somebody wants its lock, which is held.
+    ConflictingLockRequest,
+    /// The node of the watched handle was deleted.
+    HandleInvalid,
+    /// A partition has a new master. Nothing was missed.
+    FailedOver,
+    /// The session is in jeopardy, and events are held up.
+    Jeopardy,
+    /// The session is safe again.
+    Safe,
+    /// The session is lost. No more events come.
+    Expired,
+}
+
+/// One event of a [`Watch`](crate::Watch). It comes after the change: a read sees that or later.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Event {
+    /// What happened.
+    pub kind: EventKind,
+    /// The child for child events, and otherwise the watched node.
+    pub path: String,
+    /// That node's metadata afterwards, if it exists and the event is about it.
+    pub stat: Option<Stat>,
+}
+
+#[derive(Clone, Copy)]
+struct Child {
+    instance: u64,
+    content_generation: u64,
+    version: u64,
+}
+
+pub(super) struct View {
+    pub path: Path,
+    pub node: Option<Stat>,
+    node_version: u64,
+    children: BTreeMap<String, Child>,
+    /// The oldest version among the pages of the last listing.
+    listing_version: u64,
+    pub events: VecDeque<Event>,
+}
+
+impl View {
+    pub fn new(path: Path) -> Self {
+        let (children, events) = (BTreeMap::new(), VecDeque::new());
+        Self { path, node: None, node_version: 0, children, listing_version: 0, events }
+    }
+
+    pub fn children(&self) -> impl Iterator<Item = &str> {
+        self.children.keys().map(String::as_str)
+    }
+
+    pub fn announce(&mut self, kind: EventKind, stat: Option<&Stat>) {
+        self.events.push_back(Event { kind, path: self.path.to_string(), stat: stat.cloned() });
+    }
+
+    fn announce_child(&mut self, kind: EventKind, name: &str, stat: Option<Stat>) {
+        let path = format!("{}/{name}", self.path.as_str().trim_end_matches('/'));
+        self.events.push_back(Event { kind, path, stat });
+    }
+
+    /// The node was like this at `version`.
+    pub fn see_node(&mut self, new: Option<Stat>, version: u64) {
+        if version < self.node_version {
+            return;
+        }
+        self.node_version = version;
+        let mut old = std::mem::replace(&mut self.node, new.clone());
+        if old.take_if(|old| new.as_ref().is_none_or(|new| new.instance != old.instance)).is_some()
+        {
+            self.see_listing(Vec::new(), self.listing_version);
+            self.announce(EventKind::Deleted, None);
+        }
+        let Some(new) = new else { return };
+        let changed =
+            |number: fn(&Stat) -> u64| old.as_ref().is_some_and(|old| number(old) != number(&new));
+        let held = old.as_ref().filter(|old| old.lock.is_some());
+        let same_hold =
+            held.filter(|old| new.lock.is_some() && old.lock_generation == new.lock_generation);
+        let unseen_hold = new.lock.is_none() && changed(|stat| stat.lock_generation);
+        let conflict =
+            new.lock.is_some() && new.conflicts > same_hold.map_or(0, |old| old.conflicts);
+        for (kind, happened) in [
+            (EventKind::Created, old.is_none()),
+            (EventKind::LockReleased, held.is_some() && same_hold.is_none()),
+            (EventKind::LockAcquired, unseen_hold || new.lock.is_some() && same_hold.is_none()),
+            (EventKind::ContentsChanged, changed(|stat| stat.content_generation)),
+            (EventKind::AclChanged, changed(|stat| stat.acl_generation)),
+            (EventKind::LockReleased, unseen_hold),
+            (EventKind::ConflictingLockRequest, conflict),
+        ] {
+            if happened {
+                self.announce(kind, Some(&new));
+            }
+        }
+    }
+
+    /// One child was like this at `version`.
+    pub fn see_child(&mut self, name: &str, new: Option<Stat>, version: u64) {
+        let known = self.children.get(name).map_or(self.listing_version, |child| child.version);
+        if version >= known {
+            self.set_child(name, new, version);
+        }
+    }
+
+    /// The directory has these children, each as it was at its own version.
+    pub fn see_listing(&mut self, children: Vec<(String, Stat, u64)>, oldest_version: u64) {
+        let listed = |name: &String| children.binary_search_by(|child| child.0.cmp(name)).is_ok();
+        let gone: Vec<_> = self.children.keys().filter(|name| !listed(name)).cloned().collect();
+        gone.iter().for_each(|name| self.set_child(name, None, oldest_version));
+        children
+            .into_iter()
+            .for_each(|(name, stat, version)| self.set_child(&name, Some(stat), version));
+        self.listing_version = self.listing_version.max(oldest_version);
+    }
+
+    fn set_child(&mut self, name: &str, new: Option<Stat>, version: u64) {
+        let mut old = self.children.remove(name);
+        if old.take_if(|old| new.as_ref().is_none_or(|new| new.instance != old.instance)).is_some()
+        {
+            self.announce_child(EventKind::ChildRemoved, name, None);
+        }
+        let Some(new) = new else { return };
+        let (instance, content_generation) = (new.instance, new.content_generation);
+        self.children.insert(name.to_owned(), Child { instance, content_generation, version });
+        match old {
+            None => self.announce_child(EventKind::ChildAdded, name, Some(new)),
+            Some(old) if old.content_generation != content_generation => {
+                self.announce_child(EventKind::ChildChanged, name, Some(new));
+            }
+            Some(_) => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rimlock_proto::{Mode, PartitionId};
+
+    use super::{EventKind::*, *};
+
+    fn file(instance: u64, content_generation: u64) -> Stat {
+        let wire = rimlock_proto::v1::Stat { instance, content_generation, ..Default::default() };
+        Stat::from_wire(&wire, PartitionId(0))
+    }
+
+    fn kinds(view: &mut View) -> Vec<EventKind> {
+        view.events.drain(..).map(|event| event.kind).collect()
+    }
+
+    #[test]
+    fn repeated_and_older_states_announce_nothing() {
+        let mut view = View::new(Path::root());
+        view.see_node(Some(file(1, 1)), 1);
+        view.see_node(Some(file(1, 3)), 3);
+        view.see_node(Some(file(1, 3)), 4);
+        view.see_node(Some(file(1, 2)), 2);
+        assert_eq!(kinds(&mut view), [Created, ContentsChanged]);
+    }
+
+    #[test]
+    fn a_new_instance_is_a_deletion_and_a_creation() {
+        let mut view = View::new(Path::root());
+        view.see_node(Some(file(1, 1)), 1);
+        view.see_child("a", Some(file(2, 2)), 2);
+        view.see_node(Some(file(5, 5)), 5);
+        assert_eq!(kinds(&mut view), [Created, ChildAdded, ChildRemoved, Deleted, Created]);
+    }
+
+    #[test]
+    fn merged_lock_events_end_on_the_last_state() {
+        let mut view = View::new(Path::root());
+        let locked = |lock_generation, lock, conflicts| {
+            Some(Stat { lock_generation, lock, conflicts, ..file(1, 1) })
+        };
+        view.see_node(locked(1, Some(Mode::Exclusive), 0), 1);
+        view.see_node(locked(2, Some(Mode::Exclusive), 1), 2);
+        assert_eq!(
+            kinds(&mut view),
+            [Created, LockAcquired, LockReleased, LockAcquired, ConflictingLockRequest]
+        );
+        view.see_node(locked(3, None, 0), 3);
+        assert_eq!(kinds(&mut view), [LockReleased, LockAcquired, LockReleased]);
+    }
+
+    #[test]
+    fn a_new_listing_announces_only_the_difference() {
+        let mut view = View::new(Path::root());
+        let child = |name: &str, stat| (name.to_owned(), stat, 9);
+        view.see_listing(
+            vec![child("a", file(1, 1)), child("b", file(2, 2)), child("c", file(3, 3))],
+            9,
+        );
+        kinds(&mut view);
+        view.see_listing(
+            vec![child("b", file(2, 2)), child("c", file(3, 4)), child("d", file(5, 5))],
+            9,
+        );
+        view.see_child("a", Some(file(1, 1)), 8);
+        assert_eq!(kinds(&mut view), [ChildRemoved, ChildChanged, ChildAdded]);
+    }
+}

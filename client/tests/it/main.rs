@@ -1,0 +1,4 @@
+//! The library, tested through its public API.
+#![allow(clippy::unwrap_used)]
+
+mod recipes;
