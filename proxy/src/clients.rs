@@ -1,0 +1,416 @@
+//! A proxy's clients: what it grants them, and what it passes down. It is handed the time and does
+//! no I/O.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use rand::rngs::StdRng;
+use rimlock_client::carrier::{News, Plan, Renewal, Rider, Scope, Signal, Uplink};
+use rimlock_grantor::{Concern, Grantor, Metrics, Responder, delays, respond};
+use rimlock_partition_map::{Key, PartitionMap, Path};
+use rimlock_proto::{
+    CarrierId, Code, Epoch, Failure, JoinNumber, PartitionId, SessionId, Tenure,
+    limits::PAGE_KEYS,
+    time::{Time, to_ms},
+    v1::{Grant, InspectReply, InspectRequest, KeepAliveRequest, SessionInfo},
+};
+
+use crate::{
+    Settings,
+    bindings::{Bindings, Verdict},
+};
+
+/// The proxy renews its own leases this often, however many clients it has.
+const RENEW_EVERY: Duration = Duration::from_secs(1);
+/// About how long a proxy takes over one client that moves to it.
+const TIME_TO_MOVE: Duration = Duration::from_micros(60);
+
+/// What the proxy keeps for a client.
+pub(crate) struct Client {
+    lease: Duration,
+    /// It is forgotten once this has passed, and its lease too.
+    expected_by: Time,
+}
+
+/// The proxy's dealings with one partition.
+pub(crate) struct Upstream {
+    pub bindings: Bindings,
+    /// Notices that are acknowledged once our own clients have, with when each came. Going by
+    /// number, one silent client would hold up every later write.
+    withheld: BTreeMap<Concern, (Time, Vec<u64>)>,
+    /// Clients that got less than a whole lease here.
+    short: BTreeSet<Tenure>,
+    /// Whether the KeepAlive under way asks for a renewal at once.
+    urgent: bool,
+    pub chores_added: Arc<Signal>,
+}
+
+pub(crate) struct Clients {
+    pub grantor: Grantor<Client>,
+    pub partitions: Vec<Upstream>,
+    pub draining: bool,
+    map: PartitionMap,
+    settings: Settings,
+    metrics: Metrics,
+    /// One entry for each client, no later than when it is to be forgotten.
+    departures: BTreeSet<(Time, CarrierId)>,
+}
+
+impl Clients {
+    pub fn new(map: PartitionMap, settings: Settings, metrics: Metrics, rng: StdRng) -> Self {
+        let upstream = |_| Upstream {
+            bindings: Bindings::new(),
+            withheld: BTreeMap::new(),
+            short: BTreeSet::new(),
+            urgent: false,
+            chores_added: Arc::default(),
+        };
+        Self {
+            grantor: Grantor::new(rng, metrics.clone()),
+            partitions: map.partitions().map(upstream).collect(),
+            draining: false,
+            map,
+            settings,
+            metrics,
+            departures: BTreeSet::new(),
+        }
+    }
+
+    pub fn keep_alive(
+        &mut self,
+        now: Time,
+        uplink: &mut Uplink,
+        request: KeepAliveRequest,
+        responder: Responder,
+    ) {
+        match self.admit(now, uplink, &request) {
+            Ok(tenure) => {
+                self.grantor.hold(now, tenure, request, responder);
+                self.look_at_joins(tenure);
+            }
+            Err(failure) => respond(responder, Err(failure)),
+        }
+        self.pump(now, uplink);
+    }
+
+    fn admit(
+        &mut self,
+        now: Time,
+        uplink: &mut Uplink,
+        request: &KeepAliveRequest,
+    ) -> Result<Tenure, Failure> {
+        if self.draining && request.leave_in_ms.is_none() {
+            return Err(go_elsewhere());
+        } else if request
+            .identity
+            .as_ref()
+            .is_some_and(|identity| !identity.proxy_address.is_empty())
+            || !request.holding.is_empty()
+        {
+            return Err(Failure::invalid("a proxy does not carry other proxies"));
+        } else if request.joins.len() > self.partitions.len() {
+            return Err(Failure::invalid("a KeepAlive names each partition at most once"));
+        } else if !request.subscribe.is_empty() && self.grantor.has_a_proxys_fill_of_watches() {
+            // Or a master would refuse our own KeepAlives, and every client would pay.
+            return Err(Failure::new(
+                Code::GoElsewhere,
+                "this proxy has as many watches as it may",
+            ));
+        }
+        let lease =
+            self.settings.leases.asked(request.lease_ms).unwrap_or(self.settings.leases.default);
+        let client = || Client { lease, expected_by: now + lease };
+        let admitted = self.grantor.admit(now, request, client)?;
+        if let Some(lessee) = self.grantor.get_mut(admitted.tenure) {
+            lessee.data = client();
+            self.departures.extend(admitted.is_new.then_some((now + lease, lessee.carrier)));
+        }
+        // A subscription that is not yet in force upstream is rechecked for all when it is.
+        for key in admitted.subscribed.iter().filter(|key| uplink.subscribe(key)) {
+            self.grantor.recheck(key, Some(admitted.tenure));
+        }
+        Ok(admitted.tenure)
+    }
+
+    /// The verdict on each join that the client's held call names. Unbound ones start to attach.
+    fn verdicts(&mut self, tenure: Tenure) -> Vec<Option<(JoinNumber, Verdict)>> {
+        let Some((lessee, held)) =
+            self.grantor.get(tenure).and_then(|lessee| Some((lessee, lessee.held()?)))
+        else {
+            return Vec::new();
+        };
+        let verdicts =
+            self.map.partitions().zip(&mut self.partitions).map(|(partition, upstream)| {
+                let (join, session) = (held.join(partition)?, lessee.carrier.session());
+                Some((
+                    join,
+                    upstream.bindings.verdict(
+                        session,
+                        lessee.moves,
+                        join,
+                        &lessee.identity,
+                        lessee.data.lease,
+                    ),
+                ))
+            });
+        verdicts.collect()
+    }
+
+    /// A client that does not know how a join of its stands is told at once.
+    fn look_at_joins(&mut self, tenure: Tenure) {
+        let is_news = |(named, verdict)| match verdict {
+            Verdict::Bound(join) => join != named,
+            Verdict::Lost => named.0 != 0,
+            Verdict::Stale => true,
+            Verdict::Pending => false,
+        };
+        if self.verdicts(tenure).into_iter().flatten().any(is_news) {
+            self.grantor.renew_soon(tenure);
+        }
+    }
+
+    /// Answers a held call. It never grants more than the proxy holds.
+    fn renew(&mut self, now: Time, uplink: &Uplink, tenure: Tenure) {
+        let verdicts = self.verdicts(tenure);
+        let Some((lessee, held)) =
+            self.grantor.get(tenure).and_then(|lessee| Some((lessee, lessee.held()?)))
+        else {
+            return;
+        };
+        if verdicts.iter().flatten().any(|&(_, verdict)| verdict == Verdict::Stale) {
+            return self.grantor.end_hold(
+                tenure,
+                Failure::new(Code::CheckIn, "the session has lapsed or moved: check in again"),
+            );
+        }
+        let (session, lease, arrived) = (lessee.carrier.session(), lessee.data.lease, held.arrived);
+        let (mut grants, mut attaching) = (Vec::new(), Vec::new());
+        for ((partition, upstream), verdict) in
+            self.map.partitions().zip(&mut self.partitions).zip(verdicts)
+        {
+            let until = (now + lease).min(uplink.cache.deadline(partition));
+            #[cfg(feature = "faults")]
+            let until = if self.settings.skip_lease_cap { now + lease } else { until };
+            let grant = Grant {
+                partition: partition.0,
+                epoch: upstream.bindings.epoch.0,
+                ..Grant::default()
+            };
+            let join = match verdict {
+                None => JoinNumber(0),
+                Some((_, Verdict::Bound(join))) => {
+                    upstream.bindings.extend(now, session, lease);
+                    join
+                }
+                Some((named, Verdict::Lost)) => {
+                    grants.push(Grant { join: named.0, lost: true, ..grant });
+                    continue;
+                }
+                Some(_) => {
+                    attaching.extend(upstream.bindings.makes_headway(now).then_some(partition.0));
+                    upstream.short.insert(tenure);
+                    continue;
+                }
+            };
+            if until - now < lease * 5 / 6 {
+                upstream.short.insert(tenure);
+            }
+            grants.extend((until > now).then(|| Grant {
+                lease_ms: to_ms(until - arrived),
+                join: join.0,
+                ..grant
+            }));
+        }
+        let spread = TIME_TO_MOVE * self.grantor.lessees().len() as u32;
+        let renewal = rimlock_grantor::Renewal { grants, lease, roster: 0, attaching, spread };
+        if self.grantor.renew(now, tenure, renewal)
+            && let Some(lessee) = self.grantor.get_mut(tenure)
+        {
+            lessee.data.expected_by = now + lease;
+        }
+    }
+
+    /// An `Attach` has been answered, so the client can have its lease there.
+    pub fn binding_changed(&mut self, partition: PartitionId, session: SessionId) {
+        if let Some((tenure, _)) = self.grantor.find(session.into()) {
+            self.partitions[partition.index()].short.remove(&tenure);
+            self.grantor.renew_soon(tenure);
+        }
+    }
+
+    /// Follows up whatever has just happened.
+    pub fn pump(&mut self, now: Time, uplink: &mut Uplink) {
+        for concern in self.grantor.take_settled(now) {
+            for (partition, upstream) in self.map.partitions().zip(&mut self.partitions) {
+                if !self.grantor.is_owed(&concern)
+                    && let Some((since, _)) = upstream.withheld.remove(&concern)
+                {
+                    self.metrics.invalidation_wait.record(now - since);
+                    uplink.hurry(partition);
+                }
+            }
+        }
+        for tenure in self.grantor.take_due(now) {
+            self.renew(now, uplink, tenure);
+        }
+        self.grantor.take_unwatched().iter().for_each(|key| uplink.unsubscribe(key));
+        self.grantor.send_news();
+        let busy = self.partitions.iter().filter(|upstream| upstream.bindings.has_chores());
+        busy.for_each(|upstream| upstream.chores_added.raise());
+    }
+
+    /// Does what is due. It is called every few tens of milliseconds.
+    pub fn tick(&mut self, now: Time, uplink: &mut Uplink) {
+        for (partition, upstream) in self.map.partitions().zip(&mut self.partitions) {
+            if !upstream.urgent && upstream.bindings.has_overdue(now) {
+                uplink.hurry(partition);
+            }
+        }
+        self.pump(now, uplink);
+        while let Some(&(due, id)) = self.departures.first()
+            && due <= now
+        {
+            self.departures.pop_first();
+            match self
+                .grantor
+                .find(id)
+                .map(|(_, lessee)| lessee.deadline.max(lessee.data.expected_by))
+            {
+                Some(until) if until > now => drop(self.departures.insert((until, id))),
+                Some(_) => {
+                    self.forget(id.session());
+                    self.metrics.sessions_expired.increment(1);
+                }
+                None => {}
+            }
+        }
+        self.metrics.sessions.set(self.grantor.lessees().len() as f64);
+    }
+
+    /// Drops the client's record. Its bindings stay until their ends have been reported.
+    pub fn forget(&mut self, session: SessionId) {
+        if let Some((tenure, _)) = self.grantor.find(session.into()) {
+            for upstream in &mut self.partitions {
+                upstream.short.remove(&tenure);
+            }
+            self.grantor.remove(session.into());
+        }
+    }
+
+    /// Sends every client elsewhere, and grants nothing more.
+    pub fn drain(&mut self) {
+        self.draining = true;
+        let tenures: BTreeSet<_> = self.grantor.lessees().map(|(tenure, _)| tenure).collect();
+        tenures.into_iter().for_each(|tenure| self.grantor.end_hold(tenure, go_elsewhere()));
+    }
+
+    /// Tells a client that it is evicted. Returns whether it is one of ours.
+    pub fn evict(&mut self, session: SessionId) -> bool {
+        self.grantor.evict(session.into(), session);
+        self.grantor.find(session.into()).is_some()
+    }
+
+    pub fn inspect(
+        &self,
+        now: Time,
+        address: &str,
+        request: &InspectRequest,
+    ) -> Result<InspectReply, Failure> {
+        let under =
+            if request.path.is_empty() { Path::root() } else { Path::parse(&request.path)? };
+        let mut reply =
+            InspectReply { traffic: Some(self.metrics.traffic()), ..InspectReply::default() };
+        if request.sessions {
+            let after = SessionId::from_bytes(&request.after_session).ok();
+            let clients =
+                self.grantor.lessees().map(|(_, lessee)| (lessee.carrier.session(), lessee));
+            let clients: BTreeMap<_, _> =
+                clients.filter(|(id, lessee)| Some(*id) > after && lessee.is_present()).collect();
+            reply.more_sessions = clients.len() > 2 * PAGE_KEYS;
+            reply.sessions.extend(clients.into_iter().take(2 * PAGE_KEYS).map(|(id, lessee)| {
+                SessionInfo {
+                    id: id.to_bytes(),
+                    identity: Some(lessee.identity.clone()),
+                    proxy: address.to_owned(),
+                    lease_left_ms: Some(to_ms(lessee.deadline - now)),
+                    handles: 0,
+                }
+            }));
+        }
+        if request.locks {
+            reply.delays = delays(&self.grantor, now, &under);
+        }
+        Ok(reply)
+    }
+
+    fn withhold(&mut self, now: Time, partition: PartitionId, concern: Concern, number: u64) {
+        if self.grantor.is_owed(&concern) {
+            let withheld = &mut self.partitions[partition.index()].withheld;
+            withheld.entry(concern).or_insert((now, Vec::new())).1.push(number);
+        }
+    }
+}
+
+impl Rider for Clients {
+    fn check_in(&mut self, scope: &Scope) -> Option<Vec<Key>> {
+        // What was withheld is named again, and a master that cares will invalidate it again.
+        self.partitions[scope.first().index()].withheld.clear();
+        Some(
+            self.grantor
+                .cached_keys()
+                .filter(|key| self.map.of_key(key) == scope.first())
+                .cloned()
+                .collect(),
+        )
+    }
+
+    fn prepare(&mut self, now: Time, scope: &Scope, request: &mut KeepAliveRequest) -> bool {
+        let upstream = &mut self.partitions[scope.first().index()];
+        request.withheld =
+            upstream.withheld.values().flat_map(|(_, numbers)| numbers).copied().collect();
+        upstream.bindings.asking(now);
+        upstream.urgent = upstream.bindings.has_overdue(now);
+        upstream.urgent
+    }
+
+    fn hear(&mut self, now: Time, _: &mut Uplink, scope: &Scope, news: News) {
+        match news {
+            News::Invalidated(key, number) => {
+                self.grantor.invalidate(now, &key);
+                self.withhold(now, scope.first(), Concern::Key(key), number);
+            }
+            News::Event(key, path, event) => self.grantor.publish(&key, &path, &event),
+            News::Recheck(key) => self.grantor.recheck(&key, None),
+            News::Evicted(session, number) => {
+                self.partitions[scope.first().index()].bindings.lose(now, session);
+                self.evict(session);
+                self.withhold(now, scope.first(), Concern::Session(session), number);
+            }
+        }
+    }
+
+    fn renewed(&mut self, now: Time, _: &mut Uplink, scope: &Scope, renewal: Renewal<'_>) -> Plan {
+        let upstream = &mut self.partitions[scope.first().index()];
+        let epoch = Epoch(renewal.grants.first().map_or(0, |(grant, _)| grant.epoch));
+        let failed_over = upstream.bindings.epoch != epoch;
+        upstream.bindings.renewed(now, epoch, renewal.roster);
+        std::mem::take(&mut upstream.short)
+            .into_iter()
+            .for_each(|tenure| self.grantor.renew_soon(tenure));
+        if failed_over {
+            tracing::info!(partition = %scope.first(), %epoch, "checked in with the master");
+        }
+        Plan::RenewAt(now + RENEW_EVERY)
+    }
+
+    fn replied(&mut self, now: Time, uplink: &mut Uplink) {
+        self.pump(now, uplink);
+    }
+}
+
+pub(crate) fn go_elsewhere() -> Failure {
+    Failure::new(Code::GoElsewhere, "the proxy is stopping")
+}
