@@ -1,0 +1,256 @@
+//! DNS in a healthy cell.
+
+use std::collections::BTreeSet;
+
+use futures_util::future::try_join_all;
+use hickory_server::proto::{
+    op::{Edns, Message, OpCode},
+    rr::{
+        DNSClass, RData,
+        RecordType::{A, AAAA, ANY, AXFR, MX, NS, SOA, SRV, TXT},
+    },
+};
+use rimlock_client::recipes::Election;
+use tokio::net::UdpSocket;
+
+use crate::support::*;
+
+fn with_edns(mut message: Message, payload: u16, version: u8) -> Message {
+    let mut edns = Edns::new();
+    edns.set_max_payload(payload).set_version(version);
+    message.set_edns(edns);
+    message
+}
+
+#[tokio::test]
+async fn a_change_shows_in_the_next_query() {
+    let (_cell, client, door) = start().await;
+    assert_eq!(door.dig("web.svc.rimlock", A).await, "NXDomain");
+    for last in 1..=20 {
+        client.put("/svc/web/a", format!("10.0.0.{last}:80\n")).await.unwrap();
+        assert_eq!(door.dig("web.svc.rimlock", A).await, format!("10.0.0.{last}"));
+        assert_eq!(door.dig("a.web.svc.rimlock", A).await, format!("10.0.0.{last}"));
+    }
+    client.delete("/svc/web/a").await.unwrap();
+    assert_eq!(door.dig("a.web.svc.rimlock", A).await, "NXDomain");
+    assert_eq!(door.dig("web.svc.rimlock", A).await, "");
+}
+
+#[tokio::test]
+async fn only_a_missing_name_is_nxdomain() {
+    let (_cell, client, door) = start().await;
+    client.put("/svc/v4", "10.0.0.7").await.unwrap();
+    client.put("/svc/words", "not an address").await.unwrap();
+    client.mkdir("/svc/empty").await.unwrap();
+    for (name, kind, expected) in [
+        ("v4.svc.rimlock", AAAA, ""),
+        ("v4.svc.rimlock", SRV, ""),
+        ("v4.svc.rimlock", MX, ""),
+        ("words.svc.rimlock", A, ""),
+        ("empty.svc.rimlock", A, ""),
+        ("_tcp.svc.rimlock", A, ""),
+        ("rimlock", A, ""),
+        ("_tcp.none.rimlock", A, "NXDomain"),
+        ("under.v4.svc.rimlock", A, "NXDomain"),
+        ("svc/v4.rimlock", A, "NXDomain"),
+        ("ip-10-0-0-8.svc.rimlock", A, "NXDomain"),
+    ] {
+        let reply = over_udp(door.dns(), &query(name, kind)).await;
+        assert_eq!(said(&reply), expected, "{name} {kind}");
+        assert!(reply.metadata.authoritative && !reply.metadata.recursion_available);
+        assert!(matches!(&reply.authorities[0].data, RData::SOA(soa) if soa.minimum == 1));
+    }
+}
+
+#[tokio::test]
+async fn every_target_of_a_service_resolves_and_malformed_members_are_skipped() {
+    let (_cell, client, door) = start().await;
+    for (name, value) in [
+        ("a", "10.0.0.1:81\r\n"),
+        ("Upper.Case", "10.0.0.2:82"),
+        ("10.0.0.2:83", "10.0.0.2:83"),
+        ("two words", " [fd00::4]:84 "),
+        ("named", "db.example.com:85"),
+        ("portless", "10.0.0.6"),
+        ("broken", "10.0.0:87"),
+        ("deeper/x", "10.0.0.8:88"),
+    ] {
+        client.put(&format!("/svc/web/{name}"), value).await.unwrap();
+    }
+    assert_eq!(door.dig("WEB.Svc.RimLock", A).await, "10.0.0.1, 10.0.0.2, 10.0.0.6");
+    assert_eq!(door.dig("web.svc.rimlock", ANY).await, "10.0.0.1, 10.0.0.2, 10.0.0.6");
+    assert_eq!(door.dig("web.svc.rimlock", AAAA).await, "fd00::4");
+    for name in ["web.svc.rimlock.", "_Web._TCP.svc.rimlock."] {
+        let (reply, mut found) = (door.over_tcp(&query(name, SRV)).await, BTreeSet::new());
+        assert_eq!(reply.additionals.len(), 3);
+        for record in &reply.answers {
+            assert_eq!(record.name.to_ascii(), name, "the case of the question is kept");
+            let RData::SRV(service) = &record.data else { panic!("{record}") };
+            let (target, kind) =
+                (service.target.to_ascii(), [A, AAAA][usize::from(service.port == 84)]);
+            let address = match reply.additionals.iter().find(|r| r.name == service.target) {
+                Some(additional) => {
+                    assert_eq!(door.dig(&target, kind).await, additional.data.to_string());
+                    additional.data.to_string()
+                }
+                None => target,
+            };
+            found.insert(format!("{} {address}", service.port));
+        }
+        let expected =
+            ["81 10.0.0.1", "82 10.0.0.2", "83 10.0.0.2", "84 fd00::4", "85 db.example.com."];
+        assert_eq!(Vec::from_iter(found), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_host_name_is_an_alias_and_is_followed_only_within_the_domain() {
+    let (_cell, client, door) = start().await;
+    for (path, value) in [
+        ("/far", "db.example.com:5432\n"),
+        ("/near", "host.rimlock"),
+        ("/host", "10.0.0.7:80"),
+        ("/ping", "pong.rimlock"),
+        ("/pong", "ping.rimlock"),
+    ] {
+        client.put(path, value).await.unwrap();
+    }
+    assert_eq!(door.dig("far.rimlock", A).await, "db.example.com.");
+    assert_eq!(door.dig("_far._tcp.rimlock", SRV).await, "0 1 5432 db.example.com.");
+    assert_eq!(door.dig("_host._tcp.rimlock", SRV).await, "0 1 80 host.rimlock.");
+    assert_eq!(door.dig("near.rimlock", A).await, "10.0.0.7, host.rimlock.");
+    assert_eq!(door.dig("ping.rimlock", A).await, "ping.rimlock., pong.rimlock.");
+}
+
+#[tokio::test]
+async fn txt_gives_the_exact_contents() {
+    let (_cell, client, door) = start().await;
+    for size in [0, 5, 255, 256, 64_000] {
+        let contents: Vec<_> = (0..size).map(|place| place as u8).collect();
+        client.put("/text", &contents).await.unwrap();
+        let reply = door.over_tcp(&query("text.rimlock", TXT)).await;
+        assert!(matches!(&reply.answers[0].data, RData::TXT(t) if t.txt_data.concat() == contents));
+        let truncated = over_udp(door.dns(), &query("text.rimlock", TXT)).await.metadata.truncation;
+        assert_eq!(truncated, size > 512);
+    }
+    client.put("/text", vec![0; 100_000]).await.unwrap();
+    assert_eq!(door.dig("text.rimlock", TXT).await, "ServFail");
+}
+
+#[tokio::test]
+async fn an_answer_is_truncated_only_when_members_are_left_out() {
+    let (_cell, client, door) = start().await;
+    let put = async |service: &str, n| {
+        client.put(&format!("/{service}/m{n}"), format!("10.0.{}.{}:80", n / 256, n % 256)).await
+    };
+    for (service, members) in [("small", 12), ("big", 200)] {
+        client.mkdir(&format!("/{service}")).await.unwrap();
+        try_join_all((0..members).map(|n| put(service, n))).await.unwrap();
+    }
+    let small = over_udp(door.dns(), &query("small.rimlock", SRV)).await;
+    assert_eq!((small.metadata.truncation, small.answers.len()), (false, 12));
+    assert!(small.additionals.len() < 12);
+    for kind in [A, SRV] {
+        let plain = query("big.rimlock", kind);
+        let cut = over_udp(door.dns(), &plain).await;
+        let less_cut = over_udp(door.dns(), &with_edns(plain.clone(), 1232, 0)).await;
+        assert!(cut.metadata.truncation && less_cut.metadata.truncation && less_cut.edns.is_some());
+        assert!(less_cut.answers.len() > cut.answers.len());
+        let whole = door.over_tcp(&plain).await;
+        let distinct = BTreeSet::from_iter(whole.answers.iter().map(|r| r.data.to_string()));
+        assert_eq!((whole.metadata.truncation, distinct.len()), (false, 200));
+    }
+}
+
+#[tokio::test]
+async fn an_elected_file_answers_only_for_its_present_leader() {
+    let (_cell, client, door) = start().await;
+    let both = async || [door.dig("lead.db.rimlock", A).await, door.dig("db.rimlock", TXT).await];
+    let election = Election::new(&client, "/db/lead");
+    let first = election.campaign("10.0.0.1").await.unwrap();
+    assert_eq!(both().await, ["10.0.0.1"; 2]);
+    first.resign().await.unwrap();
+    assert_eq!(both().await, [""; 2]);
+    let second = election.win().await.unwrap();
+    assert_eq!(both().await, [""; 2]);
+    second.publish("10.0.0.2").await.unwrap();
+    assert_eq!(both().await, ["10.0.0.2"; 2]);
+    second.resign().await.unwrap();
+
+    // A plain value stays, whoever locks its file.
+    client.put("/db/lead", "10.0.0.3").await.unwrap();
+    let lock = client.lock("/db/lead").await.unwrap();
+    assert_eq!(both().await, ["10.0.0.3"; 2]);
+    lock.release().await.unwrap();
+    assert_eq!(both().await, ["10.0.0.3"; 2]);
+}
+
+#[tokio::test]
+async fn it_speaks_only_for_its_own_domain_and_root() {
+    let (cell, client, _) = start().await;
+    let door = Door::open(cell.endpoints(), |config| {
+        (config.domain, config.root) = ("Svc.Example.".into(), "/svc".into());
+    });
+    let door = door.await;
+    assert_eq!(door.dig("svc.example", A).await, "");
+    client.put("/svc/web", "10.0.0.1").await.unwrap();
+    client.put("/secret", "10.0.0.2").await.unwrap();
+    assert_eq!(door.dig("web.svc.example", A).await, "10.0.0.1");
+    assert_eq!(door.dig("secret.svc.example", A).await, "NXDomain");
+    assert_eq!(door.dig("svc.example", NS).await, "svc.example.");
+    assert!(door.dig("svc.example", SOA).await.starts_with("svc.example. "));
+    for name in ["secret.rimlock", "example", "websvc.example", ""] {
+        assert_eq!(door.dig(name, A).await, "Refused", "{name}");
+    }
+}
+
+#[tokio::test]
+async fn odd_messages_get_the_right_refusal() {
+    let (_cell, _, door) = start().await;
+    let changed = |change: fn(&mut Message)| {
+        let mut message = query("rimlock", A);
+        change(&mut message);
+        message
+    };
+    let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let whole = query("a.rimlock", A).to_vec().unwrap();
+    for length in 0..whole.len() {
+        socket.send_to(&whole[..length], door.dns()).await.unwrap();
+    }
+    for (message, expected) in [
+        (changed(|m| m.metadata.op_code = OpCode::Update), 4),
+        (changed(|m| m.queries.clear()), 1),
+        (changed(|m| m.queries.push(m.queries[0].clone())), 1),
+        (changed(|m| m.queries[0].query_class = DNSClass::CH), 5),
+        (query("rimlock", AXFR), 5),
+        (with_edns(query("rimlock", A), 1232, 1), 16),
+    ] {
+        for reply in [over_udp(door.dns(), &message).await, door.over_tcp(&message).await] {
+            assert_eq!(u16::from(reply.metadata.response_code), expected, "{message}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn no_read_reaches_a_master_while_nothing_changes() {
+    let (cell, client, _) = start().await;
+    client.put("/svc/web/a", "10.0.0.1:80").await.unwrap();
+    let door = Door::open(cell.server_endpoints(), |_| {}).await;
+    let ask = async || {
+        assert_eq!(door.dig("web.svc.rimlock", A).await, "10.0.0.1");
+        assert_eq!(door.dig("a.web.svc.rimlock", A).await, "10.0.0.1");
+        assert_eq!(door.dig("none.rimlock", A).await, "NXDomain");
+    };
+    let reads = || {
+        let count = |method| total(&cell.server_metrics(0), "rimlock_requests_total", method);
+        ["GetContentsAndStat", "GetStat", "ReadDir"].map(count).iter().sum::<f64>()
+    };
+    ask().await;
+    until(async || door.metric("in_touch") == 1.0).await;
+    let before = reads();
+    for _ in 0..100 {
+        ask().await;
+    }
+    assert!(before > 0.0);
+    assert_eq!(reads(), before);
+}

@@ -1,0 +1,165 @@
+//! The HTTP API, and the reports behind the status page.
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rimlock_client::{Client, recipes::Election};
+use rimlock_local_cell::{Direction, Relay};
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_file_is_its_exact_bytes_and_never_a_page() {
+    let (_cell, client, door) = start().await;
+    let contents = b"<script>alert(1)</script>\xff\0";
+    client.put("/a b/100%+.html", contents).await.unwrap();
+    let reply = door.get("/v1/file/a%20b/100%25+.html").await;
+    assert_eq!((reply.code, &*reply.body), (200, &contents[..]));
+    assert_eq!(reply.header("content-type"), "application/octet-stream");
+    assert_eq!(reply.header("x-content-type-options"), "nosniff");
+    assert!(reply.header("content-security-policy").contains("sandbox"));
+
+    let listing = door.get("/v1/dir/a%20b/").await.json();
+    assert_eq!(listing[0]["name"], "100%+.html");
+    assert_eq!(listing[0]["value_base64"], "PHNjcmlwdD5hbGVydCgxKTwvc2NyaXB0Pv8A");
+    for root in ["/v1/dir", "/v1/dir/"] {
+        assert_eq!(door.get(root).await.json()[0]["kind"], "directory");
+    }
+}
+
+#[tokio::test]
+async fn bad_requests_are_refused_with_their_cause() {
+    let (_cell, client, door) = start().await;
+    client.put("/d/f", "kept").await.unwrap();
+    for (target, code, cause) in [
+        ("/v1/file/none", 404, "/none does not exist"),
+        ("/v1/dir/none", 404, "/none does not exist"),
+        ("/v1/file/d", 400, "is a directory"),
+        ("/v1/dir/d/f", 400, "is a file"),
+        ("/v1/file/%ff", 400, "UTF-8"),
+        ("/v1/file/a%00", 400, "control character"),
+        ("/v1/file/d/f?wait=soon", 400, "not a duration"),
+        ("/v1/file/d/f?wait=18446744073709551615s1000ms", 400, "not a duration"),
+        ("/v1/check", 400, "name the sequencer"),
+        ("/v1/check?sequencer=7", 400, "not a sequencer"),
+        ("/v2/file/d/f", 404, "no such page"),
+    ] {
+        let reply = door.get(target).await;
+        assert!(
+            reply.code == code && reply.text().1.contains(cause),
+            "{target}: {:?}",
+            reply.text()
+        );
+    }
+    for method in ["PUT", "POST", "DELETE"] {
+        assert_eq!(door.send(&format!("{method} /v1/file/d/f"), "").await.code, 405);
+    }
+    assert_eq!(door.send("HEAD /v1/file/d/f", "").await.text(), (200, ""));
+    assert_eq!(door.get("/v1/file/d/f").await.text(), (200, "kept"));
+}
+
+#[tokio::test]
+async fn a_long_poll_ends_with_a_change_or_with_304() {
+    let (_cell, client, door) = start().await;
+    let (created, _) = door.poll_across("/v1/file/d/f", client.put("/d/f", "one")).await;
+    assert_eq!(created.text(), (200, "one"));
+    for target in ["/v1/file/d/f", "/v1/file/d/f?wait=100ms"] {
+        let same = door.get_newer(target, &created).await;
+        assert_eq!((same.text(), same.header("etag")), ((304, ""), created.header("etag")));
+    }
+    let list = format!("If-None-Match: \"other\", W/{}\r\n", created.header("etag"));
+    assert_eq!(door.send("GET /v1/file/d/f", &list).await.code, 304);
+
+    let (changed, _) = door.poll_across("/v1/dir/d", client.put("/d/f", "two")).await;
+    assert_eq!(changed.json()[0]["value"], "two");
+    assert_eq!(door.get_newer("/v1/file/d/f?wait=5m", &created).await.text(), (200, "two"));
+    let (deleted, _) = door.poll_across("/v1/file/d/f", client.delete("/d/f")).await;
+    assert_eq!(deleted.code, 404);
+
+    let abandoned = door.begin("GET /v1/file/d/f?wait=5m", "If-None-Match: absent\r\n").await;
+    until(async || door.metric("long_polls") == 1.0).await;
+    drop(abandoned);
+    until(async || door.metric("long_polls") == 0.0).await;
+}
+
+#[tokio::test]
+async fn a_leader_is_followed_and_its_sequencer_checked() {
+    let (_cell, client, door) = start().await;
+    let (election, target) = (Election::new(&client, "/the lead"), "/v1/leader/the%20lead");
+    let (won, leadership) = door.poll_across(target, election.campaign("a")).await;
+    let leadership = leadership.unwrap();
+    let (sequencer, generation) = (leadership.sequencer(), leadership.sequencer().generation());
+    let pasted = sequencer.to_string();
+    assert_eq!(won.json(), json!({"value": "a", "generation": generation, "sequencer": pasted}));
+    let check = async |text: &str| door.get(&format!("/v1/check?sequencer={text}")).await.code;
+    let encoded = utf8_percent_encode(&pasted, NON_ALPHANUMERIC).to_string();
+    assert_eq!([check(&pasted).await, check(&encoded).await], [200, 200]);
+
+    let (resigned, _) = door.poll_across(target, leadership.resign()).await;
+    assert_eq!(resigned.text(), (404, "null\n"));
+    assert_eq!(check(&pasted).await, 409);
+}
+
+#[tokio::test]
+async fn nothing_outside_the_root_is_shown() {
+    let (cell, client, _) = start().await;
+    let door = Door::open(cell.endpoints(), |config| config.root = "/open".into()).await;
+    client.put("/open/a", "shown").await.unwrap();
+    client.put("/opener", "secret").await.unwrap();
+    let locks = [client.lock("/open/a").await.unwrap(), client.lock("/opener").await.unwrap()];
+    assert_eq!(door.get("/v1/file/a").await.text(), (200, "shown"));
+    for (target, code) in [
+        ("/v1/file/opener", 404),
+        ("/v1/file//opener", 404),
+        ("/v1/file/../opener", 400),
+        ("/v1/file/%2e%2e%2fopener", 400),
+        ("/ui/node?path=/open/../opener", 400),
+        (&format!("/v1/check?sequencer={}", locks[1].sequencer()), 403),
+        (&format!("/v1/check?sequencer={}", locks[0].sequencer()), 200),
+    ] {
+        assert_eq!(door.get(target).await.code, code, "{target}");
+    }
+    for target in ["/v1/dir/", "/ui/locks", "/ui/node", "/ui/node?path=/opener"] {
+        let reply = door.get(target).await;
+        let (code, text) = reply.text();
+        assert!(code == 200 && text.contains("a\"") && !text.contains("opener"), "{text}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_page_is_told_who_holds_who_waits_and_who_holds_up_a_write() {
+    let (cell, client, door) = start().await;
+    let proxy = cell.endpoints();
+    assert_eq!(door.get("/ui/cell").await.json()["servers"][0]["up"], true);
+
+    let (_lock, other) = (client.lock("/job").await.unwrap(), writer(&cell).await);
+    let relay = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
+    let silent = Client::connect(relay.address().to_string()).await.unwrap();
+    client.put("/config", "old").await.unwrap();
+    silent.get("/config").await.unwrap();
+    let ids = [&client, &other, &silent].map(|client| client.session_id().unwrap());
+    relay.cut(Direction::Both);
+    let reported = until(async || {
+        let report = door.get("/ui/locks").await.json();
+        let (lock, delay) = (&report["locks"][0], &report["delays"][0]);
+        let named = [&lock["holders"][0], &lock["waiters"][0], delay];
+        named.iter().zip(&ids).all(|(who, id)| who["id"] == *id) && delay["path"] == "/config"
+    });
+    tokio::select! {
+        () = reported => {}
+        _ = other.lock("/job") => panic!("the lock has two holders"),
+        _ = client.put("/config", "new") => panic!("the write went ahead before it was reported"),
+    }
+    assert!(door.get("/ui/sessions").await.json()["by_proxy"][&proxy].as_u64().unwrap() >= 3);
+
+    let traffic = async || {
+        let counts = door.get("/ui/traffic").await.json()["proxies"][&proxy].take();
+        let [calls, keep_alives] = ["calls", "keep_alives"].map(|n| counts[n].as_u64().unwrap());
+        (calls - keep_alives, keep_alives)
+    };
+    let (others, keep_alives) = traffic().await;
+    assert!(keep_alives >= 3);
+    for _ in 0..100 {
+        client.exists("/elsewhere").await.unwrap();
+    }
+    until(async || traffic().await.0 >= others + 100).await;
+}

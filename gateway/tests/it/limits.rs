@@ -1,0 +1,82 @@
+//! The limits on connections and long polls.
+
+use futures_util::future::join_all;
+use hickory_server::proto::{
+    op::{Message, ResponseCode},
+    rr::RecordType,
+};
+use rimlock_client::Client;
+use rimlock_local_cell::LocalCell;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use crate::support::*;
+
+/// A gateway with room for 9 HTTP connections, 8 long polls and 1 DNS connection.
+async fn small() -> (LocalCell, Client, Door) {
+    let (cell, client, _) = start().await;
+    client.put("/f", "10.0.0.7").await.unwrap();
+    let door = Door::open(cell.endpoints(), |config| config.max_connections = 10).await;
+    (cell, client, door)
+}
+
+async fn rest(stream: &mut TcpStream) -> String {
+    let mut text = String::new();
+    soon(stream.read_to_string(&mut text)).await.unwrap();
+    text
+}
+
+#[tokio::test]
+async fn a_long_poll_past_the_limit_is_refused_and_leaves_room_for_reads() {
+    let (_cell, client, door) = small().await;
+    let (line, known) = ("GET /v1/file/new?wait=5m", "If-None-Match: absent\r\n");
+    let mut polls = join_all((0..8).map(|_| door.begin(line, known))).await;
+    until(async || door.metric("long_polls") == 8.0).await;
+    let refusal = door.send(line, known).await;
+    assert_eq!((refusal.code, refusal.header("retry-after")), (429, "1"));
+    assert_eq!(refusal.json()["error"], "8 requests are already waiting");
+    assert_eq!(door.get("/v1/file/f").await.text(), (200, "10.0.0.7"));
+
+    client.put("/new", "here").await.unwrap();
+    for poll in &mut polls {
+        assert!(rest(poll).await.ends_with("here"));
+    }
+    assert_eq!(door.send(line, known).await.text(), (200, "here"));
+}
+
+#[tokio::test]
+async fn an_http_connection_past_the_limit_is_told_so_until_another_closes() {
+    let (_cell, _client, door) = small().await;
+    let connect = async |_| TcpStream::connect(door.0.http_address().unwrap()).await.unwrap();
+    let mut silent = join_all((0..9).map(connect)).await;
+    let refusal = door.get("/v1/file/f").await;
+    assert_eq!(refusal.code, 429);
+    assert_eq!(refusal.json()["error"], "9 HTTP connections are already open");
+    assert_eq!(door.metric("connections_refused_total"), 1.0);
+    assert_eq!(said(&door.over_tcp(&query("f.rimlock", RecordType::A)).await), "10.0.0.7");
+
+    silent.pop();
+    until(async || door.get("/v1/file/f").await.code == 200).await;
+}
+
+#[tokio::test]
+async fn a_dns_connection_past_the_limit_is_closed_and_the_open_one_is_served() {
+    let (_cell, _client, door) = small().await;
+    let mut open = TcpStream::connect(door.dns()).await.unwrap();
+    assert_eq!(rest(&mut TcpStream::connect(door.dns()).await.unwrap()).await, "");
+    assert_eq!(door.metric("connections_refused_total"), 1.0);
+
+    // Three queries at once, of which the second is cut short.
+    let good = query("f.rimlock", RecordType::A).to_vec().unwrap();
+    let frame = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
+    open.write_all(&[&good, &good[..15], &good].map(frame).concat()).await.unwrap();
+    for code in [ResponseCode::NoError, ResponseCode::FormErr, ResponseCode::NoError] {
+        let mut reply = vec![0; soon(open.read_u16()).await.unwrap().into()];
+        open.read_exact(&mut reply).await.unwrap();
+        assert_eq!(reply[..2], good[..2]);
+        assert_eq!(Message::from_vec(&reply).unwrap().metadata.response_code, code);
+    }
+    assert_eq!(door.dig("f.rimlock", RecordType::A).await, "10.0.0.7");
+}

@@ -1,0 +1,8 @@
+//! A gateway in front of a real cell.
+#![allow(clippy::unwrap_used)]
+
+mod dns;
+mod http;
+mod limits;
+mod outages;
+mod support;

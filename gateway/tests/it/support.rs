@@ -1,0 +1,174 @@
+//! What the tests share: a cell with a gateway, and small DNS and HTTP clients.
+
+use std::{net::SocketAddr, time::Duration};
+
+use hickory_server::proto::{
+    op::{Message, Query, ResponseCode},
+    rr::{Name, RecordType},
+};
+use rimlock_client::Client;
+use rimlock_gateway::{Config, Gateway};
+use rimlock_local_cell::LocalCell;
+use serde_json::Value;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpStream, UdpSocket},
+};
+
+/// Far longer than anything should take. It only turns a hang into a failure.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn soon<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, future).await.expect("it did not happen in time")
+}
+
+pub async fn until(mut condition: impl AsyncFnMut() -> bool) {
+    soon(async {
+        while !condition().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    })
+    .await;
+}
+
+/// A cell of one server and a proxy, a client with no cache, and a gateway.
+pub async fn start() -> (LocalCell, Client, Door) {
+    let cell = LocalCell::builder().servers(1).partitions(2).start().await.unwrap();
+    let (client, door) = (writer(&cell).await, Door::open(cell.endpoints(), |_| {}).await);
+    (cell, client, door)
+}
+
+pub async fn writer(cell: &LocalCell) -> Client {
+    Client::builder(cell.endpoints()).cache_bytes(0).connect().await.unwrap()
+}
+
+/// The sum of the series of `metric` that have `label` among their labels.
+pub fn total(metrics: &str, metric: &str, label: &str) -> f64 {
+    let series = metrics.lines().filter_map(|line| line.strip_prefix(metric));
+    let series = series.filter(|rest| rest.starts_with(['{', ' ']) && rest.contains(label));
+    series.map(|rest| rest.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+}
+
+pub fn query(name: &str, kind: RecordType) -> Message {
+    let mut message = Message::query();
+    let name = Name::from_labels(name.split_terminator('.').map(str::as_bytes)).unwrap();
+    message.add_query(Query::query(name, kind));
+    message
+}
+
+/// The answers as text, in order, or the code if that is not NOERROR.
+pub fn said(reply: &Message) -> String {
+    if reply.metadata.response_code != ResponseCode::NoError {
+        return format!("{:?}", reply.metadata.response_code);
+    }
+    let mut answers: Vec<_> = reply.answers.iter().map(|record| record.data.to_string()).collect();
+    answers.sort();
+    answers.join(", ")
+}
+
+pub async fn over_udp(address: SocketAddr, message: &Message) -> Message {
+    let (socket, mut reply) = (UdpSocket::bind("127.0.0.1:0").await.unwrap(), vec![0; 65_535]);
+    socket.send_to(&message.to_vec().unwrap(), address).await.unwrap();
+    let length = soon(socket.recv(&mut reply)).await.unwrap();
+    assert!(length <= message.max_payload().into(), "{length} bytes are too many");
+    Message::from_vec(&reply[..length]).unwrap()
+}
+
+/// A gateway, and ways to ask it.
+pub struct Door(pub Gateway);
+
+#[derive(Debug)]
+pub struct Reply {
+    pub code: u16,
+    head: String,
+    pub body: Vec<u8>,
+}
+
+impl Door {
+    pub async fn unready(endpoints: String, adjust: impl FnOnce(&mut Config)) -> Self {
+        let mut config = Config::new(endpoints);
+        (config.http, config.dns) = ("127.0.0.1:0".parse().ok(), "127.0.0.1:0".parse().ok());
+        adjust(&mut config);
+        Self(Gateway::start(config).await.unwrap())
+    }
+
+    pub async fn open(endpoints: String, adjust: impl FnOnce(&mut Config)) -> Self {
+        let door = Self::unready(endpoints, adjust).await;
+        soon(door.0.ready()).await;
+        door
+    }
+
+    pub fn dns(&self) -> SocketAddr {
+        self.0.dns_address().unwrap()
+    }
+
+    pub fn metric(&self, name: &str) -> f64 {
+        total(&self.0.metrics(), &format!("rimlock_gateway_{name}"), "")
+    }
+
+    pub async fn dig(&self, name: &str, kind: RecordType) -> String {
+        said(&over_udp(self.dns(), &query(name, kind)).await)
+    }
+
+    pub async fn over_tcp(&self, message: &Message) -> Message {
+        let mut stream = TcpStream::connect(self.dns()).await.unwrap();
+        let bytes = message.to_vec().unwrap();
+        stream.write_all(&[&(bytes.len() as u16).to_be_bytes(), &*bytes].concat()).await.unwrap();
+        let mut reply = vec![0; soon(stream.read_u16()).await.unwrap().into()];
+        stream.read_exact(&mut reply).await.unwrap();
+        Message::from_vec(&reply).unwrap()
+    }
+
+    pub async fn get(&self, target: &str) -> Reply {
+        self.send(&format!("GET {target}"), "").await
+    }
+
+    /// Asks for `target` unless it is still as it was in `known`.
+    pub async fn get_newer(&self, target: &str, known: &Reply) -> Reply {
+        let condition = format!("If-None-Match: {}\r\n", known.header("etag"));
+        self.send(&format!("GET {target}"), &condition).await
+    }
+
+    pub async fn begin(&self, line: &str, headers: &str) -> TcpStream {
+        let mut stream = TcpStream::connect(self.0.http_address().unwrap()).await.unwrap();
+        let request = format!("{line} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n{headers}\r\n");
+        stream.write_all(request.as_bytes()).await.unwrap();
+        stream
+    }
+
+    pub async fn send(&self, line: &str, headers: &str) -> Reply {
+        let mut bytes = Vec::new();
+        soon(self.begin(line, headers).await.read_to_end(&mut bytes)).await.unwrap();
+        let body = bytes.split_off(bytes.windows(4).position(|w| w == b"\r\n\r\n").unwrap() + 4);
+        let head = String::from_utf8(bytes).unwrap();
+        Reply { code: head[9..12].parse().unwrap(), head, body }
+    }
+
+    /// Long-polls `target`, and makes `change` once that is waiting.
+    pub async fn poll_across<T>(
+        &self,
+        target: &str,
+        change: impl Future<Output = T>,
+    ) -> (Reply, T) {
+        let (known, target) = (self.get(target).await, format!("{target}?wait=5m"));
+        tokio::join!(self.get_newer(&target, &known), async {
+            until(async || self.metric("long_polls") == 1.0).await;
+            change.await
+        })
+    }
+}
+
+impl Reply {
+    pub fn header(&self, name: &str) -> &str {
+        let mut lines = self.head.lines();
+        lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).expect(name)
+    }
+
+    pub fn text(&self) -> (u16, &str) {
+        (self.code, str::from_utf8(&self.body).unwrap())
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+}
