@@ -1,0 +1,199 @@
+//! `announce`: an ephemeral file, kept for as long as a service is up.
+
+use std::{convert::Infallible, ffi::OsString, os::unix::ffi::OsStrExt, time::Duration};
+
+use clap::Args;
+use rimlock_client::{
+    Client, Error,
+    recipes::{Registration, Registry},
+};
+use rimlock_partition_map::Path;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+
+use super::{check_size, lock::wrap};
+use crate::{
+    common::{Common, duration},
+    exit::{CONDITION, Failure, Result},
+    hook::Hook,
+    os::{Ending, Job, JobEvent, Signal, Signals, ends_a_process},
+    output::say,
+    wrapper::command,
+};
+
+/// After this long the lease is left to remove the file.
+const WITHDRAW_PATIENCE: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Args, Debug)]
+pub struct Announce {
+    /// The file to keep. Its parents are created if they are missing
+    path: Path,
+    /// Its contents, such as an address
+    value: OsString,
+    /// Keep the file only while this shell command succeeds within 10s
+    #[arg(long, value_name = "CMD")]
+    check: Option<OsString>,
+    /// The pause between checks
+    #[arg(long, value_name = "DUR", value_parser = duration, default_value = "1s")]
+    interval: Duration,
+    /// On TERM or INT, how long to wait between withdrawing and signalling the command
+    #[arg(long, value_name = "DUR", value_parser = duration, default_value = "0s")]
+    drain: Duration,
+    /// The service and its arguments. Without one, the file is kept until TERM or INT
+    #[arg(last = true, value_name = "CMD")]
+    command: Vec<OsString>,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Announce {
+    pub async fn run(self) -> Result {
+        check_size(self.value.len())?;
+        wrap(&self.common, async |client, signals| self.serve(client, signals).await).await
+    }
+
+    async fn serve(&self, client: &Client, signals: &mut Signals) -> Result<Option<Ending>> {
+        signals.unless(self.refuse_permanent(client)).await??;
+        let start = || Job::start(command(&self.command), None);
+        let mut job = (!self.command.is_empty()).then(start).transpose()?;
+        // Ctrl-C must come here first, for the drain.
+        job.iter_mut().for_each(Job::keep_terminal);
+        let (healthy, health) = watch::channel(self.check.is_none());
+        let mut entry = Entry { client: client.clone(), registration: None };
+        let end = tokio::select! {
+            end = attend(&mut job, signals) => end,
+            never = self.check(healthy) => match never {},
+            Err(failure) = self.keep(&mut entry, health) => return Err(failure),
+        };
+        let signal = match end {
+            Ok(ending) => {
+                let _ = signals.unless(entry.leave()).await;
+                return Ok(Some(ending));
+            }
+            Err(signal) => signal,
+        };
+        let drain = async {
+            entry.leave().await;
+            sleep(self.drain).await;
+        };
+        // A second signal cuts the drain short.
+        tokio::select! {
+            () = drain => {}
+            end = attend(&mut job, signals) => if let Ok(ending) = end {
+                return Ok(Some(ending));
+            },
+        }
+        let mut end = Err(signal);
+        while let (Err(signal), Some(running)) = (end, &mut job) {
+            running.signal(signal);
+            end = attend(&mut job, signals).await;
+        }
+        Ok(end.ok())
+    }
+
+    /// A mistake in the path is better found before the service has started.
+    async fn refuse_permanent(&self, client: &Client) -> Result {
+        match client.with_timeout(Duration::from_secs(2)).stat(self.path.as_str()).await {
+            Ok(stat) if !stat.ephemeral => {
+                Err(Failure::new(CONDITION, format!("{} exists, and is permanent", self.path)))
+            }
+            Ok(_) => {
+                say(format_args!("waiting for the earlier owner of {} to go", self.path));
+                Ok(())
+            }
+            Err(_) => Ok(()),
+        }
+    }
+
+    async fn check(&self, healthy: watch::Sender<bool>) -> Infallible {
+        let Some(line) = &self.check else { return std::future::pending().await };
+        let (mut check, path) = (Hook::new(line, &[]), &self.path);
+        loop {
+            let passes = check.probe().await;
+            if healthy.send_if_modified(|healthy| std::mem::replace(healthy, passes) != passes) {
+                match passes {
+                    true => say(format_args!("the check passes: announcing {path}")),
+                    false => say(format_args!("the check fails: withdrawing {path}")),
+                }
+            }
+            sleep(self.interval).await;
+        }
+    }
+
+    /// Keeps the file while the service is healthy. With a command to keep running, it never ends.
+    async fn keep(
+        &self,
+        entry: &mut Entry,
+        mut health: watch::Receiver<bool>,
+    ) -> Result<Infallible> {
+        let mut reported = None;
+        loop {
+            let _ = health.wait_for(|healthy| *healthy).await;
+            let error = tokio::select! {
+                error = entry.hold(&self.path, self.value.as_bytes()) => Some(error),
+                _ = health.wait_for(|healthy| !healthy) => None,
+            };
+            entry.withdraw().await;
+            match error {
+                None => continue,
+                Some(Error::Expired(_)) => entry.client = entry.client.reconnect(),
+                Some(Error::Unavailable(_) | Error::OutcomeUnknown(_)) => {}
+                Some(error) if self.command.is_empty() => return Err(error.into()),
+                Some(error) if reported.as_ref() == Some(&error) => {}
+                Some(error) => {
+                    say(format_args!("cannot announce {}: {error}", self.path));
+                    reported = Some(error);
+                }
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+}
+
+struct Entry {
+    client: Client,
+    registration: Option<Registration>,
+}
+
+impl Entry {
+    async fn hold(&mut self, path: &Path, value: &[u8]) -> Error {
+        let (directory, name) = path.split();
+        match Registry::new(&self.client, directory).register(name, value).await {
+            Ok(registration) => self.registration.insert(registration).failed().await,
+            Err(error) => error,
+        }
+    }
+
+    async fn withdraw(&mut self) {
+        if let Some(registration) = self.registration.take() {
+            // If it fails, the library goes on trying, and the lease stands behind that.
+            let _ = timeout(WITHDRAW_PATIENCE, registration.withdraw()).await;
+        }
+    }
+
+    async fn leave(&mut self) {
+        self.withdraw().await;
+        self.client.close().await;
+    }
+}
+
+/// Forwards signals until the command ends, or a signal asks for the end.
+async fn attend(job: &mut Option<Job>, signals: &mut Signals) -> Result<Ending, Signal> {
+    let Some(job) = job else { return signals.unless(std::future::pending()).await };
+    loop {
+        tokio::select! {
+            event = job.next() => match event {
+                JobEvent::Ended(ending) => return Ok(ending),
+                JobEvent::Stopped => job.thaw(),
+            },
+            // To a service HUP means "reload".
+            signal = signals.next() => match signal != Signal::SIGHUP && ends_a_process(signal) {
+                true => return Err(signal),
+                false => job.signal(signal),
+            },
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! Commands on one node: `put`, `get`, `stat`, `mkdir` and `acl`.
+
+use std::{
+    ffi::OsString,
+    io::{self, IsTerminal, Read},
+    os::unix::ffi::OsStrExt,
+};
+
+use clap::{ArgGroup, Args, Subcommand};
+use rimlock_client::{AclChange, Client, Create, MAX_FILE_BYTES, PutOptions, Sequencer};
+use rimlock_partition_map::Path;
+use serde_json::json;
+
+use super::check_size;
+use crate::{
+    common::Common,
+    exit::{Failure, Result},
+    output::{kind, print, print_line, row, say, stat_json, table, with_value},
+};
+
+#[derive(Args, Debug)]
+pub struct Put {
+    /// The file. It is created if it is missing, with its parents
+    path: Path,
+    /// The contents. Without it, or with -, standard input; only with - may that be empty
+    #[arg(allow_negative_numbers = true)]
+    value: Option<OsString>,
+    /// Write only over this content generation
+    #[arg(long, value_name = "N")]
+    if_generation: Option<u64>,
+    /// Write only if there is no such file
+    #[arg(long, conflicts_with = "if_generation")]
+    if_absent: bool,
+    /// Write only if this sequencer is valid
+    #[arg(long, value_name = "S")]
+    sequencer: Option<Sequencer>,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Put {
+    pub async fn run(self) -> Result {
+        let contents = self.contents()?;
+        check_size(contents.len())?;
+        let mut options = PutOptions::new();
+        if self.if_absent {
+            options = options.create(Create::Must);
+        }
+        if let Some(generation) = self.if_generation {
+            options = options.if_generation(generation);
+        }
+        if let Some(sequencer) = self.sequencer {
+            options = options.sequencer(sequencer);
+        }
+        let (path, json) = (self.path.as_str(), self.common.json);
+        let put = async |client: &Client| {
+            let stat = client.put_with(path, contents, options).await?;
+            if json { print_line(stat_json(path, &stat)).await } else { Ok(()) }
+        };
+        self.common.run(put).await
+    }
+
+    fn contents(&self) -> Result<Vec<u8>> {
+        if let Some(value) = self.value.as_ref().filter(|value| *value != "-") {
+            return Ok(value.as_bytes().to_vec());
+        }
+        if io::stdin().is_terminal() {
+            say("reading the contents from the terminal: end them with Ctrl-D");
+        }
+        let mut contents = Vec::new();
+        let read = io::stdin().take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut contents);
+        read.map_err(|error| Failure::usage(format!("cannot read standard input: {error}")))?;
+        // A pipeline whose first command failed must not wipe the file.
+        if contents.is_empty() && self.value.is_none() {
+            let why = "standard input is empty: to write an empty file, give - or '' as the value";
+            return Err(Failure::usage(why));
+        }
+        Ok(contents)
+    }
+}
+
+/// The arguments of a command that takes only a path.
+#[derive(Args, Debug)]
+pub struct Node {
+    /// An absolute path
+    path: Path,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Node {
+    pub async fn get(self) -> Result {
+        let path = self.path.as_str();
+        let get = async |client: &Client| {
+            let file = client.get(path).await?;
+            if self.common.json {
+                print_line(with_value(stat_json(path, &file.stat), Some(&file.contents))).await
+            } else {
+                print_contents(&file.contents).await
+            }
+        };
+        self.common.run(get).await
+    }
+
+    pub async fn stat(self) -> Result {
+        let path = self.path.as_str();
+        let stat = async |client: &Client| {
+            let stat = client.stat(path).await?;
+            if self.common.json {
+                return print_line(stat_json(path, &stat)).await;
+            }
+            print(table([
+                row!["path", path],
+                row!["kind", kind(&stat)],
+                row!["ephemeral", stat.ephemeral],
+                row!["size", stat.size],
+                row!["partition", stat.partition],
+                row!["instance", stat.instance],
+                row!["content_generation", stat.content_generation],
+                row!["lock_generation", stat.lock_generation],
+                row!["acl_generation", stat.acl_generation],
+                row!["checksum", format!("{:016x}", stat.checksum)],
+                row!["lock", stat.lock.map_or("free".into(), |mode| mode.to_string())],
+            ]))
+            .await
+        };
+        self.common.run(stat).await
+    }
+}
+
+/// The exact bytes. On a terminal they end in a newline, so that the prompt starts a line.
+pub async fn print_contents(contents: &[u8]) -> Result {
+    print(contents).await?;
+    if io::stdout().is_terminal() && !contents.ends_with(b"\n") {
+        print("\n").await?;
+    }
+    Ok(())
+}
+
+#[derive(Args, Debug)]
+pub struct Mkdir {
+    /// The new directory
+    path: Path,
+    /// Create its parents too, and succeed if it exists
+    #[arg(short, long)]
+    parents: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Mkdir {
+    pub async fn run(self) -> Result {
+        let (path, json) = (self.path.as_str(), self.common.json);
+        let mkdir = async |client: &Client| {
+            let stat = if self.parents {
+                client.mkdir_all(path).await?;
+                if !json {
+                    return Ok(());
+                }
+                client.stat(path).await?
+            } else {
+                client.mkdir(path).await?
+            };
+            if json { print_line(stat_json(path, &stat)).await } else { Ok(()) }
+        };
+        self.common.run(mkdir).await
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Acl {
+    #[command(subcommand)]
+    action: AclAction,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Subcommand, Debug)]
+enum AclAction {
+    /// Print a node's ACL names
+    #[command(after_help = "Example:\n  rimlock acl get /config")]
+    Get {
+        /// An absolute path
+        path: Path,
+    },
+    /// Change a node's ACL names. Children that exist keep theirs
+    #[command(after_help = "Example:\n  rimlock acl set /config --write deployers")]
+    Set(SetAcl),
+}
+
+#[derive(Args, Debug)]
+#[command(group = ArgGroup::new("names").required(true).multiple(true))]
+struct SetAcl {
+    /// An absolute path
+    path: Path,
+    /// The file under /acl that lists who may read, or '' for anyone
+    #[arg(long, value_name = "NAME", group = "names")]
+    read: Option<String>,
+    /// The same, for who may write and lock
+    #[arg(long, value_name = "NAME", group = "names")]
+    write: Option<String>,
+    /// The same, for who may change these names
+    #[arg(long, value_name = "NAME", group = "names")]
+    change: Option<String>,
+}
+
+impl Acl {
+    pub async fn run(self) -> Result {
+        let Self { action, common } = self;
+        let (path, change) = match action {
+            AclAction::Get { path } => (path, None),
+            AclAction::Set(SetAcl { path, read, write, change }) => {
+                let names = read.into_iter().fold(AclChange::new(), AclChange::read);
+                let names = write.into_iter().fold(names, AclChange::write);
+                (path, Some(change.into_iter().fold(names, AclChange::change)))
+            }
+        };
+        let acl = async |client: &Client| {
+            let stat = match change.clone() {
+                Some(change) => client.set_acl(path.as_str(), change).await?,
+                None => client.stat(path.as_str()).await?,
+            };
+            let rimlock_client::Acl { read, write, change: changers, .. } = &stat.acl;
+            if common.json {
+                let (path, generation) = (path.as_str(), stat.acl_generation);
+                return print_line(json!({
+                    "path": path, "read": read, "write": write, "change": changers,
+                    "acl_generation": generation,
+                }))
+                .await;
+            }
+            let names = [("read", read), ("write", write), ("change", changers)];
+            let rows = names
+                .map(|(right, name)| row![right, if name.is_empty() { "(anyone)" } else { name }]);
+            if change.is_none() { print(table(rows)).await } else { Ok(()) }
+        };
+        common.run(acl).await
+    }
+}

@@ -1,0 +1,82 @@
+//! The record of `lock --once`: the lock's own file, with one key a line and the newest last.
+
+use std::str::FromStr;
+
+use rimlock_client::{Client, Error, Lock, MAX_FILE_BYTES};
+use rimlock_partition_map::Path;
+
+use crate::exit::{Failure, Result};
+
+const MAX_KEY_BYTES: usize = 255;
+/// A host that is this many runs late runs the job again.
+const KEPT_KEYS: usize = 1000;
+const _: () = assert!(KEPT_KEYS * (MAX_KEY_BYTES + 1) <= MAX_FILE_BYTES);
+
+/// Names one run of a job.
+#[derive(Clone, Debug)]
+pub struct Key(String);
+
+impl FromStr for Key {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if !(1..=MAX_KEY_BYTES).contains(&text.len()) || text.contains(char::is_control) {
+            return Err("a key has 1 to 255 bytes, and no control characters");
+        }
+        Ok(Self(text.to_owned()))
+    }
+}
+
+impl Key {
+    pub async fn is_recorded(&self, client: &Client, path: &Path) -> Result<bool> {
+        match client.get(path.as_str()).await {
+            Ok(file) => Ok(keys(path.as_str(), &file.contents)?.contains(&self.0.as_str())),
+            Err(Error::NotFound(_)) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub async fn record(&self, lock: &Lock) -> Result {
+        let handle = lock.handle();
+        handle.set_sequencer(lock.sequencer().clone());
+        let recorded = async {
+            let file = handle.get().await?;
+            handle.set_contents(self.after(keys(handle.path(), &file.contents)?)).await?;
+            Ok(())
+        };
+        recorded.await.map_err(|Failure { exit, message }| {
+            let (key, why) = (&self.0, message.unwrap_or_default());
+            let message = format!("the command succeeded, but {key} may not be recorded: {why}");
+            Failure { exit, message: Some(message) }
+        })
+    }
+
+    fn after(&self, earlier: Vec<&str>) -> String {
+        let kept = &earlier[earlier.len().saturating_sub(KEPT_KEYS - 1)..];
+        kept.iter().chain([&self.0.as_str()]).flat_map(|key| [key, "\n"]).collect()
+    }
+}
+
+fn keys<'a>(path: &str, contents: &'a [u8]) -> Result<Vec<&'a str>> {
+    let lines = str::from_utf8(contents).ok().map(|text| Vec::from_iter(text.lines()));
+    let keys = lines.filter(|lines| lines.iter().all(|line| line.parse::<Key>().is_ok()));
+    keys.ok_or_else(|| Failure::usage(format!("{path} holds something other than keys of --once")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_key_makes_room() {
+        let full: String = (0..KEPT_KEYS).map(|n| format!("{n}\n")).collect();
+        let next = Key("new".into()).after(keys("/a", full.as_bytes()).unwrap());
+        assert_eq!(next, format!("{}new\n", &full[2..]));
+    }
+
+    #[test]
+    fn a_file_of_other_data_is_not_taken_for_a_record() {
+        assert!(keys("/a", b"\xff").is_err());
+        assert!(keys("/a", &[b'x'; 256]).is_err());
+    }
+}

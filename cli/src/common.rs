@@ -1,0 +1,121 @@
+//! The options that every client command takes, and the session around it.
+
+use std::{
+    collections::HashMap,
+    sync::LazyLock,
+    time::{Duration, Instant},
+};
+
+use clap::{Args, builder::FalseyValueParser};
+use parking_lot::Mutex;
+use rimlock_client::{Builder, Client};
+pub use rimlock_proto::duration;
+
+use crate::{exit::Result, os::Signals, output::say, tls::TlsOptions};
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "Common options")]
+pub struct Common {
+    /// Masters or proxies, parted by commas, in order of preference
+    #[arg(
+        long,
+        global = true,
+        value_name = "LIST",
+        env = "RIMLOCK_ENDPOINTS",
+        default_value = "127.0.0.1:7400"
+    )]
+    pub endpoints: String,
+    /// Give up on a call after this long, such as 500ms, 12s or 1m
+    #[arg(long, global = true, value_name = "DUR", env = "RIMLOCK_TIMEOUT", value_parser = positive_duration)]
+    pub timeout: Option<Duration>,
+    /// The lease to ask for, from 2s up [default: the cell's]
+    #[arg(long, global = true, value_name = "DUR", env = "RIMLOCK_LEASE", value_parser = duration)]
+    pub lease: Option<Duration>,
+    /// How long the session waits for the cell once its lease has run out [default: 45s]
+    #[arg(long, global = true, value_name = "DUR", env = "RIMLOCK_GRACE", value_parser = duration)]
+    pub grace: Option<Duration>,
+    #[command(flatten)]
+    pub tls: TlsOptions,
+    /// Print one JSON value, or one a line when watching
+    #[arg(long, global = true, env = "RIMLOCK_JSON", value_parser = FalseyValueParser::new())]
+    pub json: bool,
+}
+
+impl Common {
+    /// A client with no cache, so that killing the command delays no writer.
+    pub async fn connect(&self) -> Result<Client> {
+        Ok(self.builder()?.cache_bytes(0).on_wait(explain_wait).connect().await?)
+    }
+
+    /// A client's settings, as the options give them.
+    pub fn builder(&self) -> Result<Builder> {
+        let mut builder = Client::builder(&self.endpoints).connections(self.tls.connections()?);
+        if let Some(timeout) = self.timeout {
+            builder = builder.timeout(timeout);
+        }
+        if let Some(lease) = self.lease {
+            builder = builder.lease(lease);
+        }
+        if let Some(grace) = self.grace {
+            builder = builder.grace(grace);
+        }
+        Ok(builder)
+    }
+
+    /// Runs `work` until it ends or TERM or INT comes, and then closes the session.
+    pub async fn run(&self, work: impl AsyncFnOnce(&Client) -> Result) -> Result {
+        let mut signals = Signals::to_stop()?;
+        let client = signals.unless(self.connect()).await??;
+        let result = signals.unless(work(&client)).await;
+        signals.unless(client.close()).await?;
+        result?
+    }
+}
+
+/// Says why something is taking long, unless that has been said.
+pub fn explain_wait(why: &str) {
+    static GIVEN: LazyLock<Reasons> = LazyLock::new(Reasons::default);
+    if GIVEN.is_new(why, Instant::now()) {
+        let lead = if why.contains("waiting") { "" } else { "waiting: " };
+        say(format_args!("{lead}{why}"));
+    }
+}
+
+/// The reasons for waiting that the user has lately been given.
+#[derive(Default)]
+struct Reasons(Mutex<HashMap<String, Instant>>);
+
+impl Reasons {
+    /// Longer than any call is held, so one wait never repeats itself.
+    const MEMORY: Duration = Duration::from_secs(60);
+
+    fn is_new(&self, why: &str, now: Instant) -> bool {
+        let mut given = self.0.lock();
+        given.retain(|_, last| now - *last < Self::MEMORY);
+        // Neither a countdown nor a shorter way to put it makes a new reason.
+        let gist = why.replace(|c: char| c.is_ascii_digit() || c == '.', "");
+        let known = given.keys().find(|known| known.starts_with(&gist)).cloned();
+        given.insert(known.unwrap_or(gist), now).is_none()
+    }
+}
+
+fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|span| !span.is_zero()).ok_or("it must be more than 0".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reason_is_given_once_for_each_wait() {
+        let (reasons, start) = (Reasons::default(), Instant::now());
+        let at = |seconds| start + Duration::from_secs(seconds);
+        assert!(reasons.is_new("db1 has 9.5 s left", at(0)));
+        assert!(reasons.is_new("no master", at(1)));
+        assert!(!reasons.is_new("db1 has 7 s left", at(50)));
+        assert!(!reasons.is_new("db1 has 5 s left", at(100)));
+        assert!(!reasons.is_new("db1 has", at(100)));
+        assert!(reasons.is_new("no master", at(100)));
+    }
+}

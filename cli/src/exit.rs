@@ -1,0 +1,85 @@
+//! How a command ends.
+
+use std::io;
+
+use rimlock_client::Error;
+
+use crate::os::Signal;
+
+pub const FAILED: u8 = 1;
+pub const USAGE: u8 = 2;
+pub const NOT_FOUND: u8 = 3;
+pub const CONDITION: u8 = 4;
+pub const UNAVAILABLE: u8 = 69;
+pub const UNKNOWN: u8 = 74;
+pub const BUSY: u8 = 75;
+pub const LOST: u8 = 76;
+pub const DENIED: u8 = 77;
+
+pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Code(u8),
+    /// The process ends as if it had not caught this.
+    Signal(Signal),
+}
+
+/// An end other than plain success.
+#[derive(Debug)]
+pub struct Failure {
+    pub exit: Exit,
+    pub message: Option<String>,
+}
+
+impl Failure {
+    pub fn new(code: u8, message: impl Into<String>) -> Self {
+        Self { exit: Exit::Code(code), message: Some(message.into()) }
+    }
+
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self::new(USAGE, message)
+    }
+
+    pub fn other(message: impl ToString) -> Self {
+        Self::new(FAILED, message.to_string())
+    }
+}
+
+impl From<Exit> for Failure {
+    fn from(exit: Exit) -> Self {
+        Self { exit, message: None }
+    }
+}
+
+impl From<Signal> for Failure {
+    fn from(signal: Signal) -> Self {
+        Exit::Signal(signal).into()
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::other(error)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let code = match error {
+            Error::Invalid(_) | Error::WrongKind(_) => USAGE,
+            Error::NotFound(_) => NOT_FOUND,
+            Error::Exists(_)
+            | Error::NotEmpty(_)
+            | Error::WrongGeneration(_)
+            | Error::StaleSequencer(_) => CONDITION,
+            Error::Unavailable(_) => UNAVAILABLE,
+            Error::OutcomeUnknown(_) => UNKNOWN,
+            Error::Busy(_) => BUSY,
+            Error::Expired(_) => LOST,
+            Error::Denied(_) => DENIED,
+            _ => FAILED,
+        };
+        Self::new(code, error.to_string())
+    }
+}

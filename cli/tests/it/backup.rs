@@ -1,0 +1,185 @@
+//! Saving a cell, restoring it, and reading what earlier releases wrote.
+
+use std::{fs, os::unix::fs::PermissionsExt, path::Path, time::Duration};
+
+use rimlock_client::{Client, Error, EventKind};
+use serde_json::Value;
+
+use crate::cell::{Cell, RUNTIME, User, free_address};
+
+const SHORT: Duration = Duration::from_secs(4);
+const GENERATIONS: [&str; 4] =
+    ["instance", "content_generation", "lock_generation", "acl_generation"];
+
+fn generations(user: &User, path: &str) -> [u64; 4] {
+    let stat = user.run(&format!("stat {path} --json")).json();
+    GENERATIONS.map(|name| stat[name].as_u64().unwrap())
+}
+
+/// Asserts that every generation at `path` is above `floor`, and gives the highest.
+#[track_caller]
+fn assert_above(user: &User, path: &str, floor: u64) -> u64 {
+    let found = generations(user, path);
+    assert!(found.iter().all(|&n| floor < n && n < 1 << 53), "{path}: {found:?} after {floor}");
+    found.into_iter().max().unwrap()
+}
+
+fn tree(user: &User) -> String {
+    user.run("ls -R --values /").ok()
+}
+
+/// Kills every server, and starts blank ones at the same addresses.
+fn start_over(cell: &mut Cell) {
+    (0..cell.servers.len()).for_each(|server| cell.kill(server));
+    for server in 0..cell.servers.len() {
+        fs::remove_dir_all(cell.user.file(&format!("data{server}"))).ok();
+        cell.restart(server);
+    }
+}
+
+#[test]
+fn after_two_of_three_servers_are_destroyed_the_survivor_brings_the_data_back() {
+    let mut cell = Cell::start(3, "--checkpoint-entries 10");
+    cell.user.sh("for n in $(seq 25); do rimlock put /d$((n % 5))/f$n value-$n; done").ok();
+    cell.user.sh("rimlock rm /d1/f1; rimlock mkdir /empty; rimlock lock /l -- true").ok();
+    cell.user.run("elect /lead gone -- true").ok();
+    let before = tree(&cell.user);
+    let given = ["/l", "/d0/f25", "/empty"].map(|path| assert_above(&cell.user, path, 0));
+    let given = given.into_iter().max().unwrap();
+    let client = Client::builder(&cell.user.endpoints).lease(SHORT).grace(SHORT).connect();
+    let client = RUNTIME.block_on(client).unwrap();
+    cell.await_health();
+    let lock = RUNTIME.block_on(client.lock("/l")).unwrap();
+    let (_proxy, proxy) = cell.proxy();
+    let watcher = Client::builder(proxy).lease(SHORT).grace(SHORT).connect();
+    let mut watch = RUNTIME.block_on(async { watcher.await?.watch("/l").await }).unwrap();
+
+    cell.kill(0);
+    cell.kill(1);
+    cell.user.run("backup saved").fails(69, "partition 0");
+    cell.user.run("backup saved --data data2").fails(1, "in use");
+    cell.user.run("backup saved --data typo").fails(1, "typo");
+    assert!(!cell.user.file("saved").exists() && !cell.user.file("typo").exists());
+    cell.kill(2);
+    cell.user.run("backup saved --data data2").fails(0, "only servers that are missing");
+    assert_eq!(cell.user.run("backup both --data data1 data2").fails(0, "").stderr, "");
+    start_over(&mut cell);
+    cell.user.run("init --from-backup saved").ok();
+
+    assert_eq!(tree(&cell.user), before);
+    for path in ["/", "/l", "/d0", "/d0/f25"] {
+        assert_above(&cell.user, path, given.max(lock.sequencer().generation()));
+    }
+    let restored = RUNTIME.block_on(Client::connect(&cell.user.endpoints)).unwrap().uncached();
+    let is_elected = |path| RUNTIME.block_on(restored.stat(path)).unwrap().elected;
+    assert!(is_elected("/lead") && !is_elected("/d0/f25"));
+    cell.user.run("put /d1/f1 again").ok();
+    assert_above(&cell.user, "/d1/f1", given);
+    cell.user.run(&format!("check {}", lock.sequencer())).fails(4, "");
+    RUNTIME.block_on(async {
+        assert!(!lock.regained().await || client.put("/l", "late").await.is_err());
+        assert!(matches!(client.get("/l").await, Err(Error::Expired(_))));
+        while watch.next().await.unwrap().kind != EventKind::Expired {}
+    });
+}
+
+#[test]
+fn a_backup_restores_into_any_shape_and_each_restore_raises_the_generations() {
+    let mut cell = Cell::start(3, "");
+    let fill = "for n in 1 2 3 4 5 6; do head -c 262144 /dev/urandom > big; rimlock put /a/b/big$n < big; done
+        rimlock put /top 1; rimlock mkdir /guarded; rimlock acl set /guarded --write few";
+    cell.user.sh(fill).ok();
+    let announcer = cell.user.start("announce /a/here me");
+    crate::process::until("the announcement", || cell.user.run("stat /a/here").code() == 0);
+    let saved = cell.user.run("backup saved --json").json();
+    assert_eq!((&saved["nodes"], &saved["bytes"]), (&11.into(), &(6 * 262_144 + 1).into()));
+    assert_eq!(cell.user.run("backup saved --verify --json").json(), saved);
+    assert_eq!(fs::metadata(cell.user.file("saved")).unwrap().permissions().mode() & 0o77, 0);
+    drop(announcer);
+    cell.user.run("init --from-backup saved").fails(4, "only onto blank servers");
+
+    let mut given = 0;
+    for partitions in [1, 7] {
+        // These come after the backup, and must not be given again either.
+        cell.user.sh("rimlock put /top 2; rimlock put /top 3").ok();
+        given = given.max(assert_above(&cell.user, "/top", 0));
+        start_over(&mut cell);
+        let init = format!("init --from-backup saved --partitions {partitions} --json");
+        let formed = cell.user.run(&init).json();
+        assert_eq!(formed["partitions"].as_array().unwrap().len(), partitions);
+        assert_eq!(cell.user.run(&init).json()["cell"], formed["cell"]);
+        assert_above(&cell.user, "/top", given);
+        assert_eq!(cell.user.run("get /top").ok(), "1");
+        cell.user.sh("rimlock get /a/b/big6 | cmp - big").ok();
+        cell.user.run("stat /a/here").fails(3, "");
+        cell.user.run("put /guarded/new v").ok();
+        assert!(cell.user.run("acl get /guarded/new").ok().contains("few"));
+    }
+
+    // A server that joins later gets what was restored, which no log has.
+    cell.kill(0);
+    fs::remove_dir_all(cell.user.file("data0")).unwrap();
+    cell.restart(0);
+    cell.user.run(&format!("member replace {0} {0}", cell.addresses[0])).ok();
+    (0..3).for_each(|server| cell.kill(server));
+    assert_eq!(cell.user.run("backup again --data data0 --json").json()["nodes"], 12);
+}
+
+#[test]
+fn a_bad_file_is_refused_and_a_good_one_is_never_half_replaced() {
+    let cell = Cell::blank(1, "");
+    let (user, good) = (&cell.user, fs::read(fixture("cell.backup")).unwrap());
+    let newer = [&good[..18], &[2], &good[19..]].concat();
+    for (bytes, cause) in [
+        (&good[..good.len() - 1], "damaged"),
+        (&newer, "format 2"),
+        (b"hello", "not a Rimlock backup"),
+    ] {
+        fs::write(user.file("bad"), bytes).unwrap();
+        user.run("backup bad --verify").fails(1, cause);
+        user.run("init --from-backup bad").fails(1, cause);
+    }
+    user.run("backup missing --verify").fails(3, "missing");
+    fs::write(user.file("old"), &good).unwrap();
+    user.run("backup old").fails(69, "rimlock init");
+    assert_eq!(fs::read(user.file("old")).unwrap(), good);
+    user.run("init").ok();
+    user.run("backup data0").fails(1, "not a regular file");
+}
+
+fn fixture(name: &str) -> String {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1");
+    folder.join(name).to_str().unwrap().to_owned()
+}
+
+fn assert_has_the_fixtures_nodes(user: &User) {
+    assert_eq!(user.run("get /config/motd").ok(), "hello");
+    assert_eq!(user.run("get /config/bytes").bytes, b"\0\xff\n");
+    assert_eq!(user.run("get /late").ok(), "only in the log");
+    assert_eq!(user.run("ls /").ok(), "config\nempty\njobs\nlate\n");
+    assert!(user.run("acl get /config/motd").ok().contains("deployers"));
+}
+
+#[test]
+fn a_backup_of_format_1_is_restored() {
+    let cell = Cell::blank(1, "");
+    fs::copy(fixture("cell.backup"), cell.user.file("saved")).unwrap();
+    assert_eq!(
+        cell.user.run("init --from-backup saved --json").json()["name"],
+        Value::from("fixture")
+    );
+    assert_has_the_fixtures_nodes(&cell.user);
+}
+
+#[test]
+fn a_data_directory_of_format_1_is_served() {
+    let (address, mut user) = (free_address(), User::of(""));
+    assert!(user.command("cp").args(["-R", &fixture("data"), "data"]).status().unwrap().success());
+    user.run("backup saved --data data").ok();
+    assert!(user.run("backup saved --verify").ok().contains("8 nodes"));
+    let mut server = user.start(&format!("master --data data --listen {address}"));
+    server.expect("listening on");
+    user.endpoints = address.clone();
+    user.run(&format!("member replace fixture.invalid:7400 {address}")).ok();
+    assert_has_the_fixtures_nodes(&user);
+}

@@ -1,0 +1,19 @@
+//! The `rimlock` program, tested from outside with real processes.
+#![allow(clippy::unwrap_used)]
+
+mod acl_files;
+mod backup;
+mod bad_input;
+mod cell;
+mod crashes;
+mod docs;
+mod files;
+mod gateway;
+mod inspect;
+mod lock;
+mod members;
+mod process;
+mod recipes;
+mod security;
+mod terminal;
+mod watch;

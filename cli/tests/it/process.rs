@@ -1,0 +1,223 @@
+//! Starting processes, and waiting for what they do.
+
+use std::{
+    fs::{self, File},
+    os::unix::process::{CommandExt, ExitStatusExt},
+    path::Path,
+    process::{Child, Command, ExitStatus, Stdio},
+    time::{Duration, Instant},
+};
+
+pub use nix::sys::signal::Signal::{self, *};
+use nix::{
+    sys::signal::{kill, killpg},
+    unistd::Pid,
+};
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const RIMLOCK: &str = env!("CARGO_BIN_EXE_rimlock");
+/// Far longer than anything takes, even on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// A file's text, or none if it is missing.
+pub fn text(file: impl AsRef<Path>) -> String {
+    String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).into_owned()
+}
+
+/// Whether the process can still run. A zombie cannot.
+pub fn is_alive(pid: &str) -> bool {
+    !matches!(state(pid), None | Some('Z'))
+}
+
+/// The process's state, as `ps` gives it.
+pub fn state(pid: &str) -> Option<char> {
+    // A small Linux image has no `ps`.
+    if cfg!(target_os = "linux") {
+        return text(format!("/proc/{}/stat", pid.trim())).rsplit_once(") ")?.1.chars().next();
+    }
+    let ps = Command::new("ps").args(["-o", "stat=", "-p", pid.trim()]).output().unwrap();
+    String::from_utf8_lossy(&ps.stdout).trim().chars().next()
+}
+
+/// A command with none of this process's settings, and with `rimlock` on its path.
+pub fn command(program: &str, endpoints: &str, folder: &Path) -> Command {
+    let mut command = Command::new(program);
+    for (name, _) in std::env::vars_os() {
+        if name.to_string_lossy().starts_with("RIMLOCK_") {
+            command.env_remove(name);
+        }
+    }
+    let programs = Path::new(RIMLOCK).parent().unwrap().display();
+    command.env("PATH", format!("{programs}:{}", std::env::var("PATH").unwrap()));
+    command.env("RIMLOCK_ENDPOINTS", endpoints).current_dir(folder).stdin(Stdio::null());
+    command
+}
+
+/// A process group that is killed when its leader's input closes. That happens however the test
+/// ends, even by `kill -9`.
+struct Group(Child);
+
+impl Group {
+    fn new() -> Self {
+        let mut leader = Command::new("sh");
+        leader.args(["-c", "trap '' HUP INT TERM; read never; kill -s KILL 0"]).process_group(0);
+        leader.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        Self(leader.spawn().unwrap())
+    }
+
+    fn id(&self) -> i32 {
+        self.0.id() as i32
+    }
+
+    /// The leader is not reaped before the drop, so until then the id is nobody else's.
+    fn kill(&self) {
+        let _ = killpg(Pid::from_raw(self.id()), SIGKILL);
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// A running process. Dropping it kills it, and all that it has left in its group.
+pub struct Process {
+    child: Child,
+    group: Group,
+    streams: TempDir,
+    line: String,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        let streams = tempfile::tempdir().unwrap();
+        let stream = |name| File::create(streams.path().join(name)).unwrap();
+        let group = Group::new();
+        command.stdout(stream("out")).stderr(stream("err")).process_group(group.id());
+        let child = command.spawn();
+        let line = format!("{:?}", Vec::from_iter(command.get_args()));
+        Self { child: child.unwrap(), group, streams, line }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
+    }
+
+    pub fn stdout(&self) -> String {
+        text(self.streams.path().join("out"))
+    }
+
+    pub fn stderr(&self) -> String {
+        text(self.streams.path().join("err"))
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    /// Waits until it has printed `wanted` on either stream.
+    #[track_caller]
+    pub fn expect(&mut self, wanted: &str) {
+        until(wanted, || {
+            let running = self.is_running();
+            let printed = self.stdout().contains(wanted) || self.stderr().contains(wanted);
+            assert!(printed || running, "{} ended without printing {wanted:?}", self.line);
+            printed
+        });
+    }
+
+    #[track_caller]
+    pub fn finish(mut self) -> Finished {
+        let status = wait_for(&self.line, || self.child.try_wait().unwrap());
+        let bytes = fs::read(self.streams.path().join("out")).unwrap();
+        let line = self.line.clone();
+        Finished { status, bytes, stdout: self.stdout(), stderr: self.stderr(), line }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.group.kill();
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("--- {} printed:\n{}{}", self.line, self.stdout(), self.stderr());
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub status: ExitStatus,
+    pub bytes: Vec<u8>,
+    pub stdout: String,
+    pub stderr: String,
+    line: String,
+}
+
+impl Finished {
+    /// Its status, as a shell gives it.
+    pub fn code(&self) -> i32 {
+        self.status.code().or(self.status.signal().map(|signal| 128 + signal)).unwrap()
+    }
+
+    /// Asserts its status, and that it said `cause`.
+    #[track_caller]
+    pub fn fails(self, code: i32, cause: &str) -> Self {
+        let Self { line, stdout, stderr, .. } = &self;
+        assert_eq!(self.code(), code, "{line} printed:\n{stdout}{stderr}");
+        assert!(stderr.contains(cause), "{line} did not say {cause:?}, but:\n{stderr}");
+        self
+    }
+
+    /// Asserts success, and returns what it printed.
+    #[track_caller]
+    pub fn ok(self) -> String {
+        self.fails(0, "").stdout
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_str(&self.ok()).unwrap()
+    }
+}
+
+#[test]
+fn nothing_outlives_a_test_that_ends_or_is_killed() {
+    for is_killed in [false, true] {
+        let mut parent = Process::start(Command::new("sh").args(["-c", "sleep 600 & echo $!"]));
+        until("the parent to end", || !parent.is_running());
+        let orphan = parent.stdout();
+        assert!(is_alive(&orphan));
+        match is_killed {
+            // All that a killed test does is to close its files.
+            true => drop(parent.group.0.stdin.take()),
+            false => drop(parent),
+        }
+        until("the orphan to die", || !is_alive(&orphan));
+    }
+}

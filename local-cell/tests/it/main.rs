@@ -1,0 +1,12 @@
+//! Tests of a whole cell, through the client library.
+#![allow(clippy::unwrap_used)]
+
+mod caching;
+mod events;
+mod failover;
+mod locks;
+mod namespace;
+mod relay;
+mod support;
+mod udp;
+mod wire;

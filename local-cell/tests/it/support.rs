@@ -1,0 +1,81 @@
+//! What the tests share.
+
+use std::{net::SocketAddr, time::Duration};
+
+use rimlock_client::{Client, Event, EventKind, Watch};
+use rimlock_local_cell::LocalCell;
+use rimlock_proto::v1::rimlock_client::RimlockClient;
+use tonic::transport::Channel;
+
+pub const SHORT_LEASE: Duration = Duration::from_secs(2);
+/// Far longer than anything should take. It only turns a hang into a failure.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn cell() -> LocalCell {
+    LocalCell::start().await.unwrap()
+}
+
+pub async fn quick_cell(proxies: usize) -> LocalCell {
+    LocalCell::builder().partitions(2).proxies(proxies).lease(SHORT_LEASE).start().await.unwrap()
+}
+
+pub async fn connect(endpoints: impl ToString) -> Client {
+    Client::builder(endpoints.to_string()).timeout(PATIENCE).connect().await.unwrap()
+}
+
+/// A client through the proxy, and one that talks to the masters.
+pub async fn both_ways(cell: &LocalCell) -> [Client; 2] {
+    [connect(cell.endpoints()).await, connect(cell.server_endpoints()).await]
+}
+
+/// A generated client, with none of the library's logic.
+pub async fn grpc(address: SocketAddr) -> RimlockClient<Channel> {
+    RimlockClient::connect(format!("http://{address}")).await.unwrap()
+}
+
+pub async fn soon<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, future).await.expect("it did not happen in time")
+}
+
+pub async fn until(mut condition: impl AsyncFnMut() -> bool) {
+    soon(async {
+        while !condition().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    })
+    .await;
+}
+
+/// The next event about a node, passing over those about the session.
+pub async fn next_change(watch: &mut Watch) -> (EventKind, String) {
+    loop {
+        let Event { kind, path, .. } = soon(watch.next()).await.unwrap();
+        if !matches!(kind, EventKind::FailedOver | EventKind::Jeopardy | EventKind::Safe) {
+            return (kind, path);
+        }
+    }
+}
+
+/// The sum of the series of `metric` that have `label` among their labels.
+pub fn total(metrics: &str, metric: &str, label: &str) -> f64 {
+    let series = metrics.lines().filter_map(|line| line.strip_prefix(metric));
+    let series = series.filter(|rest| rest.starts_with(['{', ' ']) && rest.contains(label));
+    series.map(|rest| rest.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+}
+
+pub fn masters_total(cell: &LocalCell, metric: &str, label: &str) -> f64 {
+    (0..cell.server_addresses().len())
+        .map(|server| total(&cell.server_metrics(server), metric, label))
+        .sum()
+}
+
+pub fn reads(metrics: &str) -> f64 {
+    ["\"GetContentsAndStat\"", "\"GetStat\"", "\"ReadDir\""]
+        .map(|method| total(metrics, "rimlock_requests_total", method))
+        .iter()
+        .sum()
+}
+
+pub fn masters_reads(cell: &LocalCell) -> f64 {
+    (0..cell.server_addresses().len()).map(|server| reads(&cell.server_metrics(server))).sum()
+}
