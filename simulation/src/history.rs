@@ -1,0 +1,155 @@
+//! What was true, and when: every committed state of every node and session.
+//!
+//! It is read from the checkpoint records of a replica that applies each entry as it commits.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::Bytes;
+use prost::Message;
+use rimlock_proto::{PartitionId, SessionId, v1};
+
+/// The fields that matter here of a stored node.
+#[derive(Clone, PartialEq, Message)]
+pub struct Node {
+    /// Its metadata.
+    #[prost(message, required, tag = "1")]
+    pub stat: v1::Stat,
+    /// Its contents.
+    #[prost(bytes = "bytes", tag = "2")]
+    pub contents: Bytes,
+    /// Set while a change to the directory is half done, and nobody may see its entry.
+    #[prost(bytes = "bytes", optional, tag = "4")]
+    pub intent: Option<Bytes>,
+}
+
+#[derive(Message)]
+struct SessionRecord {
+    #[prost(bytes = "bytes", tag = "1")]
+    id: Bytes,
+    #[prost(uint64, optional, tag = "7")]
+    ended: Option<u64>,
+}
+
+/// One stay of a session in one partition.
+#[derive(Clone, Debug)]
+pub struct Stay {
+    /// The session's id.
+    pub session: String,
+    /// The partition.
+    pub partition: PartitionId,
+    /// When it ended, if it has.
+    pub ended: Option<Duration>,
+    /// Whether it has made a change. If not, it holds nothing.
+    pub used: bool,
+}
+
+/// The states of one thing, each from the time at which it committed. At first it is absent.
+pub(crate) type Versions<T> = Vec<(Duration, Option<T>)>;
+
+/// Every state that the cell has been in.
+#[derive(Default)]
+pub struct History {
+    pub(crate) nodes: BTreeMap<String, Versions<Node>>,
+    pub(crate) bodies: BTreeMap<String, Versions<()>>,
+    stays: BTreeMap<(PartitionId, Vec<u8>), Stay>,
+}
+
+impl History {
+    /// Takes one changed record. Returns whether it is a node's or a session's.
+    pub(crate) fn record(
+        &mut self,
+        now: Duration,
+        partition: PartitionId,
+        key: &[u8],
+        value: Option<Bytes>,
+    ) -> bool {
+        let text = || String::from_utf8_lossy(&key[1..]);
+        match key[0] {
+            b'b' => self.bodies.entry(text().into()).or_default().push((now, value.map(drop))),
+            b'n' => {
+                let path = text().replacen("/\0", "\0", 1).replacen('\0', "/", 1);
+                let node = value.map(|value| Node::decode(value).expect("a node's record"));
+                self.nodes.entry(path).or_default().push((now, node));
+            }
+            b's' => {
+                let record = value.map(|v| SessionRecord::decode(v).expect("a session's record"));
+                let id = record.as_ref().and_then(|record| SessionId::from_bytes(&record.id).ok());
+                let session = id.unwrap_or_default().to_string();
+                let stay = self.stays.entry((partition, key.to_vec()));
+                let stay = stay.or_insert(Stay { session, partition, ended: None, used: false });
+                if record.is_none_or(|record| record.ended.is_some()) {
+                    stay.ended.get_or_insert(now);
+                }
+            }
+            b't' => {
+                let session = (partition, [b"s", &key[1..9]].concat());
+                self.stays.entry(session).and_modify(|stay| stay.used = true);
+                return false;
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// The node at `path` now.
+    pub fn node(&self, path: &str) -> Option<&Node> {
+        self.node_at(path, Duration::MAX)
+    }
+
+    /// Every state that `path` has been in, with when it committed.
+    pub fn versions(&self, path: &str) -> &[(Duration, Option<Node>)] {
+        self.nodes.get(path).map_or(&[], Vec::as_slice)
+    }
+
+    /// Whether the directory at `path` has a body now.
+    pub fn has_body(&self, path: &str) -> bool {
+        self.has_body_at(path, Duration::MAX)
+    }
+
+    /// Every stay of every session.
+    pub fn stays(&self) -> impl Iterator<Item = &Stay> {
+        self.stays.values()
+    }
+
+    /// A directory whose entry and body disagree, or that is half changed.
+    pub fn torn_directory(&self) -> Option<&str> {
+        let torn = |path: &&String| {
+            let node = self.node(path);
+            node.is_some_and(|node| node.intent.is_some())
+                || node.is_some_and(|node| node.stat.directory) != self.has_body(path)
+        };
+        self.nodes.keys().chain(self.bodies.keys()).find(torn).map(String::as_str)
+    }
+
+    pub(crate) fn node_at(&self, path: &str, time: Duration) -> Option<&Node> {
+        at(self.versions(path), time)
+    }
+
+    pub(crate) fn has_body_at(&self, path: &str, time: Duration) -> bool {
+        path == "/" || self.bodies.get(path).is_some_and(|body| at(body, time).is_some())
+    }
+
+    /// Every name that `directory` has ever had, in order, with its states.
+    pub(crate) fn children(
+        &self,
+        directory: &str,
+    ) -> impl Iterator<Item = (&str, &Versions<Node>)> {
+        let prefix = format!("{}/", directory.trim_end_matches('/'));
+        let under = self.nodes.range(prefix.clone()..);
+        under
+            .map_while(move |(path, versions)| Some((path.strip_prefix(&prefix)?, versions)))
+            .filter(|(name, _)| !name.is_empty() && !name.contains('/'))
+    }
+}
+
+pub(crate) fn at<T>(versions: &[(Duration, Option<T>)], time: Duration) -> Option<&T> {
+    versions[..versions.partition_point(|(since, _)| *since <= time)].last()?.1.as_ref()
+}
+
+/// When it changed, from `time` on.
+pub(crate) fn changes<T>(
+    versions: &[(Duration, Option<T>)],
+    time: Duration,
+) -> impl Iterator<Item = Duration> {
+    versions.iter().rev().map(|(since, _)| *since).take_while(move |since| *since >= time)
+}

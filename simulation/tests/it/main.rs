@@ -1,0 +1,20 @@
+//! The seeded run, and scripts for the races that need exact timing.
+
+// Scripts are closures and helpers, which the exemption for tests does not reach.
+#![allow(clippy::unwrap_used)]
+
+mod access;
+mod cache;
+mod deaths;
+mod directories;
+mod events;
+mod gate;
+mod leases;
+mod limits;
+mod locks;
+mod memory;
+mod proxies;
+mod retries;
+mod seeds;
+mod sessions;
+mod support;

@@ -1,0 +1,93 @@
+use std::pin::pin;
+
+use rimlock_client::PutOptions;
+
+use crate::support::*;
+
+#[test]
+fn a_change_whose_reply_is_lost_until_the_session_has_lapsed_does_not_run_again() {
+    both_ways(async |cell, way| {
+        let ((writer, [file, _]), user) = (writer(&cell).await, User::new(&cell, "c", way).await);
+        let reply = cell.trap(|m| m.caller == "c" && m.answers("SetContents"));
+        let mut write = pin!(user.put(&file, "mine"));
+        run_until(&mut write, reply.sprung()).await;
+        assert_eq!(committed_text(&cell, &file), "mine");
+        reply.disarm();
+        cell.part("c", "*");
+        run_until(&mut write, session_end(&cell, &user.session_id().unwrap())).await;
+        writer.put(&file, "later").await.unwrap();
+        cell.reunite("c", "*");
+        // The session rejoins before the change is sent again.
+        user.put(&format!("{file}2"), "").await.unwrap();
+        assert!(matches!(write.await, Err(Error::OutcomeUnknown(_))));
+        assert_eq!(user.text(&file).await, "later");
+    });
+}
+
+#[test]
+fn a_first_change_through_a_proxy_that_died_does_not_run_again_through_another() {
+    script(async |cell| {
+        let ((writer, [file, _]), user) =
+            (writer(&cell).await, User::new(&cell, "c", PROXIED).await);
+        let reply = cell.trap(|m| m.caller == "c" && m.answers("SetContents"));
+        let mut write = pin!(user.put(&file, "mine"));
+        run_until(&mut write, reply.sprung()).await;
+        reply.disarm();
+        user.process.pause();
+        cell.kill_proxy(0, Death::Closed);
+        session_end(&cell, &user.session_id().unwrap()).await;
+        writer.put(&file, "later").await.unwrap();
+        let retries = record(&cell, |m| (m.caller == "p1" && m.asks("SetContents")).then_some(()));
+        user.process.resume();
+        assert!(matches!(write.await, Err(Error::OutcomeUnknown(_))));
+        assert_eq!(retries.lock().len(), 1);
+        assert_eq!(user.text(&file).await, "later");
+    });
+}
+
+/// Loses the master's first answer to `call`, kills the master, and lets `meanwhile` run.
+async fn answer_lost<T>(
+    cell: &Cell,
+    method: &'static str,
+    call: impl Future<Output = T>,
+    meanwhile: impl Future,
+) -> T {
+    let (reply, mut call) = (cell.trap(move |m| m.answers(method)), pin!(call));
+    run_until(&mut call, reply.sprung()).await;
+    reply.disarm();
+    fail_over(cell, 0).await;
+    meanwhile.await;
+    call.await
+}
+
+#[test]
+fn a_change_whose_master_died_before_answering_has_one_effect_and_its_first_answer() {
+    both_ways(async |cell, way| {
+        let ((writer, [file, _]), user) = (writer(&cell).await, User::new(&cell, "c", way).await);
+        let (path, generation) = (format!("{file}2"), |path: &str| {
+            cell.history().node(path).unwrap().stat.content_generation
+        });
+        let overwrite = || async { writer.put(&path, "theirs").await.unwrap() };
+
+        let create = user.put_with(&path, "first", PutOptions::new().create(Create::Must));
+        let created = answer_lost(&cell, "SetContents", create, overwrite()).await.unwrap();
+        assert_eq!(created.content_generation + 1, generation(&path));
+
+        let swap =
+            user.put_with(&path, "second", PutOptions::new().if_generation(generation(&path)));
+        let swapped = answer_lost(&cell, "SetContents", swap, overwrite()).await.unwrap();
+        assert_eq!(swapped.content_generation, created.content_generation + 2);
+
+        answer_lost(&cell, "Delete", user.delete(&path), overwrite()).await.unwrap();
+        assert_eq!(user.text(&path).await, "theirs");
+
+        let before = user.stat(&path).await.unwrap().lock_generation;
+        for (round, method) in [(1, "Acquire"), (2, "TryAcquire")] {
+            let options = rimlock_client::LockOptions::new().wait(round == 1);
+            let lock =
+                answer_lost(&cell, method, user.lock_with(&path, options), async {}).await.unwrap();
+            assert_eq!(lock.sequencer().generation(), before + round);
+            lock.release().await.unwrap();
+        }
+    });
+}

@@ -1,0 +1,67 @@
+use std::{num::NonZero, thread, time::Duration};
+
+use rimlock_grantor::LeasePolicy;
+use rimlock_simulation::{
+    Cell, Plan,
+    seeded::{Promise, Tally, plan, run},
+};
+
+const SEEDS: u64 = 200;
+
+#[test]
+fn the_first_seeds_keep_every_promise() {
+    let threads = thread::available_parallelism().map_or(1, NonZero::get);
+    let share = move |first| (first..SEEDS).step_by(threads).map(|seed| run(plan(seed))).collect();
+    let shares: Vec<thread::JoinHandle<Vec<_>>> =
+        (0..threads as u64).map(|first| thread::spawn(move || share(first))).collect();
+    let mut total = Tally::default();
+    for result in shares.into_iter().flat_map(|share| share.join().unwrap()) {
+        total += result.unwrap_or_else(|breach| panic!("{breach}")).tally;
+    }
+    let Tally { reads, hits, writes, locks, events, faults, expiries } = total;
+    let plenty = [reads, hits, writes, locks, events, faults].iter().all(|&n| n > 5 * SEEDS);
+    assert!(plenty && expiries > 0, "{total:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let fingerprints = || (0..8).map(|seed| run(plan(seed)).unwrap()).collect::<Vec<_>>();
+    let first = fingerprints();
+    assert_eq!(first, fingerprints());
+    assert_ne!(first[0].fingerprint, first[1].fingerprint);
+}
+
+fn first_breach(sabotage: fn(&mut Plan)) -> Option<Promise> {
+    (0..5 * SEEDS).find_map(|seed| {
+        let mut plan = plan(seed);
+        sabotage(&mut plan);
+        Some(run(plan).inspect_err(|breach| println!("{breach}")).err()?.promise)
+    })
+}
+
+#[test]
+fn a_gate_that_does_not_wait_is_caught() {
+    let breach = first_breach(|plan| plan.master.skip_gate_wait = true);
+    assert!(matches!(breach, Some(Promise::NeverStale | Promise::OneHolder)), "{breach:?}");
+}
+
+#[test]
+fn a_proxy_that_grants_more_than_it_holds_is_caught() {
+    // It shows only when a proxy is cut off for longer than its own lease, which is a lease and 2 s.
+    // With longer leases more of the faults last that long.
+    let breach = first_breach(|plan| {
+        let (default, max) = (Duration::from_secs(8), Duration::from_secs(8));
+        plan.master.leases = LeasePolicy { default, max };
+        (plan.proxy.leases, plan.proxy.skip_lease_cap) = (plan.master.leases, true);
+    });
+    assert!(matches!(breach, Some(Promise::NeverStale | Promise::OneHolder)), "{breach:?}");
+}
+
+#[test]
+fn a_panic_in_any_task_fails_the_run() {
+    let result = Cell::run(Plan::new(0), async |cell| {
+        tokio::spawn(async { panic!("on purpose") });
+        cell.sleep(crate::support::secs(1)).await;
+    });
+    assert!(result.unwrap_err().contains("on purpose"));
+}
