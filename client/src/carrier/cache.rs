@@ -1,28 +1,25 @@
 //! The cache that is never stale.
 //!
 //! An entry is served only while its partition's lease runs, and every hit checks that itself.
-//! moka is used as a bounded map and no more: its own loading and expiry would race with
-//! invalidations, so fills and invalidations go through `&mut self`.
 
 use std::sync::Arc;
 
-use foldhash::{HashMap, fast::RandomState};
-use moka::policy::EvictionPolicy;
+use foldhash::HashMap;
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{PartitionId, Tenure, time::Time, v1::ReadReply};
 
-use super::{Found, Query};
+use super::{
+    Found, Query,
+    store::{Store, Weigh},
+};
 
 /// A listing with more pages than this is cached only in part.
 const MAX_PAGES: usize = 64;
 
-type Store = moka::sync::Cache<Key, Entry, RandomState>;
-
 /// What a carrier has cached, under one lease for each partition.
 pub struct Cache {
     capacity: u64,
-    /// Made on first use, since even an empty one takes 32 KB.
-    store: Option<Store>,
+    store: Store<Entry>,
     leases: Vec<Lease>,
     fetches: HashMap<Key, Fetches>,
 }
@@ -83,7 +80,7 @@ impl Fetch {
 impl Cache {
     pub(super) fn new(partitions: usize, capacity: u64) -> Self {
         let leases = vec![Lease::default(); partitions];
-        Self { capacity, store: None, leases, fetches: HashMap::default() }
+        Self { capacity, store: Store::new(capacity), leases, fetches: HashMap::default() }
     }
 
     /// When the lease on `partition` runs out.
@@ -133,7 +130,7 @@ impl Cache {
     }
 
     fn entry(&self, now: Time, key: &Key) -> Option<Entry> {
-        let entry = self.store.as_ref()?.get(key)?;
+        let entry = self.store.get(key)?;
         let lease = &self.leases[entry.partition.index()];
         (entry.flushes == lease.flushes && now < lease.deadline).then_some(entry)
     }
@@ -173,25 +170,13 @@ impl Cache {
             let after = query.after.as_str().into();
             results.push(Stored { contents: query.contents, after, found: found.clone() });
             let (partition, flushes) = (fetch.partition, fetch.flushes);
-            self.store().insert(fetch.key, Entry { partition, flushes, results: results.into() });
+            self.store.insert(fetch.key, Entry { partition, flushes, results: results.into() });
         }
         true
     }
 
-    fn store(&mut self) -> &Store {
-        self.store.get_or_insert_with(|| {
-            let builder = moka::sync::Cache::builder().eviction_policy(EvictionPolicy::lru());
-            builder
-                .max_capacity(self.capacity)
-                .weigher(weigh)
-                .build_with_hasher(RandomState::default())
-        })
-    }
-
     pub(super) fn invalidate(&mut self, key: &Key, tenure: Tenure, number: u64) {
-        if let Some(store) = &self.store {
-            store.invalidate(key);
-        }
+        self.store.remove(key);
         if let Some(fetches) = self.fetches.get_mut(key) {
             fetches.invalidated = (tenure, number);
         }
@@ -222,22 +207,23 @@ impl Cache {
         let lease = &mut self.leases[partition.index()];
         lease.tenure = None;
         let held = |entry: &Entry| entry.partition == partition && entry.flushes == lease.flushes;
-        let entries = self.store.iter().flat_map(|store| store.iter());
-        entries.filter(|(_, entry)| held(entry)).map(|(key, _)| Key::clone(&key)).collect()
+        self.store.keys_where(held)
     }
 }
 
-fn weigh(key: &Key, entry: &Entry) -> u32 {
-    const OVERHEAD: usize = 256;
-    let size = |stored: &Stored| match &stored.found {
-        Found::Node(node) => OVERHEAD + node.contents.len(),
-        Found::Page(page) => {
-            page.children.iter().map(|c| OVERHEAD + c.name.len() + c.contents.len()).sum()
-        }
-    };
-    let bytes =
-        OVERHEAD + key.path().as_str().len() + entry.results.iter().map(size).sum::<usize>();
-    bytes.try_into().unwrap_or(u32::MAX)
+impl Weigh for Entry {
+    fn weigh(key: &Key, entry: &Self) -> u32 {
+        const OVERHEAD: usize = 256;
+        let size = |stored: &Stored| match &stored.found {
+            Found::Node(node) => OVERHEAD + node.contents.len(),
+            Found::Page(page) => {
+                page.children.iter().map(|c| OVERHEAD + c.name.len() + c.contents.len()).sum()
+            }
+        };
+        let bytes =
+            OVERHEAD + key.path().as_str().len() + entry.results.iter().map(size).sum::<usize>();
+        bytes.try_into().unwrap_or(u32::MAX)
+    }
 }
 
 #[cfg(test)]
@@ -360,7 +346,7 @@ mod tests {
             let fetch = cache.begin(at(1), P, &query.key).unwrap();
             cache.finish(at(1), fetch, Some((&query, &big)));
         }
-        cache.store().run_pending_tasks();
+        cache.store.settle();
         assert_eq!(cache.seal(P).len(), 10);
     }
 }

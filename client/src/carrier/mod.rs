@@ -13,6 +13,7 @@ mod query;
 mod reads;
 mod router;
 mod signal;
+mod store;
 mod uplink;
 
 use std::{sync::Arc, time::Duration};
