@@ -193,7 +193,8 @@ fn open_tables(path: &Path) -> io::Result<Tables> {
         .cache_size(8 * MIB)
         .max_journaling_size(128 * MIB)
         .max_cached_files(Some(128))
-        .worker_threads(2)
+        // With two, one spins for as long as the other compacts. One alone can deadlock.
+        .worker_threads(3)
         .journal_compression(CompressionType::None)
         .open()
         .map_err(super::to_io)?;
