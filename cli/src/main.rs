@@ -42,13 +42,12 @@ fn run(command: Command) -> Result {
         .log_internal_errors(false)
         .init();
     // The command itself stays on this thread, so nothing that it does holds up a KeepAlive.
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    if command.is_server() {
+    let runtime = if command.is_server() {
         os::raise_file_limit();
+        rimlock_grantor::runtime()?
     } else {
-        runtime.worker_threads(1);
-    }
-    let runtime = runtime.enable_all().build()?;
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?
+    };
     let result = runtime.block_on(command.run());
     // A name look-up or a write to a full pipe may never end.
     runtime.shutdown_background();

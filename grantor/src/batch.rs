@@ -1,36 +1,48 @@
-//! The server's end of a `Batch` stream.
+//! The server's end of a `Batch` stream, directly on HTTP/2.
 
 use std::{
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::{
-    FutureExt, Stream, StreamExt,
+    FutureExt, StreamExt,
     future::{self, AbortHandle, Abortable, BoxFuture},
     stream::FuturesUnordered,
 };
+use h2::{RecvStream, SendStream, server::SendResponse};
+use http::{HeaderMap, HeaderValue, Response, header::CONTENT_TYPE};
 use rimlock_proto::{
     CellId, Failure, Outcome, Reply,
+    frames::{Unframer, frame, poll_room},
     limits::PAGE_BYTES,
     v1::{Answer, Answers, Call, Calls},
 };
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use crate::{Backend, Caller};
 
 /// A client never has more than half as many in flight.
 const MAX_CALLS: usize = 1024 * 1024;
+/// A busy stream reads so much, and then lets KeepAlives and Raft have the thread.
+const TURN_BYTES: usize = 64 * 1024;
 
 /// Calls are read only while answers are being taken, so a client that stops reading stops too.
 /// Dropping it hangs up every call.
 pub(crate) struct Batch {
+    /// None once the client has sent its last.
+    inbound: Option<RecvStream>,
+    unframer: Unframer,
+    outbound: SendStream<Bytes>,
+    calls: Started,
+}
+
+struct Started {
     backend: Arc<dyn Backend>,
     caller: Caller,
-    /// None once the client has sent its last.
-    calls: Option<Streaming<Calls>>,
     running: FuturesUnordered<Running>,
     aborts: HashMap<u64, AbortHandle>,
 }
@@ -48,15 +60,14 @@ impl Future for Running {
     }
 }
 
-impl Batch {
-    pub fn new(backend: Arc<dyn Backend>, caller: Caller, calls: Streaming<Calls>) -> Self {
-        Self {
-            backend,
-            caller,
-            calls: Some(calls),
-            running: FuturesUnordered::new(),
-            aborts: HashMap::default(),
+impl Started {
+    fn take(&mut self, Calls { calls, abandoned }: Calls) -> Result<(), Status> {
+        if self.running.len() + calls.len() > MAX_CALLS {
+            return Err(Status::resource_exhausted("too many calls on one stream"));
         }
+        abandoned.iter().filter_map(|id| self.aborts.remove(id)).for_each(|abort| abort.abort());
+        calls.into_iter().for_each(|call| self.start(call));
+        Ok(())
     }
 
     fn start(&mut self, Call { id, cell, request }: Call) {
@@ -70,46 +81,93 @@ impl Batch {
         self.aborts.insert(id, abort);
         self.running.push(Running { id, outcome });
     }
-}
 
-impl Stream for Batch {
-    type Item = Result<Answers, Status>;
-
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        while let Some(Poll::Ready(message)) =
-            self.calls.as_mut().map(|calls| calls.poll_next_unpin(cx))
-        {
-            let Some(Calls { calls, abandoned }) = message.transpose()? else {
-                self.calls = None;
-                break;
-            };
-            if self.running.len() + calls.len() > MAX_CALLS {
-                return Poll::Ready(Some(Err(Status::resource_exhausted(
-                    "too many calls on one stream",
-                ))));
-            }
-            abandoned
-                .iter()
-                .filter_map(|id| self.aborts.remove(id))
-                .for_each(|abort| abort.abort());
-            calls.into_iter().for_each(|call| self.start(call));
-        }
+    /// The answers that are ready, up to a page.
+    fn answers(&mut self, cx: &mut Context<'_>) -> Vec<Answer> {
         let (mut answers, mut bytes) = (Vec::new(), 0);
-        while bytes < PAGE_BYTES
-            && let Poll::Ready(Some(ended)) = self.running.poll_next_unpin(cx)
-        {
+        while let Poll::Ready(Some(ended)) = self.running.poll_next_unpin(cx) {
             let Some((id, outcome)) = ended else { continue };
             self.aborts.remove(&id);
             let reply = outcome.unwrap_or_else(Reply::Failure);
             bytes += reply.encoded_len() + 16;
             answers.push(Answer { id, reply: Some(reply) });
+            if bytes >= PAGE_BYTES {
+                cx.waker().wake_by_ref();
+                break;
+            }
         }
+        answers
+    }
+}
+
+impl Batch {
+    pub fn open(
+        backend: Arc<dyn Backend>,
+        caller: Caller,
+        inbound: RecvStream,
+        mut respond: SendResponse<Bytes>,
+    ) -> Result<Self, h2::Error> {
+        let mut response = Response::new(());
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+        let (running, aborts) = Default::default();
+        Ok(Self {
+            inbound: Some(inbound),
+            unframer: Unframer::default(),
+            outbound: respond.send_response(response, false)?,
+            calls: Started { backend, caller, running, aborts },
+        })
+    }
+
+    /// Ends once the client has sent its last call and has every answer.
+    fn exchange(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Status>> {
+        ready!(poll_room(&mut self.outbound, cx)).ok_or_else(|| hung_up(()))?;
+        let mut read = 0;
+        while let Some(inbound) = &mut self.inbound
+            && let Poll::Ready(data) = inbound.poll_data(cx).map_err(hung_up)?
+        {
+            let Some(data) = data else {
+                if !self.unframer.is_between_messages() {
+                    return Poll::Ready(Err(Status::internal("the last message is cut short")));
+                }
+                self.inbound = None;
+                break;
+            };
+            inbound.flow_control().release_capacity(data.len()).map_err(hung_up)?;
+            let mut rest = &data[..];
+            while let Some(calls) = self.unframer.next(&mut rest)? {
+                self.calls.take(calls)?;
+            }
+            read += data.len();
+            if read >= TURN_BYTES {
+                cx.waker().wake_by_ref();
+                break;
+            }
+        }
+        let answers = self.calls.answers(cx);
         if !answers.is_empty() {
-            Poll::Ready(Some(Ok(Answers { answers })))
-        } else if self.calls.is_none() && self.running.is_empty() {
-            Poll::Ready(None)
-        } else {
-            Poll::Pending
+            self.outbound.send_data(frame(&Answers { answers }), false).map_err(hung_up)?;
+        }
+        match self.inbound {
+            Some(_) => Poll::Pending,
+            None if self.calls.running.is_empty() => Poll::Ready(Ok(())),
+            None => self.outbound.poll_reset(cx).map(|reset| Err(hung_up(reset))),
         }
     }
+}
+
+impl Future for Batch {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let status = ready!(self.exchange(cx)).err().unwrap_or_else(|| Status::ok(""));
+        let mut trailers = HeaderMap::new();
+        if status.add_header(&mut trailers).is_ok() {
+            self.outbound.send_trailers(trailers).ok();
+        }
+        Poll::Ready(())
+    }
+}
+
+fn hung_up<T>(_: T) -> Status {
+    Status::cancelled("the stream was reset")
 }

@@ -1,20 +1,9 @@
-//! One accepted connection: who is at the other end, and closing it when the process stops.
+//! One accepted connection, and who is at the other end.
 
-use std::{
-    io,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::{io, sync::Arc, time::Duration};
 
 use rimlock_proto::{Code, Failure, net::Io, tls::Tls};
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-};
-use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
-use tonic::transport::server::Connected;
+use tokio::net::TcpStream;
 
 use crate::{Caller, Roles};
 
@@ -32,36 +21,22 @@ pub struct Security {
 }
 
 /// Who is at the other end, or why every call is refused.
-pub(crate) type Peer = Result<Caller, Failure>;
+type Peer = Result<Caller, Failure>;
 
 pub(crate) struct Connection {
-    io: Box<dyn Io>,
-    peer: Peer,
-    /// tonic's own shutdown waits for streams to end, which ours never do.
-    stopped: Pin<Box<WaitForCancellationFutureOwned>>,
+    pub io: Box<dyn Io>,
+    pub peer: Peer,
 }
 
 impl Connection {
-    pub async fn open(
-        tcp: TcpStream,
-        security: Option<Security>,
-        stopped: CancellationToken,
-    ) -> io::Result<Self> {
+    pub async fn open(tcp: TcpStream, security: Option<Security>) -> io::Result<Self> {
         let (io, peer) = match security {
             None => (Box::new(tcp) as Box<dyn Io>, Ok(Caller::default())),
             Some(security) => {
                 tokio::time::timeout(HANDSHAKE_TIMEOUT, identify(tcp, security)).await??
             }
         };
-        if peer.is_err() {
-            // Somebody with no certificate must not be able to use up our connections.
-            let stopped = stopped.clone();
-            tokio::spawn(async move {
-                tokio::time::sleep(HANDSHAKE_TIMEOUT).await;
-                stopped.cancel();
-            });
-        }
-        Ok(Self { io, peer, stopped: Box::pin(stopped.cancelled_owned()) })
+        Ok(Self { io, peer })
     }
 }
 
@@ -81,55 +56,4 @@ async fn identify(
     }
     let (stream, principal) = tls.accept(tcp).await?;
     Ok((Box::new(stream), Ok(roles.caller(&principal))))
-}
-
-impl Connected for Connection {
-    type ConnectInfo = Peer;
-
-    fn connect_info(&self) -> Peer {
-        self.peer.clone()
-    }
-}
-
-impl AsyncRead for Connection {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        if self.stopped.as_mut().poll(cx).is_ready() {
-            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
-        }
-        Pin::new(&mut self.io).poll_read(cx, buf)
-    }
-}
-
-impl AsyncWrite for Connection {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write(cx, buf)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write_vectored(cx, bufs)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.io.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_shutdown(cx)
-    }
 }

@@ -15,12 +15,14 @@ mod debts;
 mod grantor;
 mod holds;
 mod http;
+mod http2;
 mod inspect;
 mod listener;
 mod metrics;
 mod outbox;
 mod policy;
 mod routing;
+mod runtime;
 mod service;
 
 pub use access::{ACL_DIRECTORY, ADMINS_ONLY, Access, denied};
@@ -37,6 +39,7 @@ pub use listener::{Listener, Serving, advertised};
 pub use metrics::Metrics;
 pub use policy::LeasePolicy;
 pub use routing::{check_cell, partition_of};
+pub use runtime::runtime;
 pub use service::{Backend, routes};
 
 /// Where a call's answer goes. It is closed once the caller has hung up.

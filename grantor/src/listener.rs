@@ -1,24 +1,21 @@
 //! Listening, and stopping with every connection closed.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
-use axum::{
-    extract::Request,
-    middleware::{Next, from_fn},
-    response::Response,
-};
 use futures_util::StreamExt;
-use rimlock_proto::{Code, Endpoint, Failure, net};
-use tokio::net::{TcpListener, UdpSocket};
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tonic::{Status, service::Routes};
-
-use crate::{
-    Backend, Security,
-    connection::{Connection, Peer},
+use rimlock_proto::{Endpoint, net};
+use tokio::{
+    net::{TcpListener, UdpSocket},
+    task::JoinSet,
 };
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tonic::service::Routes;
+
+use crate::{Backend, Security, connection::Connection, http2};
 
 const MAX_HANDSHAKES: usize = 4096;
+/// Somebody with no certificate must not be able to use up our connections.
+const REFUSAL_TIME: Duration = Duration::from_secs(5);
 
 /// A port that is bound. Binding comes first, so that a port that is taken changes nothing.
 pub struct Listener {
@@ -89,9 +86,8 @@ impl Serving {
         security: Option<Security>,
     ) {
         if let Some(socket) = listener.udp {
-            self.spawn(crate::datagrams::serve(socket, backend));
+            self.spawn(crate::datagrams::serve(socket, backend.clone()));
         }
-        let stopped = self.stopped.clone();
         let opening = net::incoming(listener.tcp).filter_map(async |accepted| {
             if let Err(error) = &accepted {
                 // Most likely no file descriptor is left, and trying again at once would spin.
@@ -100,19 +96,23 @@ impl Serving {
             }
             accepted.ok()
         });
-        let opening =
-            opening.map(move |tcp| Connection::open(tcp, security.clone(), stopped.child_token()));
-        let incoming = opening.buffer_unordered(MAX_HANDSHAKES).filter(|opened| {
-            if let Err(error) = opened {
-                tracing::debug!("a connection was refused: {error}");
-            }
-            std::future::ready(opened.is_ok())
-        });
-        let routes = Routes::from(routes.into_axum_router().layer(from_fn(check_method)));
+        let opened = opening.map(move |tcp| Connection::open(tcp, security.clone()));
+        let routes = routes.prepare();
         self.spawn(async move {
-            if let Err(error) = net::server().add_routes(routes).serve_with_incoming(incoming).await
-            {
-                tracing::error!("the gRPC server has stopped: {}", net::root_cause(&error));
+            let mut opened = pin!(opened.buffer_unordered(MAX_HANDSHAKES));
+            // Dropped at the stop, which closes them all.
+            let mut connections = JoinSet::new();
+            loop {
+                tokio::select! {
+                    Some(_) = connections.join_next() => {}
+                    Some(opened) = opened.next() => match opened {
+                        Ok(opened) => {
+                            connections.spawn(serve_connection(opened, backend.clone(), routes.clone()));
+                        }
+                        Err(error) => tracing::debug!("a connection was refused: {error}"),
+                    },
+                    else => return,
+                }
             }
         });
     }
@@ -143,13 +143,15 @@ impl Drop for Serving {
     }
 }
 
-/// Refuses a call that the connection's principal may not make, before any service sees it.
-async fn check_method(request: Request, next: Next) -> Response {
-    let unknown = Err(Failure::new(Code::Denied, "the connection has no known peer"));
-    let peer = request.extensions().get::<Peer>().unwrap_or(&unknown).clone();
-    match peer.and_then(|caller| caller.check_method(request.uri().path())) {
-        Ok(()) => next.run(request).await,
-        Err(refusal) => Status::from(refusal).into_http(),
+async fn serve_connection(connection: Connection, backend: Arc<dyn Backend>, routes: Routes) {
+    let ended = if connection.peer.is_ok() {
+        http2::serve(connection, backend, routes).await
+    } else {
+        let refuse = http2::serve(connection, backend, routes);
+        tokio::time::timeout(REFUSAL_TIME, refuse).await.unwrap_or(Ok(()))
+    };
+    if let Err(error) = ended {
+        tracing::debug!("a connection has failed: {error}");
     }
 }
 

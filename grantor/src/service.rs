@@ -15,7 +15,7 @@ use rimlock_proto::{
 use tonic::{Response, Status, Streaming, service::Routes};
 use tonic_health::ServingStatus;
 
-use crate::{Caller, Serving, batch::Batch, connection::Peer};
+use crate::{Caller, Serving};
 
 const HEALTH_PERIOD: Duration = Duration::from_millis(250);
 
@@ -69,11 +69,8 @@ pub fn routes(
 }
 
 fn caller<T>(request: &tonic::Request<T>) -> Result<Caller, Status> {
-    let peer = request
-        .extensions()
-        .get::<Peer>()
-        .ok_or_else(|| Status::internal("the connection has no known peer"))?;
-    Ok(peer.clone()?)
+    let caller = request.extensions().get::<Caller>().cloned();
+    caller.ok_or_else(|| Status::internal("the connection has no known peer"))
 }
 
 struct Service(Arc<dyn Backend>);
@@ -111,9 +108,9 @@ macro_rules! service {
 
             async fn batch(
                 &self,
-                calls: tonic::Request<Streaming<v1::Calls>>,
+                _: tonic::Request<Streaming<v1::Calls>>,
             ) -> Result<Response<Self::BatchStream>, Status> {
-                Ok(Response::new(Box::pin(Batch::new(self.0.clone(), caller(&calls)?, calls.into_inner()))))
+                Err(Status::internal("a Batch is served by its connection, and never routed here"))
             }
         }
     };

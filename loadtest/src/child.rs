@@ -124,7 +124,10 @@ pub fn main() -> Result<()> {
         }
         std::process::exit(0);
     });
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = match setup.job.serving() {
+        Some(_) => rimlock_grantor::runtime()?,
+        None => tokio::runtime::Runtime::new()?,
+    };
     let result = runtime.block_on(work(setup.job, orders));
     // Dropping it would run the rest down task by task, which no real process does.
     std::mem::forget(runtime);

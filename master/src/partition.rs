@@ -317,7 +317,8 @@ impl Machine for Partition {
     fn load(&self, records: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged> {
         let mut state = blank_state(&self.router, self.id);
         state.load(records)?;
-        *self.inner.lock() = Inner { state, leading: None };
+        // The old state may be large, so it is freed with the lock released.
+        let _old = std::mem::replace(&mut *self.inner.lock(), Inner { state, leading: None });
         Ok(())
     }
 

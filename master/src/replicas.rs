@@ -295,9 +295,8 @@ impl Host for Replicas {
     }
 
     fn close(&self, id: PartitionId) {
-        if let Some(partition) =
-            self.cell.write().as_mut().and_then(|cell| cell.partitions.remove(&id))
-        {
+        let closed = self.cell.write().as_mut().and_then(|cell| cell.partitions.remove(&id));
+        if let Some(partition) = closed {
             partition.step_down();
         }
     }

@@ -9,10 +9,11 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::future::select_ok;
+use h2::client::SendRequest;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
-use tonic::transport::{Channel, Server, server::TcpIncoming};
+use tonic::transport::{Channel, server::TcpIncoming};
 
 use crate::{Endpoint, datagram::MAX_DATAGRAM_BYTES, tls::Tls};
 
@@ -21,6 +22,11 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
 // One unread stream must not stop the others, so the connection's window is far the larger.
 const STREAM_WINDOW: u32 = 2 * 1024 * 1024;
 const CONNECTION_WINDOW: u32 = 16 * 1024 * 1024;
+/// Each call that is not in a `Batch` takes one, however long it is held.
+const MAX_STREAMS: u32 = 128 * 1024;
+const MAX_HEADER_BYTES: u32 = 16 * 1024;
+/// Streams that a caller opens and resets before we get to them. h2 hangs up past this.
+const MAX_EARLY_RESETS: usize = 10_000;
 /// Finds the sockets of peers that vanished, without a wake-up in this process.
 const TCP_KEEPALIVE: Duration = Duration::from_secs(60);
 
@@ -45,6 +51,21 @@ impl Dialer {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .connect_with_connector_lazy(connector)
+    }
+
+    /// A bare HTTP/2 connection, which its caller must drive.
+    pub async fn http2(
+        &self,
+        endpoint: &Endpoint,
+    ) -> io::Result<(SendRequest<Bytes>, h2::client::Connection<Box<dyn Io>>)> {
+        let io = self.connect(endpoint).await?;
+        let mut http2 = h2::client::Builder::new();
+        http2
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_header_list_size(MAX_HEADER_BYTES)
+            .enable_push(false);
+        http2.handshake(io).await.map_err(io::Error::other)
     }
 
     async fn connect(&self, endpoint: &Endpoint) -> io::Result<Box<dyn Io>> {
@@ -138,17 +159,21 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     })
 }
 
-/// The connections of `listener`, for [`server`].
+/// The connections of `listener`.
 pub fn incoming(listener: TcpListener) -> TcpIncoming {
     TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(TCP_KEEPALIVE))
 }
 
-/// A gRPC server with our HTTP/2 settings.
-pub fn server() -> Server {
-    Server::builder()
-        .initial_stream_window_size(STREAM_WINDOW)
+/// Starts HTTP/2 on a connection that was accepted.
+pub async fn accept_http2<T: Io>(io: T) -> Result<h2::server::Connection<T, Bytes>, h2::Error> {
+    let mut http2 = h2::server::Builder::new();
+    http2
+        .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
-        .http2_max_pending_accept_reset_streams(Some(10_000))
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEADER_BYTES)
+        .max_pending_accept_reset_streams(MAX_EARLY_RESETS);
+    http2.handshake(io).await
 }
 
 /// The innermost cause, which for a transport error is the only one that says anything.

@@ -107,7 +107,8 @@ impl Site {
         socket.bind(self.port.local_addr().unwrap()).unwrap();
         let incoming = net::incoming(socket.listen(128).unwrap());
         let stop = CancellationToken::new();
-        let router = net::server().add_routes(server.routes(Routes::default()));
+        let router =
+            tonic::transport::Server::builder().add_routes(server.routes(Routes::default()));
         let serve = router.serve_with_incoming_shutdown(incoming, stop.clone().cancelled_owned());
         let serving = tokio::spawn(async { serve.await.unwrap() });
         self.running = Some(Running { server, stores, metrics, stop, serving });

@@ -51,7 +51,11 @@ async fn status_finds_the_servers_through_a_proxy_and_past_a_hung_endpoint() {
     let endpoints = [&hung, &listener].map(|listener| listener.local_addr().unwrap().into());
     let map = cell.sites[0].describe().await.map;
     let proxy = Proxy(v1::GetCellReply { map, proxy: true, ..Default::default() });
-    tokio::spawn(net::server().add_service(proxy).serve_with_incoming(net::incoming(listener)));
+    tokio::spawn(
+        tonic::transport::Server::builder()
+            .add_service(proxy)
+            .serve_with_incoming(net::incoming(listener)),
+    );
 
     let status = admin::status(&PLAIN, &endpoints).await.unwrap();
     assert!(status.servers.iter().map(|server| &server.address).eq(&cell.endpoints()));

@@ -7,6 +7,7 @@ mod failover;
 mod locks;
 mod namespace;
 mod relay;
+mod streams;
 mod support;
 mod udp;
 mod wire;

@@ -185,10 +185,11 @@ impl State {
     /// Every chore that is outstanding, for a new master.
     pub fn chores(&self) -> Vec<Chore> {
         let mut chores = Vec::new();
-        for (&join, session) in BTreeMap::from_iter(&self.sessions) {
+        let going = self.sessions.iter().filter(|(_, s)| s.has_ended() || s.record.evicted);
+        for (&join, session) in BTreeMap::from_iter(going) {
             if session.has_ended() {
                 chores.extend(session.handles.keys().map(|&handle| Chore::Reap((join, handle))));
-            } else if session.record.evicted {
+            } else {
                 chores.push(Chore::Evict(join));
             }
         }
