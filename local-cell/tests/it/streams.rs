@@ -8,7 +8,7 @@ use rimlock_proto::{
     limits::MAX_MESSAGE_BYTES,
     v1::{Answers, Call, Calls, ReadRequest, rimlock_client::RimlockClient},
 };
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::sync::mpsc::{self, Sender};
 use tonic::{Code, Status, Streaming, client::Grpc, transport::Channel};
 use tonic_prost::ProstCodec;
 
@@ -18,7 +18,7 @@ use crate::support::{both_ways, cell, connect, grpc, soon};
 const MANY: u64 = 128;
 
 struct Batch {
-    calls: UnboundedSender<Calls>,
+    calls: Sender<Calls>,
     answers: Streaming<Answers>,
 }
 
@@ -32,7 +32,7 @@ impl Batch {
     fn ask(&self, path: &str, ids: impl IntoIterator<Item = u64>) {
         let read = Request::GetContentsAndStat(ReadRequest { path: path.into(), tenure: 0 });
         let calls = ids.into_iter().map(|id| Call { id, cell: 0, request: Some(read.clone()) });
-        self.calls.send(Calls { calls: calls.collect(), abandoned: Vec::new() }).unwrap();
+        self.calls.try_send(Calls { calls: calls.collect(), abandoned: Vec::new() }).unwrap();
     }
 
     async fn assert_works(&mut self, id: u64) {
@@ -55,8 +55,8 @@ impl Batch {
     }
 }
 
-fn feed<T>() -> (UnboundedSender<T>, impl Stream<Item = T>) {
-    let (sender, mut receiver) = unbounded_channel();
+fn feed<T>() -> (Sender<T>, impl Stream<Item = T>) {
+    let (sender, mut receiver) = mpsc::channel(4);
     (sender, stream::poll_fn(move |cx| receiver.poll_recv(cx)))
 }
 
