@@ -27,7 +27,7 @@ impl DiskMeters {
                 "rimlock_disk_sync_duration_seconds",
                 "Time to write and sync one group of changes."
             );
-            describe_gauge!("rimlock_disk_bytes", "Size of the database's tables and journals.");
+            describe_gauge!("rimlock_disk_bytes", "Size of the database and the ledger.");
             Self {
                 sync_duration: histogram!("rimlock_disk_sync_duration_seconds"),
                 bytes: gauge!("rimlock_disk_bytes"),

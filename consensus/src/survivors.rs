@@ -9,7 +9,7 @@ use rimlock_proto::PartitionId;
 
 use crate::{
     Damaged, OpenError, Record,
-    disk::{Opened, keys, open_existing, to_io},
+    disk::{Opened, keys, open_existing},
     raft::{Data, Entry},
     store::{Extent, record},
     wire::{Wire, malformed},
@@ -112,7 +112,7 @@ impl Survivors {
             // A snapshot may have overtaken the log, whose rest is then from an older term.
             let end = if extent.last > last { extent.last.next_index() } else { 0 };
             for index in last.next_index()..end {
-                let entry = tables.keyspace.get(keys::entry(partition, index)).map_err(to_io)?;
+                let entry = tables.entry(partition, index)?;
                 let entry =
                     Entry::from_bytes(&entry.ok_or_else(|| malformed("the log has a gap"))?)?;
                 if last.replace(entry.log_id) > Some(entry.log_id) {

@@ -183,3 +183,14 @@ fn a_data_directory_of_format_1_is_served() {
     user.run(&format!("member replace fixture.invalid:7400 {address}")).ok();
     assert_has_the_fixtures_nodes(&user);
 }
+
+#[test]
+fn a_ledger_of_format_1_is_read() {
+    let cell = Cell::blank(1, "");
+    let copy = ["-R", &fixture("data-with-ledger"), "old"];
+    assert!(cell.user.command("cp").args(copy).status().unwrap().success());
+    cell.user.run("backup saved --data old").ok();
+    cell.user.run("init --from-backup saved").ok();
+    assert_has_the_fixtures_nodes(&cell.user);
+    assert_eq!(cell.user.run("get /config/recent").ok(), "only in the ledger");
+}

@@ -1,4 +1,4 @@
-//! The data directory: its lock, its identity, and the check that the database lost nothing.
+//! The data directory: its lock, its identity, and the check that it has lost nothing.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -7,16 +7,17 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use fjall::{CompressionType, Database, KeyspaceCreateOptions};
+use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use prost::Message;
 use rimlock_proto::ServerId;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Tables, keys};
+use super::{Tables, keys, ledger::Ledger};
 use crate::pb;
 
 /// The format that this release reads and writes.
 const FORMAT: u32 = 1;
+const MARK_BYTES: u64 = 32;
 const MIB: u64 = 1024 * 1024;
 
 /// Why a server cannot start.
@@ -79,13 +80,21 @@ impl Drop for Lock {
     }
 }
 
-/// The number of the last commit, kept outside the database.
+/// The numbers of the database's last commit and the ledger's last frame, kept outside both.
 pub(super) struct Mark(File);
 
 impl Mark {
+    /// Gives the file its full length, or a power cut could keep a longer mark and the old length.
+    fn open(directory: &Path) -> io::Result<Self> {
+        let file = writable(&directory.join("mark"))?;
+        file.set_len(MARK_BYTES)?;
+        file.sync_all()?;
+        Ok(Self(file))
+    }
+
     /// Does not sync: after a power cut the mark may be too low, but is never too high.
-    pub fn set(&mut self, commit: u64) -> io::Result<()> {
-        let mark = pb::Mark { commit, checksum: checksum(commit) };
+    pub fn set(&mut self, commit: u64, frame: u64) -> io::Result<()> {
+        let mark = pb::Mark { commit, frame, checksum: checksum(commit).wrapping_add(frame) };
         self.0.write_all_at(&mark.encode_length_delimited_to_vec(), 0)
     }
 
@@ -99,6 +108,7 @@ pub(crate) struct Opened {
     pub tables: Tables,
     pub(super) mark: Mark,
     pub(super) commit: u64,
+    pub(super) ledger: Ledger,
     pub(super) lock: Lock,
 }
 
@@ -129,17 +139,16 @@ pub(super) fn open(path: &Path) -> Result<Opened, OpenError> {
     if identity.format != FORMAT || identity.checksum != checksum(identity.server) {
         return Err(failed(io::Error::other("the file `identity` fails its checksum")));
     }
-    let (tables, mark, commit) = recover(path).map_err(failed)?;
-    Ok(Opened { server: ServerId(identity.server), tables, mark, commit, lock })
+    recover(path, ServerId(identity.server), lock).map_err(failed)
 }
 
 /// The identity is written last, so a crash in here leaves a directory that is still new.
 fn create(path: &Path) -> io::Result<pb::Identity> {
-    if last_commit(&open_tables(path)?)? > 0 {
+    if last_commit(&open_database(path)?.1)? > 0 || path.join("ledger").try_exists()? {
         return Err(io::Error::other("the file `identity` is missing"));
     }
-    let mut mark = Mark(writable(&path.join("mark"))?);
-    mark.set(0)?;
+    let mut mark = Mark::open(path)?;
+    mark.set(0, 0)?;
     mark.sync()?;
     let server = rand::random_range(1..=u64::MAX);
     let identity = pb::Identity { format: FORMAT, server, checksum: checksum(server) };
@@ -156,28 +165,39 @@ fn create(path: &Path) -> io::Result<pb::Identity> {
     Ok(identity)
 }
 
-/// fjall takes a damaged record for the end of its journal, and says nothing. The mark tells that
-/// from a torn tail, which was never acknowledged.
-fn recover(path: &Path) -> io::Result<(Tables, Mark, u64)> {
+/// fjall takes a damaged record for the end of its journal, and so does the ledger. The mark tells
+/// that from a torn tail, which was never acknowledged.
+fn recover(path: &Path, server: ServerId, lock: Lock) -> io::Result<Opened> {
     let marked = read(&path.join("mark"))?
         .and_then(|bytes| pb::Mark::decode_length_delimited(&*bytes).ok())
-        .filter(|mark| mark.checksum == checksum(mark.commit))
-        .ok_or_else(|| io::Error::other("the file `mark` is missing or fails its checksum"))?
-        .commit;
-    let tables = open_tables(path)?;
-    let commit = last_commit(&tables)?;
-    if commit < marked {
+        .filter(|mark| mark.checksum == checksum(mark.commit).wrapping_add(mark.frame))
+        .ok_or_else(|| io::Error::other("the file `mark` is missing or fails its checksum"))?;
+    let (database, keyspace) = open_database(path)?;
+    let commit = last_commit(&keyspace)?;
+    if commit < marked.commit {
         return Err(io::Error::other(format!(
-            "the database ends at commit {commit}, but commit {marked} was synced"
+            "the database ends at commit {commit}, but commit {} was synced",
+            marked.commit
         )));
     }
-    Ok((tables, Mark(writable(&path.join("mark"))?), commit))
+    // A killed server may have left a commit that it never synced, and the ledger will build on it.
+    database.persist(PersistMode::SyncData).map_err(super::to_io)?;
+    let absorbed = keyspace.get(keys::ABSORBED).map_err(super::to_io)?;
+    let ledger = Ledger::open(&path.join("ledger"), absorbed.as_deref())?;
+    if ledger.last < marked.frame {
+        return Err(io::Error::other(format!(
+            "the ledger ends at frame {}, but frame {} was synced",
+            ledger.last, marked.frame
+        )));
+    }
+    let tables = Tables { keyspace, database, index: ledger.index.clone() };
+    Ok(Opened { server, tables, mark: Mark::open(path)?, commit, ledger, lock })
 }
 
 /// Each commit adds its receipt and removes the one before, so a second receipt shows a gap.
-fn last_commit(tables: &Tables) -> io::Result<u64> {
+fn last_commit(keyspace: &Keyspace) -> io::Result<u64> {
     let mut commits = Vec::new();
-    for receipt in tables.keyspace.prefix(keys::RECEIPTS).take(2) {
+    for receipt in keyspace.prefix(keys::RECEIPTS).take(2) {
         let key = receipt.key().map_err(super::to_io)?;
         commits.extend(key.last_chunk().copied().map(u64::from_be_bytes));
     }
@@ -188,7 +208,7 @@ fn last_commit(tables: &Tables) -> io::Result<u64> {
     }
 }
 
-fn open_tables(path: &Path) -> io::Result<Tables> {
+fn open_database(path: &Path) -> io::Result<(Database, Keyspace)> {
     let database = Database::builder(path.join("db"))
         .cache_size(8 * MIB)
         .max_journaling_size(128 * MIB)
@@ -201,7 +221,7 @@ fn open_tables(path: &Path) -> io::Result<Tables> {
     // One keyspace, so that what survives a crash is always a prefix of the commits.
     let options = || KeyspaceCreateOptions::default().max_memtable_size(16 * MIB);
     let keyspace = database.keyspace("rimlock", options).map_err(super::to_io)?;
-    Ok(Tables { keyspace, database })
+    Ok((database, keyspace))
 }
 
 fn checksum(number: u64) -> u64 {

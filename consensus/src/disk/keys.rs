@@ -10,6 +10,8 @@ pub(crate) type Key = Vec<u8>;
 pub(crate) const CELL: &[u8] = b"m";
 /// On a blank server: the cell that the records are for, or nothing while they are incomplete.
 pub(crate) const SEEDED: &[u8] = b"z";
+/// The number of the ledger's last frame that the database has absorbed.
+pub(crate) const ABSORBED: &[u8] = b"a";
 /// Begins the key of a commit's receipt.
 pub(crate) const RECEIPTS: &[u8] = b"c";
 

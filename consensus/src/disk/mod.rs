@@ -1,12 +1,18 @@
-//! One database for all of a server's partitions.
+//! One database and one ledger for all of a server's partitions.
 
 mod directory;
 #[cfg(feature = "faults")]
 mod faults;
 pub(crate) mod keys;
+mod ledger;
+mod segment;
+mod tables;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::{
+    collections::BTreeMap,
     io,
     ops::Range,
     panic::{AssertUnwindSafe, catch_unwind},
@@ -19,15 +25,15 @@ use std::{
 use bytes::Bytes;
 pub use directory::OpenError;
 pub(crate) use directory::{Opened, open_existing};
-use fjall::{Database, Keyspace, Slice};
 use keys::Key;
 use parking_lot::RwLock;
 use rimlock_proto::ServerId;
+pub(crate) use tables::Tables;
 use tokio::{
     sync::{mpsc, oneshot},
     task::spawn_blocking,
 };
-use writer::{Job, Writer};
+use writer::{Done, Job, Store, Writer};
 
 use crate::{Config, life::Life, meters::DiskMeters};
 
@@ -37,17 +43,8 @@ const TEND_INTERVAL: Duration = Duration::from_secs(1);
 /// Keys to write, or to delete (`None`). They take effect together.
 pub(crate) type Changes = Vec<(Key, Option<Bytes>)>;
 
-#[derive(Clone)]
-pub(crate) struct Tables {
-    pub keyspace: Keyspace,
-    pub database: Database,
-}
-
-impl Tables {
-    pub fn get(&self, key: &[u8]) -> io::Result<Option<Slice>> {
-        self.keyspace.get(key).map_err(to_io)
-    }
-}
+/// The changes of one sync. A map, because fjall gives no order to two changes of one key.
+type Batch = BTreeMap<Key, Option<Bytes>>;
 
 /// Everything that holds the directory, so that closing need not wait for the last [`Disk`].
 struct Held {
@@ -56,7 +53,7 @@ struct Held {
     lock: directory::Lock,
 }
 
-/// Writes take effect in the order in which they were queued.
+/// Writes take effect in the order in which they were queued, and a crash keeps the first so many.
 pub(crate) struct Disk {
     pub server: ServerId,
     pub path: PathBuf,
@@ -78,6 +75,7 @@ impl Disk {
             tables: opened.tables.clone(),
             mark: opened.mark,
             commit: opened.commit,
+            ledger: opened.ledger,
             meters: DiskMeters::new(config),
             #[cfg(feature = "faults")]
             faults: faults.clone(),
@@ -110,20 +108,35 @@ impl Disk {
         }))
     }
 
-    /// Queues `changes`. `done` is called once they are synced, and never if the disk fails.
-    pub async fn submit(
+    /// Queues `changes` to log entries. `done` is called once they are synced, and never if the
+    /// disk fails. They hide what any other kind of write does to their keys.
+    pub async fn append(
         &self,
         changes: Changes,
         done: impl FnOnce() + Send + 'static,
     ) -> io::Result<()> {
-        self.jobs.send(Job::Write(changes, Box::new(done))).await.map_err(closed)
+        self.jobs.send(Job::Write(Store::Ledger, changes, Box::new(done))).await.map_err(closed)
+    }
+
+    /// As [`append`](Self::append), but ends once they are synced.
+    pub async fn amend(&self, changes: Changes) -> io::Result<()> {
+        self.queue(Store::Ledger, changes).await?.wait().await
     }
 
     /// Queues `changes`, and gives what tells when they are synced.
     pub async fn enqueue(&self, changes: Changes) -> io::Result<Synced> {
-        let (done, synced) = oneshot::channel();
-        self.submit(changes, move || _ = done.send(())).await?;
-        Ok(Synced(synced))
+        self.queue(Store::Database, changes).await
+    }
+
+    async fn queue(&self, store: Store, changes: Changes) -> io::Result<Synced> {
+        let (done, synced) = self.promise();
+        self.jobs.send(Job::Write(store, changes, done)).await.map_err(closed)?;
+        Ok(synced)
+    }
+
+    fn promise(&self) -> (Done, Synced) {
+        let (done, told) = oneshot::channel();
+        (Box::new(move || _ = done.send(())), Synced { told, jobs: self.jobs.clone() })
     }
 
     /// Ends once `changes` are synced.
@@ -137,11 +150,11 @@ impl Disk {
     }
 
     /// Ends once all that was to be swept is gone, so that its keys may be used again. The next
-    /// write makes that last.
+    /// [`write`](Self::write) makes that last.
     pub async fn swept(&self) -> io::Result<()> {
-        let (done, swept) = oneshot::channel();
-        self.jobs.send(Job::Swept(Box::new(move || _ = done.send(())))).await.map_err(closed)?;
-        swept.await.map_err(closed)
+        let (done, mut swept) = self.promise();
+        self.jobs.send(Job::Swept(done)).await.map_err(closed)?;
+        swept.wait().await
     }
 
     /// As [`sweep`](Self::sweep), but does nothing if the queue is full.
@@ -178,11 +191,19 @@ impl Disk {
 }
 
 /// A write that is in the queue.
-pub(crate) struct Synced(oneshot::Receiver<()>);
+pub(crate) struct Synced {
+    told: oneshot::Receiver<()>,
+    jobs: mpsc::Sender<Job>,
+}
 
 impl Synced {
     pub async fn wait(&mut self) -> io::Result<()> {
-        (&mut self.0).await.map_err(closed)
+        tokio::select! {
+            biased;
+            told = &mut self.told => told.map_err(closed),
+            // A job that enters the queue just as it closes is neither run nor dropped.
+            () = self.jobs.closed() => self.told.try_recv().map_err(closed),
+        }
     }
 }
 

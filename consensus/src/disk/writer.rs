@@ -1,20 +1,16 @@
-//! The one thread that writes. Whatever is waiting goes into one batch, under one sync.
+//! The one thread that writes. The writes that wait for one store share a batch and a sync.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    io,
-    ops::Range,
-    time::Instant,
-};
+use std::{collections::VecDeque, io, ops::Range, time::Instant};
 
 use bytes::Bytes;
 use fjall::PersistMode;
 use tokio::sync::mpsc::{Receiver, error::TryRecvError};
 
 use super::{
-    Changes, Tables,
+    Batch, Changes, Tables,
     directory::Mark,
     keys::{self, Key},
+    ledger::Ledger,
     to_io,
 };
 use crate::meters::DiskMeters;
@@ -26,8 +22,14 @@ const SWEEP_KEYS: usize = 256;
 
 pub(super) type Done = Box<dyn FnOnce() + Send>;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Store {
+    Database,
+    Ledger,
+}
+
 pub(super) enum Job {
-    Write(Changes, Done),
+    Write(Store, Changes, Done),
     /// Deletes keys that will never be read or written again, bit by bit.
     Sweep(Range<Key>),
     /// Is done once no sweep is left.
@@ -41,6 +43,7 @@ pub(super) struct Writer {
     pub tables: Tables,
     pub mark: Mark,
     pub commit: u64,
+    pub ledger: Ledger,
     pub meters: DiskMeters,
     #[cfg(feature = "faults")]
     pub faults: std::sync::Arc<super::faults::Faults>,
@@ -49,8 +52,10 @@ pub(super) struct Writer {
 /// The jobs of one turn.
 #[derive(Default)]
 struct Turn {
-    /// A map, because fjall gives no order to two changes of one key in a batch.
-    changes: BTreeMap<Key, Option<Bytes>>,
+    store: Option<Store>,
+    changes: Batch,
+    /// A write to the other store, which begins the next turn.
+    later: Option<Job>,
     bytes: usize,
     waiting: Vec<Done>,
     sweeps: Vec<Range<Key>>,
@@ -62,7 +67,11 @@ struct Turn {
 impl Turn {
     fn take(&mut self, job: Job) {
         match job {
-            Job::Write(changes, done) => {
+            Job::Write(store, ..) if self.store.is_some_and(|ours| ours != store) => {
+                self.later = Some(job);
+            }
+            Job::Write(store, changes, done) => {
+                self.store = Some(store);
                 for (key, value) in changes {
                     self.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
                     self.changes.insert(key, value);
@@ -83,70 +92,104 @@ impl Writer {
     ///
     /// `waiting` is the caller's, so that it can name the cause before anyone sees a write fail.
     pub fn run(mut self, jobs: &mut Receiver<Job>, waiting: &mut Vec<Done>) -> io::Result<()> {
-        let (mut sweeps, mut swept) = (VecDeque::new(), Vec::new());
-        let mut synced_mark = self.commit;
+        let (mut sweeps, mut swept, mut later) = (VecDeque::new(), Vec::new(), None);
+        let mut synced_mark = (self.commit, self.ledger.last);
+        // Up to this frame, the ledger may have swept keys that must not come back.
+        let mut tainted = 0;
         loop {
             let mut turn = Turn::default();
-            if sweeps.is_empty() {
+            if let Some(job) = later.take() {
+                turn.take(job);
+            } else if sweeps.is_empty() && swept.is_empty() {
                 turn.take(jobs.blocking_recv().unwrap_or(Job::Close));
             }
-            while turn.bytes < BATCH_BYTES && !turn.close {
+            while turn.bytes < BATCH_BYTES && !turn.close && turn.later.is_none() {
                 match jobs.try_recv() {
                     Ok(job) => turn.take(job),
                     Err(TryRecvError::Empty) => break,
                     Err(TryRecvError::Disconnected) => turn.close = true,
                 }
             }
+            later = turn.later;
             waiting.append(&mut turn.waiting);
-            if !waiting.is_empty() {
-                self.commit(turn.changes)?;
-                waiting.drain(..).for_each(|done| done());
+            match turn.store {
+                Some(Store::Database) => self.commit(turn.changes)?,
+                Some(Store::Ledger) => self.append(&turn.changes)?,
+                None => {}
             }
-            if (turn.tend || turn.close) && synced_mark != self.commit {
+            waiting.drain(..).for_each(|done| done());
+            if (turn.tend || turn.close) && synced_mark != (self.commit, self.ledger.last) {
                 self.mark.sync()?;
-                synced_mark = self.commit;
+                synced_mark = (self.commit, self.ledger.last);
             }
             if turn.close {
                 return Ok(());
             }
             if turn.tend {
-                self.meters.bytes.set(self.tables.database.disk_space().map_err(to_io)? as f64);
+                let database = self.tables.database.disk_space().map_err(to_io)?;
+                self.meters.bytes.set((database + self.ledger.bytes()) as f64);
             }
-            sweeps.extend(turn.sweeps);
+            for range in turn.sweeps {
+                self.ledger.forget(range.clone());
+                sweeps.push_back(range);
+            }
+            if !turn.swept.is_empty() {
+                swept.append(&mut turn.swept);
+                tainted = self.ledger.last;
+            }
             if let Some(range) = sweeps.pop_front() {
                 sweeps.extend(self.sweep(range)?);
-            }
-            swept.append(&mut turn.swept);
-            if sweeps.is_empty() {
+            } else if self.ledger.holds(tainted) {
+                self.absorb()?;
+            } else {
                 swept.drain(..).for_each(|done| done());
             }
         }
     }
 
-    fn commit(&mut self, changes: BTreeMap<Key, Option<Bytes>>) -> io::Result<()> {
+    fn append(&mut self, changes: &Batch) -> io::Result<()> {
+        if self.ledger.wants_room() {
+            self.absorb()?;
+        }
+        self.synced(|writer| writer.ledger.append(changes))
+    }
+
+    fn absorb(&mut self) -> io::Result<()> {
+        self.commit(self.ledger.oldest()?)?;
+        self.ledger.release_oldest();
+        Ok(())
+    }
+
+    fn commit(&mut self, changes: Batch) -> io::Result<()> {
+        self.synced(|Self { tables: Tables { database, keyspace, .. }, commit, .. }| {
+            let mut batch = database.batch().durability(Some(PersistMode::SyncData));
+            for (key, value) in changes {
+                match value {
+                    Some(value) => batch.insert(keyspace, key, &*value),
+                    None => batch.remove(keyspace, key),
+                }
+            }
+            batch.remove(keyspace, keys::receipt(*commit));
+            *commit += 1;
+            batch.insert(keyspace, keys::receipt(*commit), []);
+            batch.commit().map_err(to_io)
+        })
+    }
+
+    /// Times a `write` that syncs, and moves the mark past it.
+    fn synced(&mut self, write: impl FnOnce(&mut Self) -> io::Result<()>) -> io::Result<()> {
         let started = Instant::now();
         #[cfg(feature = "faults")]
         self.faults.before_sync()?;
-        let Tables { database, keyspace } = &self.tables;
-        let mut batch = database.batch().durability(Some(PersistMode::SyncData));
-        for (key, value) in changes {
-            match value {
-                Some(value) => batch.insert(keyspace, key, &*value),
-                None => batch.remove(keyspace, key),
-            }
-        }
-        batch.remove(keyspace, keys::receipt(self.commit));
-        self.commit += 1;
-        batch.insert(keyspace, keys::receipt(self.commit), []);
-        batch.commit().map_err(to_io)?;
+        write(self)?;
         self.meters.sync_duration.record(started.elapsed());
-        self.mark.set(self.commit)
+        self.mark.set(self.commit, self.ledger.last)
     }
 
     /// Deletes the first keys of `range`, and returns the rest. No sync is needed, as a sweep
     /// that a crash undoes is done again.
     fn sweep(&self, range: Range<Key>) -> io::Result<Option<Range<Key>>> {
-        let Tables { database, keyspace } = &self.tables;
+        let Tables { database, keyspace, .. } = &self.tables;
         let mut batch = database.batch();
         let mut rest = None;
         for item in keyspace.range(range.clone()) {

@@ -8,7 +8,7 @@ use prost::Message;
 use rimlock_proto::PartitionId;
 
 use crate::{
-    disk::{Disk, Tables, keys, to_io},
+    disk::{Disk, Tables, keys},
     pb,
     raft::{Entry, LogId, Position},
     wire::Wire,
@@ -29,9 +29,8 @@ impl Extent {
     pub fn read(tables: &Tables, partition: PartitionId) -> io::Result<Self> {
         let id = |key: keys::Key| tables.get(&key)?.map(|id| LogId::from_bytes(&id)).transpose();
         let trimmed = id(keys::trimmed(partition))?;
-        let kept = keys::entries(partition, trimmed.next_index()..u64::MAX);
-        let last = match tables.keyspace.range(kept).next_back() {
-            Some(item) => Some(Entry::from_bytes(&item.value().map_err(to_io)?)?.log_id),
+        let last = match tables.last_entry(partition, trimmed.next_index())? {
+            Some(entry) => Some(Entry::from_bytes(&entry)?.log_id),
             None => trimmed,
         };
         let checkpoint = match tables.get(&keys::checkpoint(partition))? {
@@ -57,7 +56,9 @@ pub(crate) async fn erase(disk: &Arc<Disk>, partition: PartitionId) -> io::Resul
     // An empty write comes back after those that the replica left in the queue.
     disk.write(Vec::new()).await?;
     let extent = disk.read(move |tables| Extent::read(tables, partition)).await?;
-    let floor = extent.end().max(extent.floor).map(|id| id.to_bytes());
+    // What an unfinished erasure has left may include entries that were truncated.
+    let end = extent.end().filter(|_| !extent.erasing);
+    let floor = end.max(extent.floor).map(|id| id.to_bytes());
     let erasing = keys::erasing(partition);
     disk.write(vec![(keys::floor(partition), floor), (erasing.clone(), Some(Bytes::new()))])
         .await?;

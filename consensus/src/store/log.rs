@@ -19,7 +19,7 @@ use tokio::sync::watch;
 
 use super::Extent;
 use crate::{
-    disk::{Disk, keys, to_io},
+    disk::{Disk, keys},
     raft::{Entry, LogId, Types, Vote, weight},
     wire::{Wire, malformed},
 };
@@ -119,12 +119,16 @@ impl LogStore {
         if stored.is_empty() {
             return Ok(recent);
         }
-        let range = keys::entries(self.partition, stored);
+        let partition = self.partition;
         let read = self.disk.read(move |tables| {
-            let values = tables.keyspace.range(range).map(|item| item.value().map_err(to_io));
+            let values = stored.filter_map(|index| tables.entry(partition, index).transpose());
             take(values.map(|value| Entry::from_bytes(&value?)), budget)
         });
-        take(read.await?.into_iter().chain(recent).map(Ok), budget)
+        let stored = read.await?;
+        // Under an entry that was trimmed meanwhile, the database may have one that was truncated.
+        let kept = self.tail.lock().trimmed.next_index();
+        let entries = stored.into_iter().chain(recent).filter(|entry| entry.log_id.index >= kept);
+        take(entries.map(Ok), budget)
     }
 }
 
@@ -223,7 +227,7 @@ impl RaftLogStorage<Types> for LogStore {
             tail.lock().synced_appends = number;
             flushed.io_completed(Ok(()));
         };
-        self.disk.submit(changes, done).await
+        self.disk.append(changes, done).await
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
@@ -239,7 +243,7 @@ impl RaftLogStorage<Types> for LogStore {
             doomed
         };
         let changes = doomed.map(|index| (keys::entry(self.partition, index), None));
-        self.disk.write(changes.collect()).await
+        self.disk.amend(changes.collect()).await
     }
 
     async fn purge(&mut self, upto: LogId) -> io::Result<()> {

@@ -22,6 +22,7 @@ use crate::{
     disk::{Disk, keys},
     group::Seat,
     raft::{Data, Entry, LogId, Types, Vote},
+    wire::Wire,
 };
 
 const PARTITION: PartitionId = PartitionId(7);
@@ -126,6 +127,7 @@ async fn a_log_longer_than_its_tail_survives_truncation_trimming_and_a_restart()
     let expected: Vec<_> = (600..700).map(|index| id(1, index)).chain([id(2, 700)]).collect();
     let ids = |entries: Vec<Entry>| Vec::from_iter(entries.iter().map(|entry| entry.log_id));
     assert_eq!(ids(log.try_get_log_entries(..).await.unwrap()), expected);
+    disk.swept().await.unwrap();
     await_keys(&disk, keys::entries(PARTITION, 0..u64::MAX), expected.len()).await;
     disk.close().await;
 
@@ -183,4 +185,18 @@ async fn an_erased_replica_leaves_only_its_vote_and_how_far_it_got() {
     assert!(log.floor == Some(id(1, 999)) && log.is_below_floor());
     log.blocking_append([entry(2, 999, "later")]).await.unwrap();
     assert!(!log.is_below_floor());
+}
+
+#[tokio::test]
+async fn an_erasure_that_is_resumed_keeps_the_floor_that_it_began_with() {
+    let directory = TempDir::new().unwrap();
+    let Opened { disk, .. } = open(&directory).await;
+    let left = vec![
+        (keys::floor(PARTITION), Some(id(1, 3).to_bytes())),
+        (keys::erasing(PARTITION), Some(Bytes::new())),
+        (keys::entry(PARTITION, 9), Some(entry(1, 9, "truncated").to_bytes())),
+    ];
+    disk.write(left).await.unwrap();
+    erase(&disk, PARTITION).await.unwrap();
+    assert_eq!(LogStore::open(disk, PARTITION).await.unwrap().floor, Some(id(1, 3)));
 }

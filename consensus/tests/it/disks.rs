@@ -1,6 +1,6 @@
 //! Directories that are taken or damaged, and disks that stall or fill.
 
-use std::{fs, path::Path, sync::Arc, time::Duration};
+use std::{fs, ops::Range, path::Path, sync::Arc, time::Duration};
 
 use rimlock_consensus::{Deposed, OpenError, Server};
 use rimlock_proto::{PartitionId, admin};
@@ -14,7 +14,7 @@ use crate::{
 
 const KEYS: usize = 10;
 
-/// A stopped cell of one, whose writes are all still in the journal.
+/// A stopped cell of one, whose writes are all still in the journal and the ledger.
 async fn stopped() -> Cell {
     let mut cell = Cell::new(1, 1).await;
     for n in 0..KEYS {
@@ -89,14 +89,11 @@ async fn a_torn_tail_is_trimmed() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_flipped_bit_in_the_journal_is_named_or_harmless() {
-    let original = stopped().await;
-    let bytes = fs::read(journal(&original.sites[0])).unwrap();
+/// Flips a bit in each of the `bytes` of `file` in turn. Returns how many only the mark caught.
+async fn flip_each(original: &Site, file: &str, bytes: Range<usize>) -> usize {
     let mut caught_by_the_mark = 0;
-    // Every byte of one commit.
-    for at in find(&bytes, "key-4")..find(&bytes, "key-5") {
-        let mut cell = altered(&original.sites[0], "db/0.jnl", |bytes| bytes[at] ^= 1);
+    for at in bytes {
+        let mut cell = altered(original, file, |bytes| bytes[at] ^= 1);
         match cell.sites[0].try_start().await {
             Ok(()) => {
                 assert_eq!(cell.agreed(0).await.len(), KEYS, "byte {at}");
@@ -104,19 +101,42 @@ async fn a_flipped_bit_in_the_journal_is_named_or_harmless() {
             }
             Err(OpenError::Damaged { why, .. }) if why.contains("was synced") => {
                 caught_by_the_mark += 1;
-                // fjall has cut the journal by now, and that must not make it look sound.
+                // fjall has cut its journal by now, and that must not make it look sound.
                 assert!(cell.sites[0].try_start().await.is_err(), "byte {at}");
             }
             Err(refusal) => assert!(matches!(refusal, OpenError::Damaged { .. }), "{refusal}"),
         }
     }
-    assert!(caught_by_the_mark > 0);
+    caught_by_the_mark
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flipped_bit_in_the_journal_is_named_or_harmless() {
+    let original = stopped().await;
+    let end = fs::read(journal(&original.sites[0])).unwrap().len();
+    // The last commit, which is a vote.
+    assert!(flip_each(&original.sites[0], "db/0.jnl", end - 100..end).await > 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flipped_bit_in_the_ledger_is_named() {
+    let original = stopped().await;
+    let bytes = fs::read(original.sites[0].file("ledger/0")).unwrap();
+    // The header, and every byte of one frame.
+    for part in [0..16, find(&bytes, "key-4")..find(&bytes, "key-5")] {
+        assert_eq!(flip_each(&original.sites[0], "ledger/0", part.clone()).await, part.len());
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_missing_or_damaged_part_of_the_directory_is_named() {
     let original = stopped().await;
-    for (file, cause) in [("identity", "`identity`"), ("mark", "`mark`"), ("db", "was synced")] {
+    for (file, cause) in [
+        ("identity", "`identity`"),
+        ("mark", "`mark`"),
+        ("db", "was synced"),
+        ("ledger", "was synced"),
+    ] {
         let mut cell = altered(&original.sites[0], "lock", |_| {});
         let path = cell.sites[0].file(file);
         fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap();

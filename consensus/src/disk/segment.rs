@@ -1,0 +1,153 @@
+//! One file of the ledger. It is used again and again, so that a sync allocates nothing.
+//!
+//! A header holds the number of the first frame and a random salt. Each frame's checksum is seeded
+//! by the one before, and the first by the header. So nothing that an earlier use left in the file
+//! can pass for a frame, and neither can a user's bytes.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    os::unix::fs::FileExt,
+    sync::Arc,
+};
+
+use bytes::{Buf, BufMut, Bytes};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::keys::Key;
+
+const HEADER_BYTES: usize = 16;
+const FRAME_HEAD_BYTES: usize = 12;
+/// In place of a value's length.
+const DELETED: u32 = u32::MAX;
+/// A file is filled with zeros this far ahead.
+const GROWTH: u64 = 256 * 1024;
+const PAGE: usize = 4096;
+
+/// Where a value lies, until its segment is restarted.
+pub(super) struct Place {
+    file: Arc<File>,
+    at: u64,
+    pub bytes: usize,
+    checksum: u64,
+}
+
+impl Place {
+    pub fn read(&self) -> io::Result<Vec<u8>> {
+        let mut value = vec![0; self.bytes];
+        self.file.read_exact_at(&mut value, self.at)?;
+        if xxh3_64(&value) != self.checksum {
+            return Err(io::Error::other("an entry in the ledger fails its checksum"));
+        }
+        Ok(value)
+    }
+}
+
+/// The changes in one frame.
+pub(super) type Frame = Vec<(Key, Option<Place>)>;
+
+pub(super) struct Segment {
+    file: Arc<File>,
+    pub file_bytes: u64,
+    /// The number of its first frame, and the number after its last.
+    pub first: u64,
+    pub next: u64,
+    /// Where the next frame goes.
+    pub end: u64,
+    seed: u64,
+}
+
+impl Segment {
+    /// Reads as many frames as are whole.
+    pub fn open(mut file: File) -> io::Result<(Self, Vec<Frame>)> {
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes)?;
+        // A killed server may have left a frame that it never synced, and now it counts.
+        file.sync_data()?;
+        let (file, file_bytes) = (Arc::new(file), bytes.len() as u64);
+        let mut segment = Self { file, file_bytes, first: 0, next: 0, end: 0, seed: 0 };
+        let mut frames = Vec::new();
+        if let Some((header, mut rest)) = bytes.split_at_checked(HEADER_BYTES) {
+            segment.take_header(header);
+            while let (Ok(length), Ok(checksum)) = (rest.try_get_u32(), rest.try_get_u64())
+                && let Some((body, after)) = rest.split_at_checked(length as usize)
+                && xxh3_64_with_seed(body, segment.seed) == checksum
+            {
+                frames.push(segment.take_frame(body, checksum)?);
+                rest = after;
+            }
+        }
+        Ok((segment, frames))
+    }
+
+    /// Gives up its frames. The next one will have the number `first`.
+    pub fn restart(&mut self, first: u64) -> io::Result<()> {
+        let header = [first, rand::random()].map(u64::to_be_bytes).concat();
+        self.write(&header, 0)?;
+        self.take_header(&header);
+        Ok(())
+    }
+
+    /// Adds a frame, and syncs it.
+    pub fn append<'a>(
+        &mut self,
+        changes: impl Iterator<Item = (&'a Key, &'a Option<Bytes>)> + Clone,
+    ) -> io::Result<Frame> {
+        let sizes = changes.clone().map(|(k, v)| 8 + k.len() + v.as_ref().map_or(0, Bytes::len));
+        let length = u32::try_from(sizes.sum::<usize>()).map_err(io::Error::other)?;
+        let mut frame = Vec::with_capacity(FRAME_HEAD_BYTES + length as usize);
+        frame.put_u32(length);
+        frame.put_u64(0);
+        for (key, value) in changes {
+            frame.put_u32(key.len() as u32);
+            frame.put_u32(value.as_ref().map_or(DELETED, |value| value.len() as u32));
+            frame.put_slice(key);
+            frame.put_slice(value.as_deref().unwrap_or_default());
+        }
+        let checksum = xxh3_64_with_seed(&frame[FRAME_HEAD_BYTES..], self.seed);
+        frame[4..FRAME_HEAD_BYTES].copy_from_slice(&checksum.to_be_bytes());
+        self.write(&frame, self.end)?;
+        self.file.sync_data()?;
+        self.take_frame(&frame[FRAME_HEAD_BYTES..], checksum)
+    }
+
+    fn write(&mut self, bytes: &[u8], at: u64) -> io::Result<()> {
+        self.file.write_all_at(bytes, at)?;
+        let end = at + bytes.len() as u64;
+        if end > self.file_bytes {
+            self.file_bytes = end.next_multiple_of(GROWTH);
+            // Page by page, or the kernel would cache them as one piece and go over it at each sync.
+            for at in (end..self.file_bytes).step_by(PAGE) {
+                self.file
+                    .write_all_at(&[0; PAGE][..PAGE.min((self.file_bytes - at) as usize)], at)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_header(&mut self, mut header: &[u8]) {
+        self.seed = xxh3_64(header);
+        self.first = header.get_u64();
+        (self.next, self.end) = (self.first, HEADER_BYTES as u64);
+    }
+
+    fn take_frame(&mut self, mut body: &[u8], checksum: u64) -> io::Result<Frame> {
+        let malformed = || io::Error::other("a frame in the ledger is malformed");
+        self.next = self.next.checked_add(1).ok_or_else(malformed)?;
+        self.end += (FRAME_HEAD_BYTES + body.len()) as u64;
+        self.seed = checksum;
+        let mut frame = Vec::new();
+        while !body.is_empty() {
+            let (key_bytes, value_bytes) = (body.try_get_u32()?, body.try_get_u32()?);
+            let key = body.split_off(..key_bytes as usize).ok_or_else(malformed)?;
+            let mut place = None;
+            if value_bytes != DELETED {
+                let (file, at) = (self.file.clone(), self.end - body.len() as u64);
+                let value = body.split_off(..value_bytes as usize).ok_or_else(malformed)?;
+                place = Some(Place { file, at, bytes: value.len(), checksum: xxh3_64(value) });
+            }
+            frame.push((key.to_vec(), place));
+        }
+        Ok(frame)
+    }
+}
