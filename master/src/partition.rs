@@ -174,9 +174,15 @@ impl Partition {
         let append = async {
             log.append(Reign::takeover(epoch)).await.ok()?;
             loop {
-                match self.decide_in(epoch, |reign, now| reign.next_entry(now))? {
-                    Some(entry) => log.append(entry).await.ok()?,
-                    None => wake.entry.notified().await,
+                let next = self.decide_in(epoch, |reign, now| {
+                    (reign.next_entry(now), reign.gathers_until(now.time))
+                })?;
+                match next {
+                    (Some(entry), _) => log.append(entry).await.ok()?,
+                    (None, Some(until)) => {
+                        self.router.env().clock.before(until, wake.entry.notified()).await;
+                    }
+                    (None, None) => wake.entry.notified().await,
                 }
             }
         };

@@ -159,8 +159,14 @@ pub(super) struct Gate {
 }
 
 impl Gate {
-    pub fn has_queued(&self) -> bool {
-        !self.queued.is_empty()
+    /// How many commands wait for the log.
+    pub fn queued(&self) -> usize {
+        self.queued.len()
+    }
+
+    /// Whether the jobs are so large that they may fill an entry.
+    pub fn may_fill_entry(&self) -> bool {
+        self.bytes >= PAGE_BYTES
     }
 
     /// Whether the log has room for work that can wait.

@@ -5,6 +5,7 @@
 
 mod chores;
 mod gate;
+mod gathering;
 mod inspect;
 mod leases;
 mod reads;
@@ -105,6 +106,7 @@ pub(crate) struct Reign {
     last_round: Time,
     proposal: Option<Proposal>,
     last_proposal: Time,
+    gathering: gathering::Gathering,
     serial: u64,
 }
 
@@ -141,6 +143,7 @@ impl Reign {
             last_round: Time::ZERO,
             proposal: None,
             last_proposal: now.time,
+            gathering: gathering::Gathering::default(),
             serial: 0,
         };
         reign.inherit_roster(now);
@@ -246,7 +249,14 @@ impl Reign {
     pub fn wants_entry(&self, now: Now<'_>) -> bool {
         let log_time =
             now.state.is_counting_down() && now.time >= self.last_proposal + LOG_TIME_EVERY;
-        self.proposal.is_none() && (self.gate.has_queued() || log_time)
+        self.proposal.is_none()
+            && (self.gate.queued() > 0 || log_time)
+            && self.gathers_until(now.time).is_none()
+    }
+
+    /// When to ask for an entry again, if the next one is being held back.
+    pub fn gathers_until(&self, now: Time) -> Option<Time> {
+        self.gathering.holds_until(now, self.gate.queued()).filter(|_| !self.gate.may_fill_entry())
     }
 
     /// The entry to append. There is one at a time, so that all that queues meanwhile shares a sync.
@@ -269,6 +279,8 @@ impl Reign {
     /// The proposal has applied.
     pub fn applied(&mut self, now: Now<'_>, results: Vec<Applied>, effects: Vec<Effect>) {
         let jobs = self.proposal.take().map(|proposal| proposal.jobs).unwrap_or_default();
+        let (took, queued) = (now.time - self.last_proposal, self.gate.queued());
+        self.gathering = gathering::Gathering::after(now.time, took, jobs.len(), queued);
         jobs.into_iter()
             .zip(results)
             .for_each(|(job, applied)| self.job_applied(now, job, applied));
