@@ -148,7 +148,12 @@ impl Ledger {
                 let unused = unused.ok_or_else(|| io::Error::other("the ledger has no room"))?;
                 let file = File::create_new(unused)?;
                 self.sync_names()?;
-                Segment::open(file)?.0
+                let (mut segment, _) = Segment::open(file)?;
+                // A server that has filled one segment will fill the next: allocate it in one go.
+                if !self.used.is_empty() {
+                    segment.fill(SEGMENT_BYTES)?;
+                }
+                segment
             }
         };
         segment.restart(self.last + 1)?;

@@ -114,13 +114,17 @@ impl Segment {
     fn write(&mut self, bytes: &[u8], at: u64) -> io::Result<()> {
         self.file.write_all_at(bytes, at)?;
         let end = at + bytes.len() as u64;
-        if end > self.file_bytes {
-            self.file_bytes = end.next_multiple_of(GROWTH);
-            // Page by page, or the kernel would cache them as one piece and go over it at each sync.
-            for at in (end..self.file_bytes).step_by(PAGE) {
-                self.file
-                    .write_all_at(&[0; PAGE][..PAGE.min((self.file_bytes - at) as usize)], at)?;
-            }
+        self.file_bytes = self.file_bytes.max(end);
+        self.fill(end.next_multiple_of(GROWTH))
+    }
+
+    /// Lengthens the file to `bytes` with zeros. The next sync must allocate them, which is slow.
+    pub fn fill(&mut self, bytes: u64) -> io::Result<()> {
+        // Page by page, or the kernel would cache them as one piece and go over it at each sync.
+        while self.file_bytes < bytes {
+            let zeros = &[0; PAGE][..PAGE.min((bytes - self.file_bytes) as usize)];
+            self.file.write_all_at(zeros, self.file_bytes)?;
+            self.file_bytes += zeros.len() as u64;
         }
         Ok(())
     }
