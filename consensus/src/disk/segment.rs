@@ -21,7 +21,7 @@ const FRAME_HEAD_BYTES: usize = 12;
 /// In place of a value's length.
 const DELETED: u32 = u32::MAX;
 /// A file is filled with zeros this far ahead.
-const GROWTH: u64 = 256 * 1024;
+const GROWTH: u64 = if cfg!(test) { 4 * 1024 } else { 256 * 1024 };
 const PAGE: usize = 4096;
 
 /// Where a value lies, until its segment is restarted.

@@ -140,6 +140,20 @@ async fn a_torn_frame_is_dropped_and_another_in_its_place_revives_nothing() {
 }
 
 #[tokio::test]
+async fn only_the_first_segment_starts_small_and_the_zeros_in_later_ones_are_not_frames() {
+    let directory = TempDir::new().unwrap();
+    let bytes = |name| fs::metadata(directory.path().join("ledger").join(name)).unwrap().len();
+    let disk = open(&directory).await.unwrap();
+    put(&disk, P, 0, b"first").await;
+    assert_eq!(bytes("0"), 4096);
+    put(&disk, P, 1, &[7; 70_000]).await;
+    put(&disk, P, 2, b"last").await;
+    assert_eq!(bytes("1"), 64 * 1024);
+    disk.close().await;
+    assert_eq!(read(&open(&directory).await.unwrap(), P, 0..4).await.1.unwrap(), b"last");
+}
+
+#[tokio::test]
 async fn a_segment_that_is_missing_from_the_middle_is_named() {
     let directory = TempDir::new().unwrap();
     let disk = open(&directory).await.unwrap();

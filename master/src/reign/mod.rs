@@ -251,12 +251,12 @@ impl Reign {
             now.state.is_counting_down() && now.time >= self.last_proposal + LOG_TIME_EVERY;
         self.proposal.is_none()
             && (self.gate.queued() > 0 || log_time)
-            && self.gathers_until(now.time).is_none()
+            && (self.gathers_until(now.time).is_none() || self.gate.may_fill_entry())
     }
 
-    /// When to ask for an entry again, if the next one is being held back.
+    /// When to ask for an entry again. Once this is `None`, it stays so until the next has applied.
     pub fn gathers_until(&self, now: Time) -> Option<Time> {
-        self.gathering.holds_until(now, self.gate.queued()).filter(|_| !self.gate.may_fill_entry())
+        self.gathering.holds_until(now, self.gate.queued())
     }
 
     /// The entry to append. There is one at a time, so that all that queues meanwhile shares a sync.
