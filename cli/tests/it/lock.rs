@@ -223,14 +223,15 @@ fn a_job_that_fails_or_is_killed_is_run_by_another() {
 fn a_steady_stream_of_shared_holders_lets_an_exclusive_waiter_in() {
     let dev = Dev::start();
     // Each stays until the next has come or somebody waits, so the lock is never free by chance.
-    let stay = r#"echo >> came; n=$(wc -l < came)
-        until [ $(wc -l < came) -gt $n -o -e done ] || rimlock locks /l | grep -q waits; do
+    // Each signs its line: those who come at once would all count the same number of lines.
+    let stay = r#"echo $$ >> came
+        until [ "$(tail -n 1 came)" != $$ -o -e done ] || rimlock locks /l | grep -q waits; do
             sleep 0.02
         done"#;
     std::fs::write(dev.file("stay"), stay).unwrap();
     let stream = "until [ -e done ]; do rimlock lock /l --shared -- sh stay; done";
     let streams = Vec::from_iter((0..3).map(|_| dev.script(stream)));
-    until("the stream", || dev.read("came").len() >= 6);
+    until("the stream", || dev.read("came").lines().count() >= 6);
     dev.run("lock /l -- touch done").ok();
     streams.into_iter().for_each(|stream| drop(stream.finish().ok()));
 }
