@@ -285,8 +285,11 @@ fn blank_state(router: &Router, id: PartitionId) -> State {
 }
 
 impl Machine for Partition {
-    fn apply(&self, entry: Bytes) -> Result<(), Damaged> {
-        let entry = Entry::decode(entry).map_err(|error| Damaged(error.to_string()))?;
+    fn apply(&self, bytes: Bytes) -> Result<(), Damaged> {
+        // Commands are large in memory, so a list that grew would copy much.
+        let commands = Vec::with_capacity((bytes.len() / 128).min(64));
+        let mut entry = Entry { commands, ..Entry::default() };
+        entry.merge(bytes).map_err(|error| Damaged(error.to_string()))?;
         let inner = &mut *self.inner.lock();
         let Some(results) = inner.state.apply(&entry) else { return Ok(()) };
         let effects = inner.state.take_effects();

@@ -175,7 +175,9 @@ impl Gate {
     }
 
     pub fn take_queued(&mut self) -> (Vec<JobId>, Vec<Command>) {
-        let (mut ids, mut commands, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let most = self.queued.len().min(MAX_ENTRY_COMMANDS);
+        let (mut ids, mut commands) = (Vec::with_capacity(most), Vec::with_capacity(most));
+        let mut bytes = 0;
         while bytes < PAGE_BYTES
             && ids.len() < MAX_ENTRY_COMMANDS
             && let Some(id) = self.queued.pop_front()

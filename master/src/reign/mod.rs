@@ -254,7 +254,7 @@ impl Reign {
             && (self.gathers_until(now.time).is_none() || self.gate.may_fill_entry())
     }
 
-    /// When to ask for an entry again. Once this is `None`, it stays so until the next has applied.
+    /// When to ask for an entry again. Once this is `None`, it stays so until the next is taken.
     pub fn gathers_until(&self, now: Time) -> Option<Time> {
         self.gathering.holds_until(now, self.gate.queued())
     }

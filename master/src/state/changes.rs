@@ -27,7 +27,8 @@ impl State {
         let Some((_, session)) = self.live_session(id, join) else {
             return Some(Applied::Answer(Err(self.session_lost())));
         };
-        let last = session.answers.get(&origin.slot).filter(|last| last.serial >= origin.serial)?;
+        let last = session.answers.get(&origin.slot).map(|answer| &answer.record);
+        let last = last.filter(|last| last.serial >= origin.serial)?;
         Some(match (&last.reply, &last.failure) {
             _ if last.serial > origin.serial => Applied::Answer(Err(Failure::new(
                 Code::Superseded,
@@ -73,16 +74,15 @@ impl State {
         else {
             return;
         };
-        if session.answers.get(&origin.slot).is_none_or(|last| last.serial <= origin.serial) {
+        let last = session.answers.entry(origin.slot).or_default();
+        if last.record.serial <= origin.serial {
             let (reply, failure) = match answer {
                 Some(Ok(Reply::Change(reply))) => (Some(reply.clone()), None),
                 Some(Err(failure)) => (None, Some(failure.clone())),
                 _ => (None, None),
             };
-            session
-                .answers
-                .insert(origin.slot, AnswerRecord { serial: origin.serial, reply, failure });
-            self.dirty.insert(Dirty::Answer(join, origin.slot));
+            last.record = AnswerRecord { serial: origin.serial, reply, failure };
+            self.dirty.insert_once(&mut last.listed, || Dirty::Answer(join, origin.slot));
         }
     }
 

@@ -12,9 +12,9 @@ mod roster;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 pub(crate) use node::{Directory, HandleRef, Node};
-use records::Dirty;
+use records::{Dirty, DirtyList, Listed};
 pub(crate) use rights::Wish;
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
@@ -103,7 +103,7 @@ pub(crate) struct State {
     /// Carriers that have not checked in since a takeover.
     unanswered: usize,
     totals: Totals,
-    dirty: HashSet<Dirty>,
+    dirty: DirtyList,
     effects: Vec<Effect>,
 }
 
@@ -123,7 +123,7 @@ impl State {
             lock_delays: BTreeSet::new(),
             unanswered: 0,
             totals: Totals::default(),
-            dirty: HashSet::default(),
+            dirty: DirtyList::default(),
             effects: Vec::new(),
         };
         if has_root {
@@ -249,7 +249,7 @@ impl State {
     fn node_mut(&mut self, path: &Path) -> Option<&mut Node> {
         let (directory, name) = path.split();
         let node = self.directories.get_mut(directory)?.children.get_mut(name)?;
-        self.dirty.insert(Dirty::Node(path.clone()));
+        self.dirty.insert_once(&mut node.listed, || Dirty::Node(path.clone()));
         Some(node)
     }
 

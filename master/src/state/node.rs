@@ -13,6 +13,7 @@ use rimlock_proto::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::Listed;
 use crate::log::IntentRecord;
 
 /// Names one handle in one partition.
@@ -43,6 +44,7 @@ pub(crate) struct Node {
     pub(super) checksum: u64,
     pub contents: Bytes,
     pub acl: Option<Arc<Acl>>,
+    pub(super) listed: Listed,
     /// Most nodes have none, and are the smaller for it.
     pub(super) activity: Option<Box<Activity>>,
 }
@@ -92,6 +94,7 @@ impl Node {
             checksum: xxh3_64(&[]),
             contents: Bytes::new(),
             acl,
+            listed: Listed::default(),
             activity: None,
         }
     }

@@ -3,7 +3,10 @@
 //! A key starts with a letter that sorts after those of the records that it depends on. A
 //! directory's children share a prefix, so they stay together.
 
+use std::num::NonZeroU64;
+
 use bytes::Bytes;
+use foldhash::HashSet;
 use prost::Message;
 use rimlock_consensus::{Damaged, Record};
 use rimlock_grantor::PartitionTime;
@@ -24,6 +27,36 @@ pub(super) enum Dirty {
     Answer(JoinNumber, u32),
     Handle(JoinNumber, HandleId),
     Steps(PartitionId),
+}
+
+/// The records that the next checkpoint must write.
+#[derive(Default)]
+pub(super) struct DirtyList {
+    records: HashSet<Dirty>,
+    /// How many lists came before this one.
+    number: u64,
+}
+
+/// Names the last list that a record was put on. It spares a busy record a look-up at each change.
+#[derive(Default)]
+pub(super) struct Listed(Option<NonZeroU64>);
+
+impl DirtyList {
+    pub fn insert(&mut self, record: Dirty) {
+        self.records.insert(record);
+    }
+
+    pub fn insert_once(&mut self, listed: &mut Listed, record: impl FnOnce() -> Dirty) {
+        let this = NonZeroU64::MIN.saturating_add(self.number);
+        if listed.0.replace(this) != Some(this) {
+            self.insert(record());
+        }
+    }
+
+    fn take(&mut self) -> HashSet<Dirty> {
+        self.number += 1;
+        std::mem::take(&mut self.records)
+    }
 }
 
 impl Dirty {
@@ -72,7 +105,7 @@ impl Dirty {
 impl State {
     /// The records written or deleted since the last call.
     pub fn take_changes(&mut self) -> Vec<(Vec<u8>, Option<Bytes>)> {
-        let mut dirty = Vec::from_iter(std::mem::take(&mut self.dirty));
+        let mut dirty = Vec::from_iter(self.dirty.take());
         dirty.sort_unstable();
         dirty.iter().map(|record| (record.key(), self.encode(record).map(Bytes::from))).collect()
     }
@@ -94,7 +127,7 @@ impl State {
                     .encode_to_vec()
             }
             Dirty::Session(join) => self.session(*join)?.record.encode_to_vec(),
-            Dirty::Answer(join, slot) => self.session(*join)?.answers.get(slot)?.encode_to_vec(),
+            Dirty::Answer(join, slot) => self.session(*join)?.answers.get(slot)?.record.encode_to_vec(),
             Dirty::Handle(join, id) => self.handle((*join, *id))?.encode_to_vec(),
             Dirty::Steps(source) => self.steps.get(source)?.encode_to_vec(),
         })
@@ -106,7 +139,7 @@ impl State {
             let damaged = || Damaged(format!("record {} makes no sense", key.escape_ascii()));
             self.load_record(Dirty::parse(&key).ok_or_else(damaged)?, &value)
                 .ok_or_else(damaged)?;
-            self.dirty.clear();
+            self.dirty.take();
         }
         Ok(())
     }
@@ -130,7 +163,8 @@ impl State {
                 self.edit_session(join, |session| *session = record);
             }
             Dirty::Answer(join, slot) => {
-                self.sessions.get_mut(&join)?.answers.insert(slot, Message::decode(value).ok()?);
+                let answer = self.sessions.get_mut(&join)?.answers.entry(slot).or_default();
+                answer.record = Message::decode(value).ok()?;
             }
             Dirty::Handle(join, id) => {
                 let record = HandleRecord::decode(value).ok()?;

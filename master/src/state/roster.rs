@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use rimlock_grantor::PartitionTime;
 use rimlock_proto::{
     CarrierId, Code, Failure, HandleId, JoinNumber, SessionId, time::from_ms, v1::AttachReply,
 };
 
-use super::{Applied, Chore, DONE, Dirty, Effect, State};
+use super::{Applied, Chore, DONE, Dirty, Effect, Listed, State};
 use crate::log::{
     AnswerRecord, Attach, CarrierRecord, Enrol, HandleRecord, MayCache, SessionRecord, Unbind,
 };
@@ -20,9 +21,17 @@ const MAX_DIRECTORIES: usize = 64;
 #[derive(Default)]
 pub(crate) struct Session {
     pub record: SessionRecord,
+    /// Its id, until it has ended.
+    live: Option<SessionId>,
     pub handles: BTreeMap<HandleId, HandleRecord>,
     /// The last change in each slot.
-    pub(super) answers: BTreeMap<u32, AnswerRecord>,
+    pub(super) answers: HashMap<u32, Answer>,
+}
+
+#[derive(Default)]
+pub(super) struct Answer {
+    pub record: AnswerRecord,
+    pub listed: Listed,
 }
 
 impl Session {
@@ -62,8 +71,8 @@ impl State {
 
     /// The stay that has not ended. `join` is its number, or 0 for any.
     pub fn live_session(&self, id: SessionId, join: JoinNumber) -> Option<(JoinNumber, &Session)> {
-        let live = *self.joins.get(&id).filter(|&&live| join.0 == 0 || live == join)?;
-        Some((live, self.sessions.get(&live)?))
+        let join = if join.0 == 0 { *self.joins.get(&id)? } else { join };
+        Some((join, self.sessions.get(&join).filter(|session| session.live == Some(id))?))
     }
 
     /// The sessions that have not ended, in no order.
@@ -206,9 +215,9 @@ impl State {
             (session.ended, session.closed, session.carrier) = (Some(now), closed, Bytes::new())
         });
         let Some(session) = self.sessions.get_mut(&join) else { return };
-        self.dirty.extend(
-            std::mem::take(&mut session.answers).into_keys().map(|slot| Dirty::Answer(join, slot)),
-        );
+        for slot in std::mem::take(&mut session.answers).into_keys() {
+            self.dirty.insert(Dirty::Answer(join, slot));
+        }
         self.effects.extend(
             session.handles.keys().map(|&handle| Effect::Chore(Chore::Reap((join, handle)))),
         );
@@ -238,8 +247,9 @@ impl State {
         };
         edit(&mut session.record);
         self.dirty.insert(Dirty::Session(join));
-        if !session.has_ended() {
-            self.joins.insert(session.id(), join);
+        session.live = (!session.has_ended()).then(|| session.id());
+        if let Some(id) = session.live {
+            self.joins.insert(id, join);
             match session.carrier() {
                 Some(carrier) => self.bound.insert((carrier, join)),
                 None => self.orphans.insert((PartitionTime(session.record.alive_until), join)),
