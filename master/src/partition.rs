@@ -28,6 +28,9 @@ use crate::{
 const TICK: Duration = Duration::from_millis(50);
 /// Counting sessions takes a pass over them.
 const TICKS_PER_GAUGE_UPDATE: u32 = 10;
+/// In each, the runtime reads the calls that have arrived, which can then share the entry. An idle
+/// server is through them in microseconds, so only a busy one waits, and it has work meanwhile.
+const TURNS_BEFORE_ENTRY: usize = 6;
 const ERRAND_SLACK: Duration = Duration::from_secs(2);
 
 pub(crate) struct Partition {
@@ -174,6 +177,9 @@ impl Partition {
         let append = async {
             log.append(Reign::takeover(epoch)).await.ok()?;
             loop {
+                for _ in 0..TURNS_BEFORE_ENTRY {
+                    tokio::task::yield_now().await;
+                }
                 let next = self.decide_in(epoch, |reign, now| {
                     (reign.next_entry(now), reign.gathers_until(now.time))
                 })?;

@@ -10,8 +10,8 @@ use rimlock_proto::time::Time;
 /// With fewer changes under way, a wait costs more than it saves.
 const BUSY: usize = 8;
 /// So many commands make up for the cost of their entry.
-const ENOUGH: usize = 16;
-const LONGEST: Duration = Duration::from_millis(5);
+const ENOUGH: usize = 64;
+const LONGEST: Duration = Duration::from_millis(10);
 
 /// What the next entry waits for.
 #[derive(Default)]

@@ -127,7 +127,9 @@ impl State {
                     .encode_to_vec()
             }
             Dirty::Session(join) => self.session(*join)?.record.encode_to_vec(),
-            Dirty::Answer(join, slot) => self.session(*join)?.answers.get(slot)?.record.encode_to_vec(),
+            Dirty::Answer(join, slot) => {
+                self.session(*join)?.answers.get(slot)?.record.encode_to_vec()
+            }
             Dirty::Handle(join, id) => self.handle((*join, *id))?.encode_to_vec(),
             Dirty::Steps(source) => self.steps.get(source)?.encode_to_vec(),
         })

@@ -172,3 +172,16 @@ fn a_proxy_that_stops_halfway_through_its_check_in_has_not_finished_it() {
         still_waits(&cell, MOMENT, reader.exists(&names[0])).await;
     });
 }
+
+#[test]
+fn a_change_that_is_held_back_for_callers_who_never_return_does_not_wait_for_a_tick() {
+    script(async |cell| {
+        let (writer, [file, _]) = writer(&cell).await;
+        for _ in 0..20 {
+            let burst = join_all((0..32).map(|_| writer.put(&file, "burst"))).await;
+            assert!(burst.iter().all(Result::is_ok));
+            let (written, took) = timed(&cell, writer.put(&file, "last")).await;
+            assert!(written.is_ok() && took < ms(25), "{took:?}");
+        }
+    });
+}
