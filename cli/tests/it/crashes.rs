@@ -226,7 +226,8 @@ fn a_paused_proxy_costs_no_lock_when_there_is_another() {
     let (holder, sequencer) = hold(&cell.user, &format!("{at_first},{at_second}"));
     first.signal(SIGSTOP);
     until("the paused proxy to be dropped", || {
-        cell.user.run("status --json").json()["proxies"] == serde_json::json!([at_second])
+        let status = cell.user.run("status --wait-healthy --json").json();
+        status["proxies"] == serde_json::json!([at_second])
     });
     cell.user.run("lock /a/lock --try -- true").fails(75, "/a/lock");
     first.signal(SIGCONT);

@@ -107,12 +107,15 @@ fn sessions_are_listed_through_proxies_and_can_be_evicted() {
 #[test]
 fn status_names_every_server_partition_and_proxy() {
     let dev = Dev::with("--partitions 2");
-    let status = dev.run("status --wait-healthy --json").json();
+    // A status goes without the proxies rather than wait for them.
+    let status = wait_for("a proxy", || {
+        Some(dev.run("status --wait-healthy --json").json()).filter(|s| s["proxies"] != json!([]))
+    });
     assert_eq!(status["proxies"], json!([dev.endpoints]));
     let [_, partition] = &status["partitions"].as_array().unwrap()[..] else { panic!("{status}") };
     assert!(dev.servers.iter().any(|server| partition["master"] == *server));
     assert_eq!([&partition["id"], &partition["failures_tolerated"]], [1, 1]);
     assert_eq!(partition["replicas"][2]["up"], true);
-    assert!(dev.run("status").ok().contains("healthy"));
+    assert!(dev.run("status --wait-healthy").ok().contains("healthy"));
     dev.run(&format!("status --can-stop {}", dev.endpoints)).fails(2, "not a server");
 }

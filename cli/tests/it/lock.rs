@@ -17,8 +17,8 @@ const STUBBORN: &str = "trap '' TERM
 /// Runs `script` under `/l` through a relay, with a short lease and no lock-delay.
 fn hold_through_relay(dev: &Dev, options: &str, script: &str) -> (Relay, Process, String) {
     let relay = dev.relay();
-    let line =
-        format!("lock /l --lease 3s --lock-delay 0s --endpoints {} {options}", relay.address());
+    let lease = if options.contains("--lease") { "" } else { "--lease 3s" };
+    let line = format!("lock /l {lease} --lock-delay 0s --endpoints {} {options}", relay.address());
     let holder = dev.wrap(&line, script);
     dev.await_file("log");
     (relay, holder, dev.await_file("held"))
@@ -157,7 +157,9 @@ fn a_command_whose_wrapper_is_paused_writes_nothing_once_its_rival_has_started()
 fn on_jeopardy_stop_asks_first_and_then_kills() {
     let dev = Dev::start();
     let script = format!("({STUBBORN}) & trap 'echo asked' TERM; wait; wait");
-    let (relay, holder, grandchild) = hold_through_relay(&dev, "--on-jeopardy stop", &script);
+    // The time between the two signals is a share of the lease.
+    let (relay, holder, grandchild) =
+        hold_through_relay(&dev, "--on-jeopardy stop --lease 12s", &script);
     relay.cut(Direction::Both);
     run_rival(&dev);
     assert_eq!(holder.finish().fails(76, "stopping the command").stdout, "asked\n");

@@ -297,6 +297,7 @@ fn the_authority_is_rotated_with_no_restart_and_no_lost_lock() {
     each("cat next/ca.crt >>$who/ca.crt");
     each("rimlock certs issue next $who --out $who --host 127.0.0.1");
     each("cp next/ca.crt $who/ca.crt");
+    until("the old authority to go", || secure.run("old-bob", &address, "stat /").code() != 0);
     secure.run("old-bob", &address, "stat /").fails(69, "the peer's ca.crt");
 
     // New connections between servers, and from the proxy, are made under the new authority alone.

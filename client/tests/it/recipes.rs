@@ -97,7 +97,7 @@ async fn a_cached_lock_is_kept_until_another_asks_and_never_taken_while_in_use()
     let guard = cached.lock().await.unwrap();
     assert_eq!(*guard.sequencer(), first);
 
-    let waiting = b.with_timeout(Duration::from_secs(1)).lock("/l").await;
+    let waiting = b.with_timeout(Duration::from_secs(3)).lock("/l").await;
     assert!(matches!(waiting, Err(Error::Busy(_))), "{waiting:?}");
     assert_eq!(guard.status(), Status::Safe);
     drop(guard);

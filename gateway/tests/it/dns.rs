@@ -247,6 +247,7 @@ async fn no_read_reaches_a_master_while_nothing_changes() {
     };
     ask().await;
     until(async || door.metric("in_touch") == 1.0).await;
+    ask().await;
     let before = reads();
     for _ in 0..100 {
         ask().await;

@@ -135,6 +135,8 @@ async fn the_page_is_told_who_holds_who_waits_and_who_holds_up_a_write() {
     let relay = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
     let silent = Client::connect(relay.address().to_string()).await.unwrap();
     client.put("/config", "old").await.unwrap();
+    // A write waits for the lease, without which the read would not be cached.
+    silent.put("/other", "").await.unwrap();
     silent.get("/config").await.unwrap();
     let ids = [&client, &other, &silent].map(|client| client.session_id().unwrap());
     relay.cut(Direction::Both);

@@ -61,7 +61,7 @@ fn every_workload_runs_clean_and_the_report_keeps_text_as_text() {
     let (folder, mut run) = prepare(
         r#"
         name = "<script>alert(1)</script>"
-        duration = "1s"
+        duration = "3s"
         check = true
         cell = { servers = 1, partitions = 2, proxies = 1 }
         clients = { count = 4, direct = 0.5 }
@@ -247,7 +247,7 @@ fn a_comparison_gives_a_figure_for_every_row() {
         r#"
         [comparison]
         runs = 1
-        duration = "500ms"
+        duration = "2s"
         warm_up = "0s"
         quiet = "100ms"
         writers = 4

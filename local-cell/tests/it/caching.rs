@@ -102,6 +102,8 @@ async fn a_silent_cacher_holds_up_only_what_it_cached_and_never_serves_it_afterw
     writer.put("/d/cached", "old").await.unwrap();
     let lease = std::time::Duration::from_secs(5);
     let silent = Client::builder(relay.address().to_string()).lease(lease).connect().await.unwrap();
+    // A write waits for the lease, without which the read would not be cached.
+    silent.put("/d/other", "").await.unwrap();
     silent.get("/d/cached").await.unwrap();
     relay.cut(Direction::Both);
 
