@@ -13,6 +13,7 @@ use h2::client::SendRequest;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
+use tokio::sync::Semaphore;
 use tonic::transport::{Channel, server::TcpIncoming};
 
 use crate::{Endpoint, datagram::MAX_DATAGRAM_BYTES, tls::Tls};
@@ -29,6 +30,9 @@ const MAX_HEADER_BYTES: u32 = 16 * 1024;
 const MAX_EARLY_RESETS: usize = 10_000;
 /// Finds the sockets of peers that vanished, without a wake-up in this process.
 const TCP_KEEPALIVE: Duration = Duration::from_secs(60);
+
+/// Each exchange takes a port. A process with many sessions must not use up the machine's.
+static EXCHANGES: Semaphore = Semaphore::const_new(512);
 
 /// A connection, with or without TLS.
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -125,6 +129,7 @@ async fn dial(endpoint: &Endpoint) -> io::Result<TcpStream> {
 
 /// Sends `datagram` to each address of `endpoint`, and returns the first that comes back.
 pub async fn exchange(endpoint: &Endpoint, datagram: &[u8]) -> io::Result<Bytes> {
+    let _turn = EXCHANGES.acquire().await.map_err(io::Error::other)?;
     let ask = async |address: SocketAddr| {
         let any: IpAddr = if address.is_ipv4() {
             Ipv4Addr::UNSPECIFIED.into()
@@ -182,4 +187,31 @@ pub fn root_cause(mut error: &dyn Error) -> String {
         error = source;
     }
     error.to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, future::join_all};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn exchanges_past_the_limit_wait_for_a_turn() {
+        let peer = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let to = Endpoint::from(peer.local_addr().unwrap());
+        let others = EXCHANGES.acquire_many(511).await.unwrap();
+        let both = join_all([b"a", b"b"].map(|datagram| exchange(&to, datagram)));
+        let echo = async {
+            for _ in 0..2 {
+                let mut datagram = [0];
+                let (_, from) = peer.recv_from(&mut datagram).await.unwrap();
+                tokio::task::yield_now().await;
+                assert!(peer.peek_sender().now_or_never().is_none(), "two were under way");
+                peer.send_to(&datagram, from).await.unwrap();
+            }
+        };
+        let (answers, ()) = tokio::join!(both, echo);
+        assert_eq!(Vec::from_iter(answers.into_iter().flatten()), ["a", "b"]);
+        drop(others);
+    }
 }

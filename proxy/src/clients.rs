@@ -25,8 +25,8 @@ use crate::{
 
 /// The proxy renews its own leases this often, however many clients it has.
 const RENEW_EVERY: Duration = Duration::from_secs(1);
-/// About how long a proxy takes over one client that moves to it.
-const TIME_TO_MOVE: Duration = Duration::from_micros(60);
+/// About how much CPU the move of one client takes, in all the processes that it touches.
+const TIME_TO_MOVE: Duration = Duration::from_micros(200);
 
 /// What the proxy keeps for a client.
 pub(crate) struct Client {

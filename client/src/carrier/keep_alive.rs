@@ -23,6 +23,7 @@ impl<R: Rider> Carrier<R> {
         // The last grantor that answered and when, and whether TCP has been silent since.
         let (mut heard, mut silent) = (None::<(Target, Time)>, false);
         let (mut search_at, mut rest, mut spread) = (Time::NEVER, Duration::ZERO, Duration::ZERO);
+        let mut due = Time::ZERO;
         let hurried = || async {
             while !self.lock().uplink.is_hurried(partition) {
                 hurry.notified().await;
@@ -40,7 +41,9 @@ impl<R: Rider> Carrier<R> {
             let target = self.router.target(partition).await;
             // All of a proxy's clients see it die at once, but they lose patience one by one.
             if self.leave_old_proxy(&scope, &target) && !silent {
-                rest = self.router.env().part_of(std::mem::take(&mut spread).min(lease / 6));
+                // No later than the renewal was due, which leaves a third of the lease for the move.
+                rest =
+                    self.router.env().part_of(std::mem::take(&mut spread)).min(due - clock.now());
             }
             if !rest.is_zero() {
                 clock.within(std::mem::take(&mut rest), hurried()).await;
@@ -52,6 +55,7 @@ impl<R: Rider> Carrier<R> {
                 uplink.next_call(sent, (&scope, &target, Medium::Stream), rider)
             };
             let hold = from_ms(request.hold_ms());
+            due = sent + hold;
             let patience =
                 (hold + slack(&request, lease, timeouts)).min((give_up - sent).max(MIN_SLACK));
             let call =

@@ -9,6 +9,7 @@ mod fallback;
 mod grpc;
 mod keep_alive;
 mod network;
+mod patience;
 mod query;
 mod reads;
 mod router;

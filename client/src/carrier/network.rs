@@ -32,6 +32,11 @@ pub trait Network: Send + Sync + 'static {
     /// Later calls to `to` should take a new connection.
     fn redial(&self, to: &Endpoint);
 
+    /// How long ago the connection to `to` brought an answer to any carrier's KeepAlive, if known.
+    fn last_heard(&self, _to: &Endpoint) -> Option<Duration> {
+        None
+    }
+
     /// Sends a datagram, and ends with the first that comes back. By default UDP is blocked.
     fn ask(&self, _to: &Endpoint, _datagram: Bytes) -> BoxFuture<'static, Option<Bytes>> {
         Box::pin(std::future::ready(None))

@@ -137,7 +137,9 @@ impl<R: Rider> Carrier<R> {
             let (core, now) = self.lock_now();
             (core.stopped || core.uplink.cache.can_fill(now, partition)).then_some(())
         };
-        self.clock().within(LEASE_WAIT, self.leases_changed.wait_for(can_fill)).await;
+        if self.clock().within(LEASE_WAIT, self.leases_changed.wait_for(can_fill)).await.is_none() {
+            self.lock().uplink.hurry_check_in(partition);
+        }
         let began = {
             let mut core = self.lock();
             core.fetches_begun += 1;

@@ -12,11 +12,12 @@ use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
     Code, Endpoint, Epoch, Expected, Failure, Outcome, PartitionId, Request,
     limits::{ACQUIRE_HOLD, AWAIT_MASTER_HOLD, CALL_HOLD, LONGEST_LEASE},
+    time::from_ms,
     v1::{AwaitMasterReply, AwaitMasterRequest, Mastership},
 };
 use tokio::{sync::Notify, task::JoinSet};
 
-use super::{Backoff, Broken, Contact, Env, Signal};
+use super::{Backoff, Broken, Contact, Env, Signal, patience::await_answer};
 
 /// How long a call waits to learn of a master before it reports that there is none.
 const TARGET_WAIT: Duration = Duration::from_secs(1);
@@ -175,10 +176,16 @@ impl Router {
         patience: Duration,
     ) -> Outcome {
         let (env, to) = (self.env(), &target.endpoint);
+        let slack = match &request {
+            Request::KeepAlive(call) if self.is_proxied() => {
+                patience.saturating_sub(from_ms(call.hold_ms()))
+            }
+            _ => Duration::ZERO,
+        };
         let answer = env.network.call(to, self.map().cell(), request);
         let answer = tokio::select! {
             biased;
-            answer = env.clock.within(patience, answer) => answer,
+            answer = await_answer(env, to, answer, patience, slack) => answer,
             () = self.left(partition, target) => {
                 return Err(Failure::interrupted(format!("{to} was replaced during the call")));
             }

@@ -178,6 +178,13 @@ impl Uplink {
         link.hurry.notify_one();
     }
 
+    /// Ends the wait before a check-in, which a dead proxy's clients spread out.
+    pub(super) fn hurry_check_in(&mut self, partition: PartitionId) {
+        if self.link(partition).stay.is_none() {
+            self.hurry(partition);
+        }
+    }
+
     /// Wakes those who wait on a lease.
     pub fn announce(&self) {
         self.leases_changed.raise();

@@ -73,6 +73,11 @@ impl Network for GrpcNetwork {
         InFlight { connection, lane, id, answered }.boxed()
     }
 
+    fn last_heard(&self, to: &Endpoint) -> Option<Duration> {
+        let connection = self.connections.lock().get(to)?.clone();
+        Some(connection.with(Lane::Urgent, |queue| queue.last_answered)?.elapsed())
+    }
+
     fn ask(&self, to: &Endpoint, datagram: Bytes) -> BoxFuture<'static, Option<Bytes>> {
         let to = to.clone();
         Box::pin(async move { net::exchange(&to, &datagram).await.ok() })

@@ -1,6 +1,6 @@
 //! The calls of one lane, from when they are made until they are answered.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Instant};
 
 use foldhash::HashMap;
 use rimlock_proto::{
@@ -27,6 +27,7 @@ pub(super) struct Queue {
     abandoned: Vec<u64>,
     waiting: HashMap<u64, Caller>,
     ended: Option<String>,
+    pub last_answered: Option<Instant>,
 }
 
 impl Queue {
@@ -81,6 +82,7 @@ impl Queue {
     }
 
     pub fn deliver(&mut self, Answers { answers }: Answers) {
+        self.last_answered = Some(Instant::now());
         for answer in answers {
             if let Some(caller) = self.waiting.remove(&answer.id) {
                 let unknown = || Err(Failure::interrupted("the answer is of an unknown kind"));
