@@ -41,7 +41,7 @@ impl<R: Rider> Carrier<R> {
             let target = self.router.target(partition).await;
             // All of a proxy's clients see it die at once, but they lose patience one by one.
             if self.leave_old_proxy(&scope, &target) && !silent {
-                // No later than the renewal was due, which leaves a third of the lease for the move.
+                // No later than the renewal was due, so that there is lease left for the move.
                 rest =
                     self.router.env().part_of(std::mem::take(&mut spread)).min(due - clock.now());
             }
@@ -58,8 +58,11 @@ impl<R: Rider> Carrier<R> {
             due = sent + hold;
             let patience =
                 (hold + slack(&request, lease, timeouts)).min((give_up - sent).max(MIN_SLACK));
-            let call =
-                self.router.send(partition, &target, Request::KeepAlive(request.clone()), patience);
+            // With the first slack it still leaves a ninth of the lease for a move.
+            let lenient = self.router.is_proxied() && timeouts == 0 && give_up == Time::NEVER;
+            let overtime = if lenient { lease / 9 } else { Duration::ZERO };
+            let call = Request::KeepAlive(request.clone());
+            let call = self.router.send_with_overtime(partition, &target, call, patience, overtime);
             // A call whose answer is due is never replaced, or a busy carrier would never get one.
             let replaced = async {
                 hurried().await;

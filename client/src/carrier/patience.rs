@@ -9,28 +9,21 @@ use rimlock_proto::Endpoint;
 
 use super::Env;
 
-/// How many slacks a busy proxy gets on top.
-const OVERTIME: u32 = 6;
-
-/// Waits for `patience`, and longer until the connection has answered nobody for `slack`.
+/// Waits for `patience`, and for `overtime` more if others were answered that recently.
 pub(super) async fn await_answer<F: Future + Unpin>(
     env: &Env,
     to: &Endpoint,
     mut answer: F,
     patience: Duration,
-    slack: Duration,
+    overtime: Duration,
 ) -> Option<F::Output> {
-    let mut until = env.clock.now() + patience;
-    let latest = until + slack * OVERTIME;
-    loop {
-        if let Some(answer) = env.clock.before(until, &mut answer).await {
+    for span in [patience, overtime] {
+        if let Some(answer) = env.clock.within(span, &mut answer).await {
             return Some(answer);
-        } else if until >= latest {
-            return None;
         }
-        let quiet = env.network.last_heard(to).filter(|&quiet| quiet < slack)?;
-        until = (env.clock.now() + (slack - quiet)).min(latest);
+        env.network.last_heard(to).filter(|&quiet| quiet < overtime)?;
     }
+    None
 }
 
 #[cfg(test)]
@@ -85,7 +78,7 @@ mod tests {
     }
 
     /// Whether an answer that comes at second `answered` is taken, and when the wait of 10 s ends.
-    fn wait(slack: u64, busy_until: u64, answered: u64) -> (bool, u64) {
+    fn wait(overtime: u64, busy_until: u64, answered: u64) -> (bool, u64) {
         let (secs, at) = (Duration::from_secs, |second| Time::ZERO + Duration::from_secs(second));
         let world = Arc::new(World { now: Arc::default(), busy_until: at(busy_until) });
         let mut env = Env::real(Default::default());
@@ -93,7 +86,8 @@ mod tests {
         let answer =
             poll_fn(|_| if world.now() >= at(answered) { Poll::Ready(()) } else { Poll::Pending });
         let to = "proxy:1".parse().unwrap();
-        let taken = await_answer(&env, &to, answer, secs(10), secs(slack)).now_or_never().unwrap();
+        let taken =
+            await_answer(&env, &to, answer, secs(10), secs(overtime)).now_or_never().unwrap();
         (taken.is_some(), (world.now() - Time::ZERO).as_secs())
     }
 
@@ -103,14 +97,13 @@ mod tests {
     }
 
     #[test]
-    fn a_proxy_that_answers_others_is_waited_for_until_it_stops() {
-        assert_eq!(wait(2, 99, 14), (true, 14));
-        assert_eq!(wait(2, 13, 99), (false, 15));
+    fn a_proxy_that_answers_others_is_waited_for() {
+        assert_eq!(wait(2, 9, 12), (true, 12));
     }
 
     #[test]
-    fn the_wait_is_bounded_and_a_call_without_slack_gets_none() {
-        assert_eq!(wait(2, 99, 99), (false, 22));
+    fn the_wait_is_bounded_and_only_a_call_with_overtime_gets_any() {
+        assert_eq!(wait(2, 99, 99), (false, 12));
         assert_eq!(wait(0, 99, 99), (false, 10));
     }
 }

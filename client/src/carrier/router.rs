@@ -12,7 +12,6 @@ use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
     Code, Endpoint, Epoch, Expected, Failure, Outcome, PartitionId, Request,
     limits::{ACQUIRE_HOLD, AWAIT_MASTER_HOLD, CALL_HOLD, LONGEST_LEASE},
-    time::from_ms,
     v1::{AwaitMasterReply, AwaitMasterRequest, Mastership},
 };
 use tokio::{sync::Notify, task::JoinSet};
@@ -168,24 +167,30 @@ impl Router {
     }
 
     /// Makes one attempt at `target`, which ends early if calls start to go elsewhere.
-    pub async fn send(
+    pub fn send(
         &self,
         partition: PartitionId,
         target: &Target,
         request: Request,
         patience: Duration,
+    ) -> impl Future<Output = Outcome> {
+        self.send_with_overtime(partition, target, request, patience, Duration::ZERO)
+    }
+
+    /// As [`send`](Self::send), with `overtime` more for a target that is answering others.
+    pub(super) async fn send_with_overtime(
+        &self,
+        partition: PartitionId,
+        target: &Target,
+        request: Request,
+        patience: Duration,
+        overtime: Duration,
     ) -> Outcome {
         let (env, to) = (self.env(), &target.endpoint);
-        let slack = match &request {
-            Request::KeepAlive(call) if self.is_proxied() => {
-                patience.saturating_sub(from_ms(call.hold_ms()))
-            }
-            _ => Duration::ZERO,
-        };
         let answer = env.network.call(to, self.map().cell(), request);
         let answer = tokio::select! {
             biased;
-            answer = await_answer(env, to, answer, patience, slack) => answer,
+            answer = await_answer(env, to, answer, patience, overtime) => answer,
             () = self.left(partition, target) => {
                 return Err(Failure::interrupted(format!("{to} was replaced during the call")));
             }
