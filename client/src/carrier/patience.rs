@@ -77,7 +77,7 @@ mod tests {
         }
     }
 
-    /// Whether an answer that comes at second `answered` is taken, and when the wait of 10 s ends.
+    /// Whether an answer that comes just after second `answered` is taken, and when the wait of 10 s ends.
     fn wait(overtime: u64, busy_until: u64, answered: u64) -> (bool, u64) {
         let (secs, at) = (Duration::from_secs, |second| Time::ZERO + Duration::from_secs(second));
         let world = Arc::new(World { now: Arc::default(), busy_until: at(busy_until) });
@@ -93,12 +93,12 @@ mod tests {
 
     #[test]
     fn a_proxy_that_stopped_before_the_answer_was_due_gets_no_more_time() {
-        assert_eq!(wait(2, 8, 99), (false, 10));
+        assert_eq!(wait(2, 8, 10), (false, 10));
     }
 
     #[test]
     fn a_proxy_that_answers_others_is_waited_for() {
-        assert_eq!(wait(2, 9, 12), (true, 12));
+        assert_eq!(wait(2, 9, 10), (true, 10));
     }
 
     #[test]
