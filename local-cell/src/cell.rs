@@ -12,7 +12,7 @@ use rimlock_proto::{Endpoint, admin::status};
 use rimlock_proxy::Proxy;
 use tempfile::TempDir;
 
-use crate::Builder;
+use crate::{Builder, ports::Ports};
 
 const ELECTION_PATIENCE: Duration = Duration::from_secs(30);
 
@@ -24,6 +24,7 @@ pub struct LocalCell {
     pub(crate) servers: Vec<(rimlock_master::Config, Option<Master>)>,
     pub(crate) proxies: Vec<(rimlock_proxy::Config, Option<Proxy>)>,
     temporary: Option<TempDir>,
+    ports: Ports,
 }
 
 impl LocalCell {
@@ -38,7 +39,7 @@ impl LocalCell {
     }
 
     pub(crate) fn empty(temporary: Option<TempDir>) -> Self {
-        Self { servers: Vec::new(), proxies: Vec::new(), temporary }
+        Self { servers: Vec::new(), proxies: Vec::new(), temporary, ports: Ports::default() }
     }
 
     /// What to give a client: the proxies, or the servers if there is no proxy.
@@ -105,6 +106,7 @@ impl LocalCell {
     pub async fn kill_server(&mut self, index: usize) {
         if let Some(server) = self.servers[index].1.take() {
             server.kill().await;
+            self.ports.keep(self.servers[index].0.listen);
         }
     }
 
@@ -112,6 +114,7 @@ impl LocalCell {
     pub async fn stop_server(&mut self, index: usize) {
         if let Some(server) = self.servers[index].1.take() {
             server.stop().await;
+            self.ports.keep(self.servers[index].0.listen);
         }
     }
 
@@ -127,6 +130,7 @@ impl LocalCell {
     pub async fn kill_proxy(&mut self, index: usize) {
         if let Some(proxy) = self.proxies[index].1.take() {
             proxy.kill().await;
+            self.ports.keep(self.proxies[index].0.listen);
         }
     }
 
@@ -134,6 +138,7 @@ impl LocalCell {
     pub async fn stop_proxy(&mut self, index: usize) {
         if let Some(proxy) = self.proxies[index].1.take() {
             proxy.stop().await;
+            self.ports.keep(self.proxies[index].0.listen);
         }
     }
 

@@ -18,6 +18,7 @@
 
 mod builder;
 mod cell;
+mod ports;
 mod relay;
 
 pub use builder::Builder;
