@@ -105,10 +105,10 @@ pub struct Master {
     data: PathBuf,
     #[command(flatten)]
     listening: Listening,
-    /// Make a checkpoint, and trim the log behind it, after this many entries
+    /// Make a checkpoint, and trim the log behind it, after this many entries [default: 10000]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     checkpoint_entries: Option<u64>,
-    /// Stretch leases when there are more renewals than this in a second
+    /// Stretch leases when there are more renewals than this in a second [default: 5000]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     max_renewals: Option<u32>,
     /// Remove a server that has been dead this long, and rebuild its replicas on the others. Give
@@ -151,7 +151,7 @@ pub struct Proxy {
     endpoints: String,
     #[command(flatten)]
     listening: Listening,
-    /// The size of the cache, in MiB
+    /// The size of the cache, in MiB [default: 256]
     #[arg(long, value_name = "N")]
     cache_mib: Option<u32>,
 }
