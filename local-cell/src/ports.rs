@@ -1,7 +1,8 @@
 //! Keeping a stopped server's port for its restart.
 
-use std::{collections::HashMap, io, net::SocketAddr};
+use std::{collections::HashMap, net::SocketAddr};
 
+use rimlock_proto::net;
 use tokio::net::TcpSocket;
 
 /// Sockets that are bound and do not listen. Callers are refused, as after a crash, but the kernel
@@ -14,30 +15,24 @@ impl Ports {
     /// kept is for the restart to report.
     pub fn keep(&mut self, address: SocketAddr) {
         if cfg!(target_os = "linux")
-            && let Ok(socket) = bind(address)
+            && let Ok(socket) = net::bind(address)
         {
             self.0.insert(address, socket);
         }
     }
 }
 
-/// With `SO_REUSEADDR` here and in the server, the server can listen beside this socket.
-fn bind(address: SocketAddr) -> io::Result<TcpSocket> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    Ok(socket)
-}
-
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
+    use std::io;
+
     use tokio::net::TcpStream;
 
     use super::*;
 
     #[tokio::test]
     async fn a_kept_port_is_taken_refuses_callers_and_lets_its_server_back() {
-        let first = bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let first = net::bind(([127, 0, 0, 1], 0).into()).unwrap();
         let (address, mut ports) = (first.local_addr().unwrap(), Ports::default());
         ports.keep(address);
         drop(first);
@@ -46,7 +41,7 @@ mod tests {
         assert_eq!(other.unwrap_err().kind(), io::ErrorKind::AddrInUse);
         let call = TcpStream::connect(address).await;
         assert_eq!(call.unwrap_err().kind(), io::ErrorKind::ConnectionRefused);
-        let _server = rimlock_proto::net::listen(address).unwrap();
+        let _server = net::listen(address).unwrap();
         TcpStream::connect(address).await.unwrap();
     }
 }

@@ -151,15 +151,18 @@ pub async fn exchange(endpoint: &Endpoint, datagram: &[u8]) -> io::Result<Bytes>
     Ok(select_ok(addresses.into_iter().map(|address| Box::pin(ask(address)))).await?.0)
 }
 
+/// A socket that holds `address` and does not listen yet. It has `SO_REUSEADDR`, so on Linux
+/// [`listen`] can take the address beside it.
+pub fn bind(address: SocketAddr) -> io::Result<TcpSocket> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket)
+}
+
 /// Binds `address`, with a backlog that takes a mass start-up. The error names the address.
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(8192)
-    };
-    bind().map_err(|error| {
+    bind(address).and_then(|socket| socket.listen(8192)).map_err(|error| {
         io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
     })
 }
