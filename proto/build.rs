@@ -6,6 +6,7 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=rimlock");
+    println!("cargo::metadata=include={}", env::var("CARGO_MANIFEST_DIR")?);
     let descriptors =
         protox::compile(["rimlock/v1/rimlock.proto", "rimlock/v1/admin.proto"], ["."])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
