@@ -9,14 +9,15 @@ use std::{
 };
 
 use futures_util::future::join_all;
-pub use rimlock_proto::admin::{
-    CellStatus, InitOptions, PartitionStatus, ReplicaStatus, ServerStatus,
-};
 use rimlock_proto::{
     Expected, PartitionId, Request, SessionId,
     limits::CALL_HOLD,
     time::from_ms,
     v1::{self, EvictRequest, InspectReply, InspectRequest},
+};
+pub use rimlock_proto::{
+    Level,
+    admin::{CellStatus, InitOptions, PartitionStatus, ReplicaStatus, ServerStatus},
 };
 
 use crate::{

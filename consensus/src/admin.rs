@@ -5,7 +5,8 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 use futures_util::{future::try_join_all, stream::BoxStream};
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
-    CellId, Code, Endpoint, Failure, PartitionId, ServerId,
+    CellId, Code, Endpoint, Failure, Level, PartitionId, ServerId,
+    admin::require_level,
     v1::{self, admin_client::AdminClient, admin_server::Admin},
 };
 use tokio::time::timeout;
@@ -14,7 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::{
     export, founding,
     members::{self, Change},
-    server::Core,
+    server::{Core, check_level},
 };
 
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -33,6 +34,7 @@ impl Admin for AdminService {
             server: core.disk.server.0,
             address: core.config.advertise.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
+            level: core.config.level().number(),
             map: core.cell().map(|cell| cell.map().wire().clone()),
             replicas: groups.filter_map(|group| group.report()).collect(),
         }))
@@ -65,6 +67,18 @@ impl Admin for AdminService {
         let enlisted = tokio::spawn(enlist(self.0.clone(), request.into_inner())).await;
         enlisted.map_err(|panic| Status::internal(panic.to_string()))??;
         Ok(Response::new(v1::EnlistReply {}))
+    }
+
+    async fn require_level(
+        &self,
+        request: Request<v1::RequireLevelRequest>,
+    ) -> Result<Response<v1::RequireLevelReply>, Status> {
+        let v1::RequireLevelRequest { server, level } = request.into_inner();
+        let core = self.0.running()?;
+        let own_cell = core.cell().map_or(0, |cell| cell.map().cell().0);
+        core.check_target(own_cell, server)?;
+        core.require_level(Level::new(level)).await?;
+        Ok(Response::new(v1::RequireLevelReply {}))
     }
 
     async fn seed(
@@ -120,27 +134,35 @@ async fn change_members(
     let cell = core.cell_named(request.cell)?;
     let given = |text: &str| (!text.is_empty()).then(|| text.parse::<Endpoint>()).transpose();
     let remove = given(&request.remove).map_err(invalid)?.map(|address| address.to_string());
+    let level = cell.map().level();
     let add = match given(&request.add).map_err(invalid)? {
-        Some(at) => Some(newcomer(&core, request.cell, at).await?),
+        Some(at) => Some(newcomer(&core, request.cell, level, at).await?),
         None => None,
     };
     let added = add.as_ref().map_or(0, |server| server.id);
-    let map = members::change(cell, &Change { remove, add }).await?;
+    let map = members::change(cell, &Change { remove, add }, level).await?;
     Ok(v1::ChangeMembersReply { map: Some(map.wire().clone()), added })
 }
 
-/// The server at `at`, if it may join `cell`, under the address that it advertises.
-async fn newcomer(core: &Core, cell: u64, at: Endpoint) -> Result<v1::Server, Failure> {
+/// The server at `at`, if it may join `cell` at `level`, under the address that it advertises.
+async fn newcomer(
+    core: &Core,
+    cell: u64,
+    level: Level,
+    at: Endpoint,
+) -> Result<v1::Server, Failure> {
     let silent = |why| Failure::unavailable(format!("no server answers at {at}: {why}"));
     let found = describe(core, &at).await.map_err(silent)?;
     if let Some(other) = found.map.map(|map| CellId(map.id)).filter(|other| other.0 != cell) {
         let why = format!("{at} belongs to cell {other}, not to cell {}", CellId(cell));
         return Err(Failure::new(Code::Exists, why));
     }
+    check_level(&at, Level::new(found.level), level)?;
     let advertised: Endpoint = found.address.parse().map_err(invalid)?;
     let anywhere = advertised.host().parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified());
     let address = if anywhere { at } else { advertised };
     reach(core, ServerId(found.server), &address).await?;
+    require_level(&core.config.dialer, &address, ServerId(found.server), level).await?;
     Ok(v1::Server { id: found.server, address: address.to_string() })
 }
 

@@ -6,7 +6,7 @@
 use std::{io, sync::Arc};
 
 use rimlock_partition_map::PartitionMap;
-use rimlock_proto::Failure;
+use rimlock_proto::{Failure, Level};
 use tokio::sync::{Mutex, watch};
 
 use crate::{
@@ -39,6 +39,13 @@ impl Atlas {
         let shape = |map: &PartitionMap| (map.cell(), map.partitions().len());
         if shape(&map) != shape(&self.map()) {
             return Err(malformed("the map is another cell's"));
+        }
+        if map.level() > Level::CURRENT {
+            return Err(malformed(format!(
+                "the cell has feature level {}, and this program only level {}: upgrade it",
+                map.level(),
+                Level::CURRENT
+            )));
         }
         if map.version() > self.map().version() {
             let _turn = self.saving.lock().await;

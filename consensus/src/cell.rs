@@ -104,7 +104,10 @@ impl Cell {
     /// This server's answer to a ping.
     pub fn pong(&self) -> pb::PingReply {
         let led = self.groups().into_iter().filter(|group| group.reign().is_some());
-        pb::PingReply { led: led.map(|group| (group.partition.0, group.moved())).collect() }
+        pb::PingReply {
+            led: led.map(|group| (group.partition.0, group.moved())).collect(),
+            level: self.context.config.level().number(),
+        }
     }
 
     /// Only the wait is cut short by a stop, so that no replica is left half open.

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use rimlock_proto::{Endpoint, net::Dialer};
+use rimlock_proto::{Endpoint, Level, net::Dialer};
 
 /// What [`Server::open`](crate::Server::open) needs to know.
 #[derive(Clone)]
@@ -24,6 +24,9 @@ pub struct Config {
     pub dialer: Dialer,
     /// Where the metrics are registered.
     pub recorder: Option<Arc<dyn metrics::Recorder + Send + Sync>>,
+    /// Has the server report and accept no higher feature level, as an older program would.
+    #[cfg(feature = "faults")]
+    pub level: Level,
 }
 
 impl Config {
@@ -37,6 +40,16 @@ impl Config {
             replace_after: None,
             dialer: Dialer::default(),
             recorder: None,
+            #[cfg(feature = "faults")]
+            level: Level::CURRENT,
+        }
+    }
+
+    /// The highest feature level that the server has.
+    pub(crate) fn level(&self) -> Level {
+        cfg_select! {
+            feature = "faults" => self.level,
+            _ => Level::CURRENT,
         }
     }
 }

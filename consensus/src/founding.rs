@@ -67,6 +67,7 @@ pub(crate) async fn enlist(
         lobby.reserved = Some((servers, Instant::now() + RESERVATION));
         return Ok(());
     }
+    core.require_level(map.level()).await?;
     let seeds = core.disk.read(|tables| tables.get(keys::SEEDED)).await.map_err(unwritten)?;
     let seeded = seeds.as_deref() == Some(&map.cell().0.to_be_bytes()) && map.version() == 1;
     if request.seeded && !seeded {

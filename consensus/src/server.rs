@@ -7,7 +7,9 @@ use std::{
 
 use futures_util::future::join_all;
 use rimlock_partition_map::PartitionMap;
-use rimlock_proto::{CellId, Code, Failure, ServerId, v1::admin_server::AdminServer};
+use rimlock_proto::{
+    CellId, Code, Endpoint, Failure, Level, ServerId, v1::admin_server::AdminServer,
+};
 use tokio::{
     sync::Mutex,
     time::{Instant, timeout},
@@ -147,6 +149,17 @@ impl Core {
         self.cell().ok_or_else(|| Failure::unavailable("this server is in no cell"))
     }
 
+    /// Refuses a level that this program lacks. Otherwise makes the data directory require it.
+    pub async fn require_level(&self, level: Level) -> Result<(), Failure> {
+        check_level(&self.config.advertise, self.config.level(), level)?;
+        let raised = self.disk.raise_format(level).await;
+        raised.map_err(|error| {
+            let why = format!("cannot write to {}: {error}", self.disk.path.display());
+            self.life.fail(why.clone());
+            Failure::unavailable(why)
+        })
+    }
+
     pub async fn start(&self, map: PartitionMap) -> std::io::Result<()> {
         let (server, advertised) = (self.disk.server, &self.config.advertise);
         tracing::info!("server {server} belongs to cell {}", map.cell());
@@ -195,4 +208,14 @@ impl Core {
         };
         Err(Failure::new(Code::WrongCell, why))
     }
+}
+
+/// Refuses the server at `address`, whose program has the level `has`, if the cell `needs` more.
+pub(crate) fn check_level(address: &Endpoint, has: Level, needs: Level) -> Result<(), Failure> {
+    if has >= needs {
+        return Ok(());
+    }
+    Err(Failure::invalid(format!(
+        "the cell needs feature level {needs}, and a server has only level {has}: upgrade {address}"
+    )))
 }

@@ -93,9 +93,10 @@ impl Caller {
         } else if path.starts_with("/rimlock.consensus.") {
             self.require(|known| known.server, "a server may speak Raft")
         } else {
-            // A server enlists one that has just been added.
-            let enlists = path == "/rimlock.v1.Admin/Enlist";
-            self.require(|known| known.admin || known.server && enlists, "an admin may do that")
+            // Servers enlist a server that has just been added, and raise the cell's level.
+            let servers_too =
+                matches!(path, "/rimlock.v1.Admin/Enlist" | "/rimlock.v1.Admin/RequireLevel");
+            self.require(|known| known.admin || known.server && servers_too, "an admin may do that")
         }
     }
 

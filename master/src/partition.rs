@@ -175,7 +175,7 @@ impl Partition {
     async fn reign(self: Arc<Self>, log: Arc<dyn Log>, wake: Arc<Wakers>) {
         let epoch = log.epoch();
         let append = async {
-            log.append(Reign::takeover(epoch)).await.ok()?;
+            log.append(Reign::takeover(epoch, self.router.map().level())).await.ok()?;
             loop {
                 for _ in 0..TURNS_BEFORE_ENTRY {
                     tokio::task::yield_now().await;
@@ -205,6 +205,7 @@ impl Partition {
             for count in (0..TICKS_PER_GAUGE_UPDATE).cycle() {
                 self.router.env().clock.sleep(TICK).await;
                 self.decide_in(epoch, |reign, now| {
+                    reign.adopt_level(self.router.map().level());
                     reign.tick(now);
                     if count == 0 {
                         self.update_gauges(Some((reign, now)));
@@ -297,7 +298,7 @@ impl Machine for Partition {
         let mut entry = Entry { commands, ..Entry::default() };
         entry.merge(bytes).map_err(|error| Damaged(error.to_string()))?;
         let inner = &mut *self.inner.lock();
-        let Some(results) = inner.state.apply(&entry) else { return Ok(()) };
+        let Some(results) = inner.state.apply(&entry)? else { return Ok(()) };
         let effects = inner.state.take_effects();
         let Some(leading) = inner.leading.as_mut().filter(|leading| leading.epoch.0 == entry.epoch)
         else {

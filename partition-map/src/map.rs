@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError, Weak},
 };
 
-use rimlock_proto::{CellId, Endpoint, PartitionId, ServerId, v1};
+use rimlock_proto::{CellId, Endpoint, Level, PartitionId, ServerId, v1};
 
 use crate::{Key, Path, ring::Ring};
 
@@ -65,6 +65,7 @@ impl PartitionMap {
             id: cell.0,
             name: name.to_owned(),
             version: 1,
+            level: Level::CURRENT.number(),
             ring_points: RING_POINTS,
             servers: servers.iter().map(server).collect(),
             partitions: (0..partitions as usize).map(place).collect(),
@@ -111,7 +112,12 @@ impl PartitionMap {
         &self.0.wire.name
     }
 
-    /// Rises when the servers or their partitions change.
+    /// The feature level, which every server has.
+    pub fn level(&self) -> Level {
+        Level::new(self.0.wire.level)
+    }
+
+    /// Rises when the servers, their partitions or the level change.
     pub fn version(&self) -> u64 {
         self.0.wire.version
     }

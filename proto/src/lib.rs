@@ -13,6 +13,7 @@ mod endpoint;
 mod failure;
 pub mod frames;
 mod ids;
+mod level;
 pub mod limits;
 pub mod net;
 mod sequencer;
@@ -26,6 +27,7 @@ pub use ids::{
     CarrierId, CellId, Epoch, HandleId, JoinNumber, PartitionId, Secret, ServerId, SessionId,
     Tenure,
 };
+pub use level::Level;
 pub use sequencer::{InvalidSequencer, Mode, Sequencer};
 pub use v1::{Code, Failure};
 

@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
 use rimlock_client::admin::{self, CellStatus, InitOptions, PartitionStatus, ReplicaStatus};
-use rimlock_proto::Endpoint;
+use rimlock_proto::{Endpoint, Level};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -145,7 +145,8 @@ pub(super) async fn show(status: &CellStatus, proxies: &[String], json: bool) ->
     let servers = status.servers.iter().map(|server| {
         let up = if server.leaving { "leaving" } else { "up" };
         let state = server.problem.as_ref().map_or(up.into(), |why| format!("down: {why}"));
-        row![server.address, server.version.as_deref().unwrap_or("-"), state]
+        let level = server.level.map_or("-".into(), |level| level.to_string());
+        row![server.address, server.version.as_deref().unwrap_or("-"), level, state]
     });
     let partitions = status.partitions.iter().map(|partition| {
         let master = partition.master.as_ref().map_or("none".into(), Endpoint::to_string);
@@ -160,14 +161,22 @@ pub(super) async fn show(status: &CellStatus, proxies: &[String], json: bool) ->
     });
     let heading = row!["PARTITION", "MASTER", "EPOCH", "CAN LOSE", "REPLICAS"];
     let mut parts = vec![
-        format!("cell {} ({}): {health}\n", status.name, status.cell),
-        table([row!["SERVER", "VERSION", "STATE"]].into_iter().chain(servers)),
+        format!("cell {} ({}): {health}\n{}\n", status.name, status.cell, level_line(status)),
+        table([row!["SERVER", "VERSION", "LEVEL", "STATE"]].into_iter().chain(servers)),
         table([heading].into_iter().chain(partitions)),
     ];
     if !proxies.is_empty() {
         parts.push(table([row!["PROXY"]].into_iter().chain(proxies.iter().map(|at| row![at]))));
     }
     print(parts.join("\n")).await
+}
+
+fn level_line(status: &CellStatus) -> String {
+    let level = status.level;
+    match Vec::from_iter(status.to_upgrade().map(|server| server.address.to_string())).join(", ") {
+        none if none.is_empty() => format!("feature level {level}"),
+        servers => format!("feature level {level}, until these are upgraded and up: {servers}"),
+    }
 }
 
 fn describe(replica: &ReplicaStatus) -> String {
@@ -188,6 +197,7 @@ fn status_json(status: &CellStatus, proxies: &[String]) -> Value {
             "up": server.up,
             "leaving": server.leaving,
             "version": server.version,
+            "level": server.level.map(Level::number),
             "problem": server.problem,
         })
     });
@@ -205,6 +215,7 @@ fn status_json(status: &CellStatus, proxies: &[String]) -> Value {
     json!({
         "cell": status.cell.to_string(),
         "name": status.name,
+        "level": status.level.number(),
         "healthy": status.is_healthy(),
         "servers": Value::from_iter(servers),
         "proxies": proxies,

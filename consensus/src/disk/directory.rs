@@ -2,21 +2,19 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    io::{self, Write},
+    io,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use prost::Message;
-use rimlock_proto::ServerId;
+use rimlock_proto::{Level, ServerId};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Tables, keys, ledger::Ledger};
+use super::{Tables, identity::Identity, keys, ledger::Ledger};
 use crate::pb;
 
-/// The format that this release reads and writes.
-const FORMAT: u32 = 1;
 const MARK_BYTES: u64 = 32;
 const MIB: u64 = 1024 * 1024;
 
@@ -32,8 +30,9 @@ pub enum OpenError {
     },
     /// A later release wrote the directory.
     #[error(
-        "the data directory {} has format {format}, and this release reads only format {FORMAT}",
-        path.display()
+        "the data directory {} has format {format}, and this release reads only up to format {}",
+        path.display(),
+        Level::CURRENT
     )]
     NewerFormat {
         /// The data directory.
@@ -105,6 +104,7 @@ impl Mark {
 
 pub(crate) struct Opened {
     pub server: ServerId,
+    pub(super) format: Level,
     pub tables: Tables,
     pub(super) mark: Mark,
     pub(super) commit: u64,
@@ -130,34 +130,24 @@ pub(super) fn open(path: &Path) -> Result<Opened, OpenError> {
         Err(TryLockError::Error(error)) => return Err(failed(error)),
     };
     let identity = match read(&path.join("identity")).map_err(failed)? {
-        Some(bytes) => pb::Identity::decode(&*bytes).unwrap_or_default(),
+        Some(bytes) => Identity::parse(path, &bytes)?,
         None => create(path).map_err(failed)?,
     };
-    if identity.format > FORMAT {
-        return Err(OpenError::NewerFormat { path: path.to_owned(), format: identity.format });
-    }
-    if identity.format != FORMAT || identity.checksum != checksum(identity.server) {
-        return Err(failed(io::Error::other("the file `identity` fails its checksum")));
-    }
-    recover(path, ServerId(identity.server), lock).map_err(failed)
+    recover(path, identity, lock).map_err(failed)
 }
 
 /// The identity is written last, so a crash in here leaves a directory that is still new.
-fn create(path: &Path) -> io::Result<pb::Identity> {
+fn create(path: &Path) -> io::Result<Identity> {
     if last_commit(&open_database(path)?.1)? > 0 || path.join("ledger").try_exists()? {
         return Err(io::Error::other("the file `identity` is missing"));
     }
     let mut mark = Mark::open(path)?;
     mark.set(0, 0)?;
     mark.sync()?;
-    let server = rand::random_range(1..=u64::MAX);
-    let identity = pb::Identity { format: FORMAT, server, checksum: checksum(server) };
-    let mut file = File::create(path.join("identity.new"))?;
-    file.write_all(&identity.encode_to_vec())?;
-    file.sync_all()?;
-    File::open(path)?.sync_all()?;
-    fs::rename(path.join("identity.new"), path.join("identity"))?;
-    File::open(path)?.sync_all()?;
+    let server = ServerId(rand::random_range(1..=u64::MAX));
+    // The format rises with the level of the cell that the server joins.
+    let identity = Identity { server, format: Level::FIRST };
+    identity.save(path)?;
     // The directory's own name must last too. Its parent need not be readable.
     if let Ok(parent) = File::open(path.join("..")) {
         parent.sync_all()?;
@@ -167,7 +157,7 @@ fn create(path: &Path) -> io::Result<pb::Identity> {
 
 /// fjall takes a damaged record for the end of its journal, and so does the ledger. The mark tells
 /// that from a torn tail, which was never acknowledged.
-fn recover(path: &Path, server: ServerId, lock: Lock) -> io::Result<Opened> {
+fn recover(path: &Path, identity: Identity, lock: Lock) -> io::Result<Opened> {
     let marked = read(&path.join("mark"))?
         .and_then(|bytes| pb::Mark::decode_length_delimited(&*bytes).ok())
         .filter(|mark| mark.checksum == checksum(mark.commit).wrapping_add(mark.frame))
@@ -191,7 +181,8 @@ fn recover(path: &Path, server: ServerId, lock: Lock) -> io::Result<Opened> {
         )));
     }
     let tables = Tables { keyspace, database, index: ledger.index.clone() };
-    Ok(Opened { server, tables, mark: Mark::open(path)?, commit, ledger, lock })
+    let Identity { server, format } = identity;
+    Ok(Opened { server, format, tables, mark: Mark::open(path)?, commit, ledger, lock })
 }
 
 /// Each commit adds its receipt and removes the one before, so a second receipt shows a gap.
@@ -224,7 +215,7 @@ fn open_database(path: &Path) -> io::Result<(Database, Keyspace)> {
     Ok((database, keyspace))
 }
 
-fn checksum(number: u64) -> u64 {
+pub(super) fn checksum(number: u64) -> u64 {
     xxh3_64(&number.to_le_bytes())
 }
 

@@ -3,6 +3,7 @@
 mod directory;
 #[cfg(feature = "faults")]
 mod faults;
+mod identity;
 pub(crate) mod keys;
 mod ledger;
 mod segment;
@@ -25,9 +26,10 @@ use std::{
 use bytes::Bytes;
 pub use directory::OpenError;
 pub(crate) use directory::{Opened, open_existing};
+use identity::Identity;
 use keys::Key;
-use parking_lot::RwLock;
-use rimlock_proto::ServerId;
+use parking_lot::{Mutex, RwLock};
+use rimlock_proto::{Level, ServerId};
 pub(crate) use tables::Tables;
 use tokio::{
     sync::{mpsc, oneshot},
@@ -59,6 +61,8 @@ pub(crate) struct Disk {
     pub path: PathBuf,
     #[cfg(feature = "faults")]
     pub faults: Arc<faults::Faults>,
+    /// The format in the file `identity`. The lock is held while that file is replaced.
+    format: Mutex<Level>,
     jobs: mpsc::Sender<Job>,
     held: RwLock<Option<Held>>,
 }
@@ -103,6 +107,7 @@ impl Disk {
             path: config.data.clone(),
             #[cfg(feature = "faults")]
             faults,
+            format: Mutex::new(opened.format),
             jobs,
             held: RwLock::new(Some(held)),
         }))
@@ -170,6 +175,22 @@ impl Disk {
         let disk = self.clone();
         spawn_blocking(move || read(&disk.held.read().as_ref().ok_or_else(|| closed(()))?.tables))
             .await?
+    }
+
+    /// Makes every program that lacks `level` refuse this data directory from now on.
+    pub async fn raise_format(self: &Arc<Self>, level: Level) -> io::Result<()> {
+        assert!(level <= Level::CURRENT, "a server must be able to open its own directory");
+        let disk = self.clone();
+        let raise = move |_: &Tables| {
+            let mut format = disk.format.lock();
+            if level > *format {
+                Identity { server: disk.server, format: level }.save(&disk.path)?;
+                *format = level;
+            }
+            Ok(())
+        };
+        // The directory stays locked for as long as a read runs.
+        self.read(raise).await
     }
 
     /// Finishes the queued writes, and lets go of the directory.

@@ -4,6 +4,7 @@
 //! to be. Each partition's master then moves its own replicas, and once it has, the authority logs
 //! a map that lets the old ones go.
 
+mod level;
 mod plan;
 
 use std::{
@@ -16,7 +17,7 @@ use futures_util::future::join_all;
 pub(crate) use plan::Change;
 use plan::Survey;
 use rimlock_partition_map::PartitionMap;
-use rimlock_proto::{Code, Failure, PartitionId, ServerId, v1::CellMap};
+use rimlock_proto::{Code, Failure, Level, PartitionId, ServerId, v1::CellMap};
 use tokio::time::{Instant, timeout};
 
 use crate::{
@@ -31,8 +32,13 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 const IDLE_PAUSE: Duration = Duration::from_millis(500);
 const MOVING_PAUSE: Duration = Duration::from_millis(50);
 
-/// Puts `change` in the map, and gives that map. It must not be dropped half way.
-pub(crate) async fn change(cell: &Cell, change: &Change) -> Result<PartitionMap, Failure> {
+/// Puts `change` in the map, and gives that map. A server that it adds must already require
+/// `level`. The future must not be dropped half way.
+pub(crate) async fn change(
+    cell: &Cell,
+    change: &Change,
+    level: Level,
+) -> Result<PartitionMap, Failure> {
     let elsewhere =
         || Failure::new(Code::NotMaster, format!("it is not the master of partition {AUTHORITY}"));
     let reign = authority(cell).ok_or_else(elsewhere)?;
@@ -44,10 +50,16 @@ pub(crate) async fn change(cell: &Cell, change: &Change) -> Result<PartitionMap,
         .ok()
         .and_then(Result::ok)
         .ok_or_else(unconfirmed)?;
-    amend(cell, &reign, |map| plan::change(map, change, &survey)).await
+    let edit = |map: &CellMap| {
+        if Level::new(map.level) > level {
+            return Err(Failure::unavailable("the cell's feature level has just risen"));
+        }
+        plan::change(map, change, &survey)
+    };
+    amend(cell, &reign, edit).await
 }
 
-/// Spreads the map, and on the authority also ends moves and replaces dead servers.
+/// Spreads the map. On the authority it also ends moves, raises the level and replaces dead servers.
 pub(crate) async fn keep_watch(cell: Arc<Cell>) {
     let (mut maps, mut silence) = (cell.context.atlas.watch(), Silence::default());
     for turn in 0.. {
@@ -57,6 +69,9 @@ pub(crate) async fn keep_watch(cell: Arc<Cell>) {
         if let Some(reign) = authority(&cell) {
             let survey = survey(&cell).await;
             amend(&cell, &reign, |map| Ok(plan::settle(map, &survey))).await.ok();
+            if let Err(failure) = level::raise(&cell, &reign, &survey).await {
+                tracing::warn!("the cell's feature level cannot rise yet: {failure}");
+            }
             if let Some(limit) = cell.context.config.replace_after {
                 // A pause of this process is not the others' silence.
                 silence.count(&map, &survey, began.elapsed().min(IDLE_PAUSE + PING_TIMEOUT));
@@ -94,8 +109,10 @@ async fn survey(cell: &Cell) -> Survey {
     let replies = join_all(servers.iter().map(|&server| ping(cell, server))).await;
     let mut survey = Survey::default();
     for (server, reply) in servers.into_iter().zip(replies) {
-        survey.live.extend(reply.is_some().then_some(server.0));
-        survey.led.extend(reply.into_iter().flat_map(|reply| reply.led));
+        let Some(reply) = reply else { continue };
+        survey.live.insert(server.0);
+        survey.levels.insert(server.0, Level::new(reply.level));
+        survey.led.extend(reply.led);
     }
     survey
 }

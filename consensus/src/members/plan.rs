@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rimlock_proto::{
-    Code, Failure,
+    Code, Failure, Level,
     v1::{CellMap, Server},
 };
 
@@ -22,6 +22,8 @@ pub(crate) struct Change {
 #[derive(Default)]
 pub(super) struct Survey {
     pub live: BTreeSet<u64>,
+    /// The highest feature level that each live server has.
+    pub levels: BTreeMap<u64, Level>,
     /// The partitions that have a master, with the map under which it last found its move complete.
     pub led: BTreeMap<u32, u64>,
 }
@@ -241,7 +243,11 @@ mod tests {
 
     fn all_well(map: &CellMap) -> Survey {
         let led = (0..map.partitions.len() as u32).map(|number| (number, map.version));
-        Survey { live: map.servers.iter().map(|server| server.id).collect(), led: led.collect() }
+        Survey {
+            live: map.servers.iter().map(|server| server.id).collect(),
+            led: led.collect(),
+            ..Survey::default()
+        }
     }
 
     fn ask(remove: Option<u64>, add: Option<u64>) -> Change {

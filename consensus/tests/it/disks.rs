@@ -70,9 +70,9 @@ async fn a_directory_in_use_is_refused_by_name() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_newer_format_is_refused_by_name() {
     let original = stopped().await;
-    let mut cell = altered(&original.sites[0], "identity", |bytes| bytes[1] = 2);
+    let mut cell = altered(&original.sites[0], "identity", |bytes| bytes[1] = 99);
     let refusal = cell.sites[0].try_start().await.unwrap_err();
-    assert!(matches!(refusal, OpenError::NewerFormat { format: 2, .. }), "{refusal}");
+    assert!(matches!(refusal, OpenError::NewerFormat { format: 99, .. }), "{refusal}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -6,6 +6,7 @@ mod cell;
 mod churn;
 mod disks;
 mod init;
+mod levels;
 mod machine;
 mod masters;
 mod members;

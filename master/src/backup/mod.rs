@@ -104,7 +104,7 @@ impl Backup {
         let survivors = Survivors::open(directories)?;
         let (map, mut gathering) = (survivors.map(), Gathering::default());
         let apply = |state: &mut State, entry: Bytes| {
-            state.apply(&Entry::decode(entry).map_err(|error| Damaged(error.to_string()))?);
+            state.apply(&Entry::decode(entry).map_err(|error| Damaged(error.to_string()))?)?;
             state.take_effects();
             Ok(())
         };

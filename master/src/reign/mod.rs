@@ -24,7 +24,7 @@ use rimlock_grantor::{
 };
 use rimlock_partition_map::{Key, PartitionMap};
 use rimlock_proto::{
-    Epoch, Failure, PartitionId, Reply, Request, SessionId, Tenure, time::Time, v1::Event,
+    Epoch, Failure, Level, PartitionId, Reply, Request, SessionId, Tenure, time::Time, v1::Event,
 };
 
 use crate::{
@@ -91,8 +91,10 @@ pub(crate) struct Reign {
     epoch: Epoch,
     partition: PartitionId,
     map: PartitionMap,
+    /// The level that entries are stamped with. What may be logged depends on [`State::level`],
+    /// which follows this once such an entry has applied.
+    level: Level,
     settings: Settings,
-
     metrics: Metrics,
     clock: PartitionClock,
     grantor: Grantor<leases::Lease>,
@@ -112,8 +114,8 @@ pub(crate) struct Reign {
 
 impl Reign {
     /// The entry with which a new master starts.
-    pub fn takeover(epoch: Epoch) -> Bytes {
-        Entry { epoch: epoch.0, ..Entry::default() }.encode_to_vec().into()
+    pub fn takeover(epoch: Epoch, level: Level) -> Bytes {
+        Entry { epoch: epoch.0, level: level.number(), ..Entry::default() }.encode_to_vec().into()
     }
 
     /// Begins once the takeover has applied.
@@ -128,8 +130,8 @@ impl Reign {
         let mut reign = Self {
             epoch: now.state.epoch(),
             partition,
+            level: now.state.level(),
             map,
-
             settings,
             clock: PartitionClock::new(now.time, now.state.time()),
             grantor: Grantor::new(rng, metrics.clone()),
@@ -154,6 +156,11 @@ impl Reign {
 
     pub fn epoch(&self) -> Epoch {
         self.epoch
+    }
+
+    /// Takes the level of the cell's newest map.
+    pub fn adopt_level(&mut self, level: Level) {
+        self.level = self.level.max(level);
     }
 
     pub fn secret_of(&self, session: SessionId) -> Option<Bytes> {
@@ -250,7 +257,7 @@ impl Reign {
         let log_time =
             now.state.is_counting_down() && now.time >= self.last_proposal + LOG_TIME_EVERY;
         self.proposal.is_none()
-            && (self.gate.queued() > 0 || log_time)
+            && (self.gate.queued() > 0 || log_time || self.level > now.state.level())
             && (self.gathers_until(now.time).is_none() || self.gate.may_fill_entry())
     }
 
@@ -272,6 +279,7 @@ impl Reign {
             serial: self.serial,
             time: self.partition_time(now).0,
             commands,
+            level: self.level.number(),
         };
         Some(entry.encode_to_vec().into())
     }

@@ -94,7 +94,7 @@ impl State {
         let handle = origin
             .filter(|_| change.handle != 0)
             .map(|o| (JoinNumber(o.join), HandleId(change.handle)));
-        let op = change.op.as_ref().ok_or_else(|| Failure::invalid("an unknown change"))?;
+        let op = change.op.as_ref().expect("only a refused change is logged without its operation");
         // Letting go is never refused, and it may have overtaken the call that it undoes.
         if let (Op::Close(_) | Op::Release(_), Some(handle)) = (op, handle) {
             if self.handle(handle).is_some_and(|record| record.path != path.as_str()) {

@@ -4,6 +4,7 @@
 mod backup;
 mod changes;
 mod directories;
+mod levels;
 mod locks;
 mod node;
 mod records;
@@ -16,6 +17,7 @@ use foldhash::HashMap;
 pub(crate) use node::{Directory, HandleRef, Node};
 use records::{Dirty, DirtyList, Listed};
 pub(crate) use rights::Wish;
+use rimlock_consensus::Damaged;
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
 use rimlock_proto::{
@@ -134,11 +136,14 @@ impl State {
     }
 
     /// Returns what came of each command, or `None` if the entry is out of turn and did nothing.
-    pub fn apply(&mut self, entry: &Entry) -> Option<Vec<Applied>> {
+    /// An entry that this program does not understand is an error, and changes nothing.
+    pub fn apply(&mut self, entry: &Entry) -> Result<Option<Vec<Applied>>, Damaged> {
+        levels::check_entry(entry)?;
         let takeover = entry.serial == 0 && entry.epoch > self.meta.epoch;
         if !takeover && (entry.epoch, entry.serial) != (self.meta.epoch, self.meta.serial + 1) {
-            return None;
+            return Ok(None);
         }
+        self.meta.level = self.meta.level.max(entry.level);
         (self.meta.epoch, self.meta.serial) = (entry.epoch, entry.serial);
         self.meta.time = self.meta.time.max(entry.time);
         self.dirty.insert(Dirty::Meta);
@@ -147,13 +152,12 @@ impl State {
         }
         let applied = entry.commands.iter().map(|command| {
             self.meta.version += 1;
-            let what = command.what.as_ref().ok_or_else(|| Failure::invalid("an unknown command"));
-            what.and_then(|what| self.run(what))
-                .unwrap_or_else(|failure| Applied::Answer(Err(failure)))
+            let what = command.what.as_ref().expect("the entry's commands were checked");
+            self.run(what).unwrap_or_else(|failure| Applied::Answer(Err(failure)))
         });
         let applied = applied.collect();
         self.end_orphans();
-        Some(applied)
+        Ok(Some(applied))
     }
 
     fn run(&mut self, command: &What) -> Result<Applied, Failure> {

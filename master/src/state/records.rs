@@ -13,7 +13,7 @@ use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
 use rimlock_proto::{CarrierId, HandleId, JoinNumber, PartitionId};
 
-use super::{Node, State, node::share_acl};
+use super::{Node, State, levels, node::share_acl};
 use crate::log::{BodyRecord, CarrierRecord, HandleRecord, NodeRecord, SessionRecord};
 
 /// A record that has changed since the last checkpoint.
@@ -142,6 +142,8 @@ impl State {
             self.load_record(Dirty::parse(&key).ok_or_else(damaged)?, &value)
                 .ok_or_else(damaged)?;
             self.dirty.take();
+            // The first record has the level, so a newer checkpoint is refused for its real cause.
+            levels::check_level(self.level())?;
         }
         Ok(())
     }

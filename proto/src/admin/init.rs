@@ -10,9 +10,9 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     status::{Answer, CellStatus, address},
-    survey::{ANSWER_TIMEOUT, admin, call, call_within, complete, describe},
+    survey::{ANSWER_TIMEOUT, admin, call, call_within, complete, describe, require_level},
 };
-use crate::{CellId, Code, Endpoint, Failure, net, net::Dialer, v1};
+use crate::{CellId, Code, Endpoint, Failure, Level, ServerId, net, net::Dialer, v1};
 
 /// Servers that are started together with `init` get this long to begin listening.
 const START_WAIT: Duration = Duration::from_millis(2500);
@@ -161,9 +161,14 @@ async fn round(
         Some(map) => map.clone(),
         None if silent.is_empty() => {
             let backup = seeds.map_or(0, Seeds::id);
-            let map = v1::CellMap { backup, ..plan(dialer, &servers, options).await? };
+            let level = first_level(&servers, seeds.is_some())?;
+            let planned = plan(dialer, &servers, options).await?;
+            let map = v1::CellMap { backup, level: level.number(), ..planned };
             let reserve = v1::EnlistRequest { reserve: true, ..Default::default() };
             enlist(dialer, &map, &servers, &reserve).await?;
+            for (&server, Found { at, .. }) in &servers {
+                require_level(dialer, at, ServerId(server), level).await?;
+            }
             if let Some(seeds) = seeds {
                 sow(dialer, &map, &servers, &seeds.records(&map)?).await?;
                 // That may have taken longer than a reservation lasts.
@@ -240,6 +245,22 @@ fn existing<'a>(
         }
         _ => Ok(Some(map)),
     }
+}
+
+/// The feature level of a new cell: the highest that all of `servers` have.
+fn first_level(servers: &BTreeMap<u64, Found>, restoring: bool) -> Result<Level, Failure> {
+    let level_of = |found: &Found| Level::new(found.reply.level);
+    let older = servers.values().filter(|found| level_of(found) < Level::CURRENT);
+    let older = Vec::from_iter(older.map(|found| found.at.to_string()));
+    // This program makes a restored cell's records, and an older server would misread them.
+    if restoring && !older.is_empty() {
+        return Err(Failure::invalid(format!(
+            "a restore by this program needs feature level {}: upgrade {}",
+            Level::CURRENT,
+            older.join(", ")
+        )));
+    }
+    Ok(servers.values().map(level_of).min().unwrap_or(Level::FIRST))
 }
 
 /// Has a server draw up the map, since the servers own the ring and the placement.

@@ -10,4 +10,4 @@ pub use export::Export;
 pub use init::{InitOptions, Seeds, init, restore};
 pub use members::{MemberChange, change_members};
 pub use status::{CellStatus, PartitionStatus, ReplicaStatus, ServerStatus};
-pub use survey::status;
+pub use survey::{require_level, status};

@@ -1,6 +1,6 @@
 //! A cell's status, put together from what its servers say.
 
-use crate::{CellId, Endpoint, Epoch, Failure, PartitionId, ServerId, v1};
+use crate::{CellId, Endpoint, Epoch, Failure, Level, PartitionId, ServerId, v1};
 
 /// How a cell is doing.
 #[derive(Clone, Debug, PartialEq)]
@@ -10,6 +10,8 @@ pub struct CellStatus {
     pub cell: CellId,
     /// The cell's name.
     pub name: String,
+    /// The feature level that the cell uses.
+    pub level: Level,
     /// Every server, in order of their addresses.
     pub servers: Vec<ServerStatus>,
     /// Every partition, in order.
@@ -30,6 +32,8 @@ pub struct ServerStatus {
     pub up: bool,
     /// The release that it runs, if it is up.
     pub version: Option<String>,
+    /// The highest feature level that its program has, if it is up.
+    pub level: Option<Level>,
     /// Why it is not up.
     pub problem: Option<String>,
     /// Whether it is being removed.
@@ -99,6 +103,14 @@ impl CellStatus {
         self.partitions.iter().filter(|partition| partition.replicas.iter().any(|r| r.leaving))
     }
 
+    /// The servers that keep the cell below a feature level that another server has. A server that
+    /// is down counts, since the level rises only once it has answered or been removed.
+    pub fn to_upgrade(&self) -> impl Iterator<Item = &ServerStatus> {
+        let highest = self.servers.iter().filter_map(|server| server.level).max();
+        let wanted = highest.filter(|&highest| highest > self.level);
+        self.servers.iter().filter(move |server| server.level < wanted)
+    }
+
     /// Where the master of `partition` has just answered.
     pub(super) fn reach_master(&self, partition: PartitionId) -> Result<&Endpoint, Failure> {
         let master = self.partitions.get(partition.index()).and_then(|p| p.master.as_ref());
@@ -144,9 +156,16 @@ impl CellStatus {
             PartitionStatus::new(PartitionId(number), placement, &replicas)
         };
         let partitions = (0..).zip(&map.partitions).map(partition).collect();
+        // An older proxy passes the map on without its level, so only the servers' word counts.
+        let replies = map
+            .servers
+            .iter()
+            .filter_map(|server| answers.iter().find_map(|answer| member(map, server.id, answer)));
+        let level = replies.filter_map(|reply| Some(reply.map.as_ref()?.level)).max();
         Ok(Self {
             cell: CellId(map.id),
             name: map.name.clone(),
+            level: Level::new(level.unwrap_or(map.level)),
             servers,
             partitions,
             map: map.clone(),
@@ -189,6 +208,7 @@ impl ServerStatus {
         Ok(Self {
             id: ServerId(server.id),
             up: version.is_some(),
+            level: own().next().map(|(_, reply)| Level::new(reply.level)),
             problem: version.is_none().then(problem),
             leaving: map.leaving.contains(&server.id),
             aliases: own().map(|(asked, _)| asked.clone()).collect(),

@@ -8,7 +8,7 @@ use tonic::{Response, Status, transport::Channel};
 
 use super::status::{Answer, CellStatus, address, member};
 use crate::{
-    Endpoint, Failure,
+    Endpoint, Failure, Level, ServerId,
     net::Dialer,
     v1::{self, admin_client::AdminClient, rimlock_client::RimlockClient},
 };
@@ -57,6 +57,20 @@ pub(super) async fn complete(
             None => return CellStatus::new(&map, &answers),
         }
     }
+}
+
+/// Makes sure that `server`, at `at`, has `level` and can never be started on a program without it.
+pub async fn require_level(
+    dialer: &Dialer,
+    at: &Endpoint,
+    server: ServerId,
+    level: Level,
+) -> Result<(), Failure> {
+    if level > Level::FIRST {
+        let request = v1::RequireLevelRequest { server: server.0, level: level.number() };
+        call(at, admin(dialer, at).require_level(request)).await?;
+    }
+    Ok(())
 }
 
 pub(super) fn admin(dialer: &Dialer, at: &Endpoint) -> AdminClient<Channel> {
