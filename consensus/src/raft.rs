@@ -67,6 +67,7 @@ pub(crate) fn settings() -> openraft::Config {
     let loyalty = LOYALTY.as_millis() as u64;
     openraft::Config {
         enable_tick: false,
+        enable_elect: false,
         election_timeout_max: loyalty,
         // How long a vote or a transfer is waited for.
         election_timeout_min: loyalty - 10,
@@ -78,7 +79,7 @@ pub(crate) fn settings() -> openraft::Config {
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
         max_payload_entries: 1024,
-        backoff: "50ms 100ms 100ms 100ms".into(),
+        backoff: Some("50ms 100ms 100ms 100ms".into()),
         ..Default::default()
     }
 }

@@ -105,7 +105,7 @@ impl Wire for Membership {
             configs: configs
                 .map(|ids| pb::Voters { servers: Vec::from_iter(ids.clone()) })
                 .collect(),
-            learners: self.learner_ids().collect(),
+            learners: self.non_write_voter_ids().collect(),
         }
     }
 
@@ -208,15 +208,17 @@ impl Wire for VoteRequest<Types> {
         pb::VoteRequest {
             vote: Some(self.vote.to_wire()),
             last: self.last_log_id.as_ref().map(Wire::to_wire),
-            transfer: self.leadership_transfer,
+            transfer: self.leadership_transfer_from.is_some(),
         }
     }
 
     fn from_wire(form: pb::VoteRequest) -> io::Result<Self> {
+        let vote = Vote { committed: false, ..Vote::required(form.vote)? };
         Ok(Self {
-            vote: Vote { committed: false, ..Vote::required(form.vote)? },
+            vote,
             last_log_id: LogId::optional(form.last)?,
-            leadership_transfer: form.transfer,
+            // The message does not name the master that asked. `Group::admit` fills that in.
+            leadership_transfer_from: form.transfer.then_some(vote),
         })
     }
 }

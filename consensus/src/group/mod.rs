@@ -208,9 +208,11 @@ impl Group {
     }
 
     /// Refuses a candidate that must not have this replica's vote.
-    pub fn admit(&self, request: VoteRequest<Types>) -> io::Result<VoteRequest<Types>> {
+    pub fn admit(&self, mut request: VoteRequest<Types>) -> io::Result<VoteRequest<Types>> {
         self.foreign(request.vote)?;
-        if self.loyalty.lock().holds(Instant::now()) && !request.leadership_transfer {
+        if let Some(master) = &mut request.leadership_transfer_from {
+            *master = self.raft.metrics().borrow_watched().vote;
+        } else if self.loyalty.lock().holds(Instant::now()) {
             return Err(io::Error::other("this replica may still have a master"));
         }
         if request.last_log_id < self.log.floor {

@@ -76,7 +76,7 @@ impl Group {
         });
         let now = now.await.ok()??;
         let (voters, learners) =
-            (now.membership().get_joint_config(), now.membership().learner_ids().collect());
+            (now.membership().get_joint_config(), now.membership().non_write_voter_ids().collect());
         let keeps_up = |server| server == self.server.0 || self.keeps_up(ServerId(server));
         match step(voters, &learners, &goal.iter().copied().collect(), self.server.0, keeps_up) {
             Step::Wait => {}

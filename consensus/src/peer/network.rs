@@ -12,8 +12,8 @@ use openraft::{
     errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
     network::RPCOption,
     raft::{
-        AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
-        TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+        AppendEntriesRequest, AppendError, AppendResult, SnapshotResponse, TransferLeaderRequest,
+        TransferLeaderResponse, VoteRequest, VoteResponse,
     },
 };
 use rimlock_proto::{PartitionId, ServerId};
@@ -97,7 +97,7 @@ impl RaftNetworkV2<Types> for Peer {
         &mut self,
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, Error> {
+    ) -> Result<AppendResult<Types>, Error> {
         // Defect D: a stream that outlives its reign may quote a later reign's commit.
         if self.from.ballot.borrow().vote.map(|vote| vote.leader_id) != Some(request.vote.leader_id)
         {
@@ -111,10 +111,14 @@ impl RaftNetworkV2<Types> for Peer {
         };
         self.from.contacts.record(self.server, reply.caught_up, reply.leaving);
         match Vote::optional(reply.higher_vote).map_err(unreachable)? {
-            Some(vote) => Ok(AppendEntriesResponse::HigherVote(vote)),
-            None if !reply.conflict => Ok(AppendEntriesResponse::Success),
-            None if request.prev_log_id.is_some() => Ok(AppendEntriesResponse::Conflict),
-            None => Err(unreachable("the start of the log cannot conflict")),
+            Some(vote) => Ok(Err(AppendError::HigherVote(vote))),
+            None if !reply.conflict => {
+                Ok(Ok(request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id)))
+            }
+            None => match request.prev_log_id {
+                Some(log_id) => Ok(Err(AppendError::Conflict { log_id, hint: None })),
+                None => Err(unreachable("the start of the log cannot conflict")),
+            },
         }
     }
 
@@ -126,7 +130,7 @@ impl RaftNetworkV2<Types> for Peer {
         &'s mut self,
         requests: S,
         option: RPCOption,
-    ) -> BoxFuture<'s, Result<BoxStream<'s, Result<StreamAppendResult<Types>, Error>>, Error>>
+    ) -> BoxFuture<'s, Result<BoxStream<'s, Result<AppendResult<Types>, Error>>, Error>>
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
@@ -141,11 +145,9 @@ impl RaftNetworkV2<Types> for Peer {
                 while sent_entries && request.entries.is_empty() {
                     request = requests.next().await?;
                 }
-                let (previous, began) = (request.prev_log_id, Instant::now());
+                let began = Instant::now();
                 let last = request.entries.last().map(|entry| entry.log_id);
-                let response = peer.append_entries(request, option).await;
-                let result =
-                    response.map(|got| got.into_stream_result(previous, last.or(previous)));
+                let result = peer.append_entries(request, option).await;
                 let rest = last.and_then(|last| peer.rest_after(last.index, began.elapsed()));
                 let next =
                     matches!(result, Ok(Ok(_))).then_some((peer, requests, last.is_some(), rest));

@@ -3,7 +3,7 @@
 use std::{error::Error, sync::Arc};
 
 use futures_util::{StreamExt, stream::BoxStream};
-use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
+use openraft::raft::{AppendError, TransferLeaderRequest};
 use rimlock_proto::{Code, Failure, PartitionId, ServerId};
 use tonic::{Response, Status, Streaming};
 
@@ -73,10 +73,10 @@ async fn answer(
             let response = group.raft.append_entries(request).await?;
             Answer::Append(pb::AppendReply {
                 higher_vote: match &response {
-                    AppendEntriesResponse::HigherVote(vote) => Some(vote.to_wire()),
+                    Err(AppendError::HigherVote(vote)) => Some(vote.to_wire()),
                     _ => None,
                 },
-                conflict: response.is_conflict(),
+                conflict: matches!(response, Err(AppendError::Conflict { .. })),
                 caught_up: group.is_caught_up(),
                 leaving: group.life.is_leaving(),
             })
