@@ -76,7 +76,7 @@ async fn it_helps_to_elect_no_replica_with_less_than_it_erased() {
     let ask = |last| VoteRequest {
         vote: Vote::new(5, 7),
         last_log_id: Some(last),
-        leadership_transfer: false,
+        leadership_transfer_from: None,
     };
     assert!(returned.admit(ask(id(3, 8))).is_err() && returned.admit(ask(id(2, 20))).is_err());
     assert!(returned.admit(ask(id(3, 9))).is_ok());
