@@ -124,6 +124,12 @@ impl Server {
         self.0.disk.faults.stall(stalled);
     }
 
+    /// Makes each sync take `delay` longer. Zero makes the disk quick again.
+    #[cfg(feature = "faults")]
+    pub fn slow_disk(&self, delay: Duration) {
+        self.0.disk.faults.slow(delay);
+    }
+
     /// Makes the next write fail as it would on a full disk.
     #[cfg(feature = "faults")]
     pub fn fill_disk(&self) {

@@ -53,6 +53,8 @@ pub struct Serving {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Order {
     StallDisk(bool),
+    /// Makes each sync take this much longer.
+    SlowDisk(Duration),
     /// Starts the load. Measuring starts at `zero_ns`.
     Go {
         zero_ns: u64,
@@ -148,7 +150,11 @@ async fn work(job: Job, mut orders: mpsc::Receiver<Order>) -> Result<()> {
             tell(&Message::Reached(Stage::Ready))?;
             loop {
                 tokio::select! {
-                    Some(Order::StallDisk(stalled)) = orders.recv() => master.stall_disk(stalled),
+                    Some(order) = orders.recv() => match order {
+                        Order::StallDisk(stalled) => master.stall_disk(stalled),
+                        Order::SlowDisk(delay) => master.slow_disk(delay),
+                        Order::Go { .. } | Order::Stop | Order::Finish => {}
+                    },
                     _ = terminate.recv() => break,
                 }
             }

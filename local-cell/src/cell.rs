@@ -156,6 +156,12 @@ impl LocalCell {
         self.servers[index].1.iter().for_each(|server| server.stall_disk(stalled));
     }
 
+    /// Makes each sync of a running server take `delay` longer, until it is given zero or stopped.
+    #[cfg(feature = "faults")]
+    pub fn slow_disk(&self, index: usize, delay: Duration) {
+        self.servers[index].1.iter().for_each(|server| server.slow_disk(delay));
+    }
+
     /// A server's metrics in Prometheus's text format, or nothing if it is stopped.
     pub fn server_metrics(&self, index: usize) -> String {
         self.servers[index].1.as_ref().map(Master::metrics).unwrap_or_default()

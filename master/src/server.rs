@@ -177,4 +177,10 @@ impl Master {
     pub fn stall_disk(&self, stalled: bool) {
         self.raft.stall_disk(stalled);
     }
+
+    /// Makes each sync take `delay` longer. Zero makes the disk quick again.
+    #[cfg(feature = "faults")]
+    pub fn slow_disk(&self, delay: Duration) {
+        self.raft.slow_disk(delay);
+    }
 }

@@ -1,6 +1,6 @@
 //! Switches that make the disk misbehave.
 
-use std::io;
+use std::{io, time::Duration};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -14,6 +14,7 @@ pub(crate) struct Faults {
 struct Switches {
     stalled: bool,
     full: bool,
+    sync_delay: Duration,
 }
 
 impl Faults {
@@ -22,11 +23,24 @@ impl Faults {
         self.changed.notify_all();
     }
 
+    pub fn slow(&self, sync_delay: Duration) {
+        self.switches.lock().sync_delay = sync_delay;
+        self.changed.notify_all();
+    }
+
     pub fn fill(&self) {
         self.switches.lock().full = true;
     }
 
+    /// Takes the time that a slow disk adds to one sync, or less if the disk becomes quick.
+    pub(super) fn delay_sync(&self) {
+        let mut switches = self.switches.lock();
+        let delay = switches.sync_delay;
+        self.changed.wait_while_for(&mut switches, |now| !now.sync_delay.is_zero(), delay);
+    }
+
     pub(super) fn before_sync(&self) -> io::Result<()> {
+        self.delay_sync();
         let mut switches = self.switches.lock();
         self.changed.wait_while(&mut switches, |switches| switches.stalled);
         if switches.full { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }

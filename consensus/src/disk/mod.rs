@@ -196,7 +196,10 @@ impl Disk {
     /// Finishes the queued writes, and lets go of the directory.
     pub async fn close(self: &Arc<Self>) {
         #[cfg(feature = "faults")]
-        self.faults.stall(false);
+        {
+            self.faults.stall(false);
+            self.faults.slow(Duration::ZERO);
+        }
         self.jobs.send(Job::Close).await.ok();
         let disk = self.clone();
         let close = move || {

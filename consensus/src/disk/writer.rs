@@ -119,6 +119,8 @@ impl Writer {
             }
             waiting.drain(..).for_each(|done| done());
             if (turn.tend || turn.close) && synced_mark != (self.commit, self.ledger.last) {
+                #[cfg(feature = "faults")]
+                self.faults.delay_sync();
                 self.mark.sync()?;
                 synced_mark = (self.commit, self.ledger.last);
             }

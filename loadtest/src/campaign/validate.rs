@@ -140,8 +140,9 @@ fn validate_faults(settings: &Settings) -> Checked {
         at_least(&key("every"), fault.every, 100)?;
         let on_links = fault.peers.is_none() || fault.kind.is_on_links();
         require(on_links, &key("peers"), "is only for cuts and delays")?;
-        let delays = fault.delay.is_none() || fault.kind == FaultKind::Delay;
-        require(delays, &key("delay"), "is only for kind = \"delay\"")?;
+        let delays =
+            fault.delay.is_none() || matches!(fault.kind, FaultKind::Delay | FaultKind::SlowDisk);
+        require(delays, &key("delay"), "is only for kind = \"delay\" or \"slow-disk\"")?;
         let last = fault.at.0 + fault.every.unwrap_or_default().0 * (fault.times - 1);
         require(last < settings.duration.0, &key("at"), "puts a fault after the end of the run")?;
     }

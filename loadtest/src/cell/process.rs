@@ -47,6 +47,8 @@ struct Running {
     stage: watch::Receiver<Stage>,
     /// What it has been sent that may end it.
     doom: Option<Signal>,
+    /// What it has been told to add to each sync.
+    sync_delay: Duration,
 }
 
 impl Process {
@@ -111,7 +113,8 @@ impl Process {
             }
         });
         self.pid.store(child.id().unwrap_or(0), Ordering::Relaxed);
-        self.running = Some(Running { child, input, stage, doom: None });
+        self.running =
+            Some(Running { child, input, stage, doom: None, sync_delay: Duration::ZERO });
         self.send(self.setup.clone()).await;
         if let Job::Generator(plan) = &mut self.setup.job {
             plan.life += 1;
@@ -121,6 +124,16 @@ impl Process {
 
     pub async fn order(&mut self, order: Order) {
         self.send(order).await;
+    }
+
+    /// Makes each sync of a running server take `delay` longer.
+    pub async fn slow_disk(&mut self, delay: Duration) {
+        if let Some(running) = &mut self.running
+            && running.sync_delay != delay
+        {
+            running.sync_delay = delay;
+            self.order(Order::SlowDisk(delay)).await;
+        }
     }
 
     /// A process that does not take it has died, which `reap` finds.

@@ -63,8 +63,7 @@ pub async fn inject(
             undo(&ended, cell, zero_ns).await?;
         } else if let Some(fault) = waiting.next_if(|_| next_start <= clock.now()) {
             let mut victims = choose(fault, cell).await;
-            // A process takes one signal or stall at a time. Its links take any number of faults.
-            victims.retain(|&place| fault.kind.is_on_links() || !is_struck(&active, place));
+            victims.retain(|&place| fault.kind.overlaps_others() || !is_struck(&active, place));
             if victims.is_empty() {
                 continue;
             }
@@ -89,12 +88,23 @@ pub async fn inject(
         for place in (0..cell.processes.len()).filter(|&place| !is_struck(&active, place)) {
             revive(cell, place, zero_ns).await?;
         }
+        // This comes last, so that a server which has just been restarted finds its disk still slow.
+        for place in cell.places(Role::Server) {
+            cell.processes[place].slow_disk(sync_delay(&active, place)).await;
+        }
     }
     Ok(injected)
 }
 
+/// The longest delay of the slow-disk faults that the server at `place` is under.
+fn sync_delay(active: &BTreeMap<(u64, usize), Active>, place: usize) -> Duration {
+    let slow_disks = active.values().filter(|active| active.fault.kind == FaultKind::SlowDisk);
+    let on_server = slow_disks.filter(|active| active.victims.contains(&place));
+    on_server.map(|active| active.fault.delay).max().unwrap_or_default()
+}
+
 fn is_struck(active: &BTreeMap<(u64, usize), Active>, place: usize) -> bool {
-    let on_process = |active: &&Active| !active.fault.kind.is_on_links();
+    let on_process = |active: &&Active| !active.fault.kind.overlaps_others();
     active.values().filter(on_process).any(|active| active.victims.contains(&place))
 }
 

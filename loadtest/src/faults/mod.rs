@@ -28,11 +28,13 @@ pub enum FaultKind {
     CutTcp,
     Delay,
     StallDisk,
+    /// Each sync takes longer.
+    SlowDisk,
 }
 
 impl FaultKind {
     /// Every kind, with kills and pauses repeated so that the five kinds on links do not swamp them.
-    const USUAL: [Self; 12] = [
+    const USUAL: [Self; 13] = [
         Self::Kill,
         Self::Kill,
         Self::Kill,
@@ -45,14 +47,21 @@ impl FaultKind {
         Self::CutTcp,
         Self::Delay,
         Self::StallDisk,
+        Self::SlowDisk,
     ];
 
     pub fn is_on_links(self) -> bool {
         matches!(self, Self::Cut | Self::CutIn | Self::CutOut | Self::CutTcp | Self::Delay)
     }
 
+    /// A process takes one signal or stall at a time, but any number of these faults beside it.
+    pub fn overlaps_others(self) -> bool {
+        self.is_on_links() || self == Self::SlowDisk
+    }
+
     pub fn suits(self, target: Target) -> bool {
-        self != Self::StallDisk || !matches!(target, Target::Proxy | Target::Client)
+        let on_disk = matches!(self, Self::StallDisk | Self::SlowDisk);
+        !on_disk || !matches!(target, Target::Proxy | Target::Client)
     }
 }
 
@@ -136,6 +145,7 @@ pub struct Fault {
     pub target: Target,
     pub which: usize,
     pub peers: Peers,
+    /// What is added to each message or, on a slow disk, to each sync.
     pub delay: Duration,
     /// Whether a cut ends by closing its connections, and not by delivering what it held.
     pub severs: bool,

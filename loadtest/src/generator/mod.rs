@@ -98,7 +98,7 @@ pub async fn run(plan: Plan, mut orders: mpsc::Receiver<Order>) -> Result<()> {
                     }
                     Order::Stop => generator.stop.cancel(),
                     Order::Finish => generator.finish.cancel(),
-                    Order::StallDisk(_) => {}
+                    Order::StallDisk(_) | Order::SlowDisk(_) => {}
                 },
                 () = tokio::time::sleep(Duration::from_millis(200)) => generator.report()?,
             }
