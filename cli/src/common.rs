@@ -8,10 +8,18 @@ use std::{
 
 use clap::{Args, builder::FalseyValueParser};
 use parking_lot::Mutex;
-use rimlock_client::{Builder, Client};
+use rimlock_client::{Builder, Client, Error};
 pub use rimlock_proto::duration;
 
-use crate::{exit::Result, os::Signals, output::say, tls::TlsOptions};
+use crate::{
+    exit::{Exit, Result, UNAVAILABLE},
+    os::Signals,
+    output::say,
+    tls::TlsOptions,
+};
+
+/// The pause before a command that runs for long tries the cell again.
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Args, Debug)]
 #[command(next_help_heading = "Common options")]
@@ -47,6 +55,29 @@ impl Common {
         Ok(self.builder()?.cache_bytes(0).on_wait(explain_wait).connect().await?)
     }
 
+    /// As [`connect`](Self::connect), for a command that runs for long and so may boot before its
+    /// cell. It waits for the cell and says so, without end unless `--timeout` is given.
+    pub async fn connect_patiently(&self) -> Result<Client> {
+        let started = Instant::now();
+        let mut has_waited = false;
+        loop {
+            let failure = match self.connect().await {
+                Err(failure) if failure.exit == Exit::Code(UNAVAILABLE) => failure,
+                Ok(client) if has_waited => {
+                    say("reached the cell");
+                    return Ok(client);
+                }
+                result => return result,
+            };
+            if self.timeout.is_some_and(|timeout| started.elapsed() >= timeout) {
+                return Err(failure);
+            }
+            failure.message.as_deref().into_iter().for_each(explain_wait);
+            has_waited = true;
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
     /// A client's settings, as the options give them.
     pub fn builder(&self) -> Result<Builder> {
         let mut builder = Client::builder(&self.endpoints).connections(self.tls.connections()?);
@@ -64,12 +95,37 @@ impl Common {
 
     /// Runs `work` until it ends or TERM or INT comes, and then closes the session.
     pub async fn run(&self, work: impl AsyncFnOnce(&Client) -> Result) -> Result {
-        let mut signals = Signals::to_stop()?;
-        let client = signals.unless(self.connect()).await??;
-        let result = signals.unless(work(&client)).await;
-        signals.unless(client.close()).await?;
-        result?
+        run_session(self.connect(), work).await
     }
+
+    /// As [`run`](Self::run), after [waiting for the cell](Self::connect_patiently).
+    pub async fn run_patiently(&self, work: impl AsyncFnOnce(&Client) -> Result) -> Result {
+        run_session(self.connect_patiently(), work).await
+    }
+}
+
+async fn run_session(
+    connect: impl Future<Output = Result<Client>>,
+    work: impl AsyncFnOnce(&Client) -> Result,
+) -> Result {
+    let mut signals = Signals::to_stop()?;
+    let client = signals.unless(connect).await??;
+    let result = signals.unless(work(&client)).await;
+    signals.unless(client.close()).await?;
+    result?
+}
+
+/// Gets `client` ready to try again after an outage, and says why. An expired session is replaced,
+/// so call it only while nothing is held. An error that no retry can mend is returned.
+pub async fn ride_out(client: &mut Client, error: Error) -> Result {
+    match &error {
+        Error::Expired(_) => *client = client.reconnect(),
+        Error::Unavailable(_) | Error::OutcomeUnknown(_) => {}
+        _ => return Err(error.into()),
+    }
+    explain_wait(&error.to_string());
+    tokio::time::sleep(RETRY_PAUSE).await;
+    Ok(())
 }
 
 /// Says why something is taking long, unless that has been said.

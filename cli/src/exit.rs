@@ -1,10 +1,17 @@
 //! How a command ends.
 
-use std::io;
+use std::{
+    backtrace::{Backtrace, BacktraceStatus},
+    io, panic, thread,
+};
 
 use rimlock_client::Error;
 
-use crate::os::Signal;
+use crate::{
+    log,
+    os::{Signal, die_by},
+    output::say,
+};
 
 pub const FAILED: u8 = 1;
 pub const USAGE: u8 = 2;
@@ -44,6 +51,30 @@ impl Failure {
     pub fn other(message: impl ToString) -> Self {
         Self::new(FAILED, message.to_string())
     }
+}
+
+/// Says the failure's message, and ends the process.
+pub fn end(Failure { exit, message }: Failure) -> ! {
+    message.into_iter().for_each(say);
+    log::flush();
+    match exit {
+        Exit::Code(code) => std::process::exit(code.into()),
+        Exit::Signal(signal) => die_by(signal),
+    }
+}
+
+/// Makes a panic in any task or thread end the process. Otherwise a server could live on with a
+/// part missing, and keep a successor from taking its place.
+pub fn end_on_panic() {
+    panic::set_hook(Box::new(|panic| {
+        let thread = thread::current();
+        let mut cause = format!("internal error: thread {} {panic}", thread.name().unwrap_or("?"));
+        let backtrace = Backtrace::capture();
+        if backtrace.status() == BacktraceStatus::Captured {
+            cause += &format!("\n{backtrace}");
+        }
+        end(Failure::other(cause))
+    }));
 }
 
 impl From<Exit> for Failure {

@@ -4,17 +4,17 @@ mod commands;
 mod common;
 mod exit;
 mod hook;
+mod log;
 mod os;
 mod output;
 mod tls;
 mod wrapper;
 
-use std::io::{self, IsTerminal};
+use std::panic;
 
 use clap::Parser;
 use commands::Command;
 use exit::{Exit, Failure, Result};
-use tracing_subscriber::EnvFilter;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -25,30 +25,23 @@ fn main() {
     } else {
         run(Command::parse())
     };
-    let Err(Failure { exit, message }) = result else { return };
-    message.into_iter().for_each(output::say);
-    match exit {
-        Exit::Code(code) => std::process::exit(code.into()),
-        Exit::Signal(signal) => os::die_by(signal),
-    }
+    exit::end(result.err().unwrap_or(Exit::Code(0).into()))
 }
 
 fn run(command: Command) -> Result {
-    let filter = EnvFilter::try_from_env("RIMLOCK_LOG");
-    tracing_subscriber::fmt()
-        .with_env_filter(filter.unwrap_or_else(|_| command.default_log().into()))
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .log_internal_errors(false)
-        .init();
+    exit::end_on_panic();
+    log::start(command.default_log());
     // The command itself stays on this thread, so nothing that it does holds up a KeepAlive.
     let runtime = if command.is_server() {
+        log::never_wait_for_standard_output();
         os::raise_file_limit();
         rimlock_grantor::runtime()?
     } else {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?
     };
     let result = runtime.block_on(command.run());
+    // The command has its result, and a task that panics as it is cut short must not replace that.
+    panic::set_hook(Box::new(|_| {}));
     // A name look-up or a write to a full pipe may never end.
     runtime.shutdown_background();
     result

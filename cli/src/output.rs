@@ -1,16 +1,24 @@
 //! What commands print.
 
-use std::{borrow::Cow, fmt::Display, io, io::Write, time::Duration};
+use std::{borrow::Cow, fmt::Display, io, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use rimlock_client::Stat;
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
-use crate::exit::{Exit, Failure, Result};
+use crate::{
+    exit::{Exit, Failure, Result},
+    log,
+};
 
 /// Writes to standard output and flushes. Once the reader has gone, the command ends quietly.
+/// A server only queues the bytes.
 pub async fn print(bytes: impl AsRef<[u8]>) -> Result {
+    if let Some(output) = log::server_output() {
+        output.push(bytes.as_ref());
+        return Ok(());
+    }
     let mut stdout = tokio::io::stdout();
     let written = async {
         stdout.write_all(bytes.as_ref()).await?;
@@ -26,11 +34,11 @@ pub async fn print_line(line: impl Display) -> Result {
     print(format!("{line}\n")).await
 }
 
-/// Tells the user something on standard error, which may be closed.
+/// Tells the user something on standard error, which may be closed or full. It never waits.
 pub fn say(message: impl Display) {
     let message = message.to_string();
     let lines: Vec<_> = message.lines().map(|line| escape_controls(line)).collect();
-    let _ = io::stderr().write_all(format!("rimlock: {}\n", lines.join("\n")).as_bytes());
+    log::standard_error().push(format!("rimlock: {}\n", lines.join("\n")));
 }
 
 /// Bytes as one line that cannot command a terminal, and from which they can be read back.

@@ -1,6 +1,6 @@
 //! `watch` and `leader`.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
 use clap::Args;
 use rimlock_client::{
@@ -12,12 +12,10 @@ use serde_json::{Value, json};
 
 use super::{files::print_contents, mirror::Mirror, tree::child};
 use crate::{
-    common::Common,
+    common::{Common, ride_out},
     exit::{Failure, NOT_FOUND, Result},
     output::{escape, print_line, stat_json, with_value},
 };
-
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Args, Debug)]
 pub struct Watch {
@@ -45,9 +43,13 @@ impl Watch {
     pub async fn run(self) -> Result {
         match self.mirror.target()? {
             Some(target) => {
-                self.common.run(async |client| target.follow(client, &self.path).await).await
+                self.common
+                    .run_patiently(async |client| target.follow(client, &self.path).await)
+                    .await
             }
-            None => self.common.run(async |client| self.print_for_ever(client).await).await,
+            None => {
+                self.common.run_patiently(async |client| self.print_for_ever(client).await).await
+            }
         }
     }
 
@@ -55,12 +57,9 @@ impl Watch {
         let (mut client, mut children) = (client.clone(), BTreeSet::new());
         loop {
             match self.print_events(&client, &mut children).await {
-                Break::Cell(Error::Expired(_)) => client = client.reconnect(),
-                Break::Cell(Error::Unavailable(_)) => {}
-                Break::Cell(error) => return Err(error.into()),
+                Break::Cell(error) => ride_out(&mut client, error).await?,
                 Break::Output(failure) => return Err(failure),
             }
-            tokio::time::sleep(RETRY_PAUSE).await;
         }
     }
 
