@@ -85,7 +85,8 @@ impl Builder {
         Self { endpoints, settings, timeout: None, connections: None }
     }
 
-    /// The lease to ask for, from 2 s up. The grantor may give less. By default it chooses: 12 s.
+    /// The lease to ask for, from 2 s up. By default the grantor chooses: 12 s. If it gives less
+    /// than was asked for, a warning is logged.
     pub fn lease(mut self, lease: Duration) -> Self {
         self.settings.lease = Some(lease);
         self

@@ -23,7 +23,7 @@ use crate::{
 ///
 /// The session starts with the first call that needs one. It ends quietly after a minute with no
 /// handle, lock, watch or call, and the next call starts another. If it expires, every call fails
-/// with [`Error::Expired`].
+/// with [`Error::Expired`]. It also expires when another cell has replaced its own.
 #[derive(Clone)]
 pub struct Client {
     shared: Arc<Shared>,
@@ -70,11 +70,16 @@ impl Client {
 
     /// A client with the same settings and connections, and a new session: for use after
     /// [`Error::Expired`]. This one is left as it is.
+    ///
+    /// If a restore has replaced the cell at its endpoints, the new client is of the new cell.
     #[must_use]
     pub fn reconnect(&self) -> Self {
         let _context = self.shared.runtime.enter();
-        let client =
-            Self::new(self.shared.router.clone(), self.shared.settings.clone(), self.timeout);
+        let mut router = self.shared.router.clone();
+        while let Some(successor) = router.successor() {
+            router = successor;
+        }
+        let client = Self::new(router, self.shared.settings.clone(), self.timeout);
         Self { cached: self.cached, ..client }
     }
 

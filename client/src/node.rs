@@ -77,6 +77,12 @@ impl Stat {
         self.kind == Kind::Directory
     }
 
+    /// Whether the contents are the value of a leader that has gone: an exclusive holder wrote
+    /// them, and no longer holds the lock.
+    pub fn leader_gone(&self) -> bool {
+        self.elected && !self.written_by_holder
+    }
+
     pub(crate) fn upholds(&self, sequencer: &Sequencer) -> bool {
         self.lock == Some(sequencer.mode()) && self.lock_generation == sequencer.generation()
     }

@@ -112,7 +112,7 @@ impl Front {
             Metrics::gauge(recorder, "rimlock_proxy_has_lease", help, &labels)
         });
         let carrier = Carrier::new(
-            Arc::new(Router::found_at(env, &[contact.endpoint], map.clone(), &contact.masters)),
+            Arc::new(Router::found_at(env, &contact.endpoints, map.clone(), &contact.masters)),
             profile,
             clients,
         );
@@ -154,6 +154,11 @@ impl Front {
         // This one task would otherwise do 128 chores for each turn of every client's connection.
         let chores = join_all(self.map.partitions().map(|partition| self.do_chores(partition)));
         tokio::task::unconstrained(join(tick, chores)).await;
+    }
+
+    /// Ends once another cell has taken the place of its own.
+    pub async fn replaced(&self) {
+        self.carrier.router().replaced().await;
     }
 
     /// How many partitions it holds a lease on. None count once it is draining.

@@ -1,15 +1,11 @@
 //! A whole proxy: its ports, and its search for the cell.
 
-use std::{
-    io,
-    net::SocketAddr,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
-use rimlock_client::carrier::{Backoff, Env, discover};
+use parking_lot::RwLock;
+use rimlock_client::carrier::{Backoff, Contact, Env, discover};
 use rimlock_grantor::{
     Backend, Caller, LeasePolicy, Listener, Security, Serving, Telemetry, advertised, routes,
 };
@@ -81,11 +77,17 @@ pub struct Proxy {
 
 /// Turns callers away until the cell has been found.
 #[derive(Default)]
-struct Lobby(OnceLock<Arc<Front>>);
+struct Lobby(RwLock<Option<Arc<Front>>>);
+
+impl Lobby {
+    fn front(&self) -> Option<Arc<Front>> {
+        self.0.read().clone()
+    }
+}
 
 impl Backend for Lobby {
     fn secret_of(&self, partition: PartitionId, session: SessionId) -> Option<Bytes> {
-        self.0.get()?.secret_of(partition, session)
+        self.front()?.secret_of(partition, session)
     }
 
     fn call_as(
@@ -94,8 +96,8 @@ impl Backend for Lobby {
         cell: CellId,
         request: Request,
     ) -> BoxFuture<'static, Outcome> {
-        match self.0.get() {
-            Some(front) => front.clone().call_as(caller, cell, request),
+        match self.front() {
+            Some(front) => front.call_as(caller, cell, request),
             None => {
                 let early = Failure::new(
                     rimlock_proto::Code::GoElsewhere,
@@ -129,23 +131,21 @@ impl Proxy {
             (config.security.clone(), Dialer(config.security.map(|security| security.tls)));
         dialer.0.iter().for_each(|tls| telemetry.watch_tls(&serving, tls.clone()));
         serving.spawn(async move {
-            let (env, mut backoff, mut last) = (Env::real(dialer), Backoff::default(), None);
-            let contact = loop {
-                match discover(&env, &config.endpoints).await {
-                    Ok(contact) => break contact,
-                    Err(failure) if last.as_ref() != Some(&failure) => {
-                        tracing::warn!("{}", last.insert(failure))
-                    }
-                    Err(_) => {}
+            let env = Env::real(dialer);
+            // After a restore the proxy starts afresh, and its clients learn of the new cell from it.
+            loop {
+                let contact = find_cell(&env, &config.endpoints).await;
+                tracing::info!("carrying sessions for cell {}", contact.map.name());
+                let front = Front::new(env.clone(), contact, &advertise, settings, &*recorder);
+                *lobby.0.write() = Some(front.clone());
+                tokio::select! {
+                    () = front.clone().run() => {}
+                    () = front.replaced().then(|()| front.drain()) => {}
                 }
-                env.clock.sleep(backoff.next(&env)).await;
-            };
-            tracing::info!("carrying sessions for cell {}", contact.map.name());
-            let front =
-                lobby.0.get_or_init(|| Front::new(env, contact, &advertise, settings, &*recorder));
-            front.clone().run().await;
+                *lobby.0.write() = None;
+            }
         });
-        let is_ready = move || probed.0.get().is_some_and(|front| front.leases() > 0);
+        let is_ready = move || probed.front().is_some_and(|front| front.leases() > 0);
         serving.serve_grpc(
             listener,
             routes(&serving, front.clone(), is_ready.clone())?,
@@ -173,14 +173,14 @@ impl Proxy {
 
     /// Ends once it holds a lease on every partition.
     pub async fn ready(&self) {
-        while !self.front.0.get().is_some_and(|front| front.has_every_lease()) {
+        while !self.front.front().is_some_and(|front| front.has_every_lease()) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
 
     /// Sends its clients elsewhere, and stops. Normally no writer waits for it.
     pub async fn stop(self) {
-        if let Some(front) = self.front.0.get() {
+        if let Some(front) = self.front.front() {
             front.drain().await;
         }
         self.kill().await;
@@ -189,5 +189,20 @@ impl Proxy {
     /// Stops with no word to anybody, as a crash would.
     pub async fn kill(self) {
         self.serving.stop().await;
+    }
+}
+
+async fn find_cell(env: &Env, endpoints: &[Endpoint]) -> Contact {
+    let mut backoff = Backoff::default();
+    let mut last_failure = None;
+    loop {
+        match discover(env, endpoints).await {
+            Ok(contact) => return contact,
+            Err(failure) if last_failure.as_ref() != Some(&failure) => {
+                tracing::warn!("{}", last_failure.insert(failure))
+            }
+            Err(_) => {}
+        }
+        env.clock.sleep(backoff.next(env)).await;
     }
 }

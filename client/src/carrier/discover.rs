@@ -23,8 +23,8 @@ pub struct Contact {
     pub proxy: Option<usize>,
     /// The masters that it knew of, by partition.
     pub masters: Vec<Mastership>,
-    /// The endpoint that answered.
-    pub endpoint: Endpoint,
+    /// The list that led to the cell.
+    pub endpoints: Vec<Endpoint>,
 }
 
 /// Asks `endpoints` in order of preference. The failure names each with its cause.
@@ -32,11 +32,11 @@ pub async fn discover(env: &Env, endpoints: &[Endpoint]) -> Result<Contact, Fail
     let give_up = env.clock.now() + PATIENCE;
     let head_start = HEAD_START.min(PATIENCE / (2 * endpoints.len().max(1) as u32));
     let mut causes = vec!["no answer".to_owned(); endpoints.len()];
-    let mut unasked = endpoints.iter().enumerate().peekable();
+    let mut unasked = (0..endpoints.len()).peekable();
     let mut asking = FuturesUnordered::new();
     loop {
-        if let Some((index, endpoint)) = unasked.next() {
-            asking.push(async move { (index, ask(env, endpoint, index).await) });
+        if let Some(index) = unasked.next() {
+            asking.push(async move { (index, ask(env, endpoints, index).await) });
         }
         let more = unasked.peek().is_some();
         let until = if more { env.clock.now() + head_start } else { give_up };
@@ -55,7 +55,13 @@ pub async fn discover(env: &Env, endpoints: &[Endpoint]) -> Result<Contact, Fail
     Err(Failure::unavailable(format!("cannot reach the cell ({causes})")))
 }
 
-async fn ask(env: &Env, endpoint: &Endpoint, index: usize) -> Result<Contact, String> {
+/// Asks the endpoint at `index` which cell it belongs to.
+pub(super) async fn ask(
+    env: &Env,
+    endpoints: &[Endpoint],
+    index: usize,
+) -> Result<Contact, String> {
+    let endpoint = &endpoints[index];
     let answer = env.network.call(endpoint, CellId(0), Request::GetCell(GetCellRequest {})).await;
     let outcome = answer.map_err(|broken| broken.cause)?;
     let reply = outcome.and_then(GetCellReply::from_reply).map_err(|failure| failure.message)?;
@@ -65,6 +71,6 @@ async fn ask(env: &Env, endpoint: &Endpoint, index: usize) -> Result<Contact, St
         map,
         proxy: reply.proxy.then_some(index),
         masters: reply.masters,
-        endpoint: endpoint.clone(),
+        endpoints: endpoints.to_vec(),
     })
 }

@@ -15,6 +15,7 @@ mod reads;
 mod router;
 mod signal;
 mod store;
+mod successor;
 mod uplink;
 
 use std::{sync::Arc, time::Duration};
@@ -33,6 +34,7 @@ use rimlock_proto::{
 };
 pub use router::{Router, Target};
 pub use signal::Signal;
+pub(crate) use successor::replacement;
 use tokio::task::AbortHandle;
 pub use uplink::{News, Plan, Renewal, Rider, Scope, Uplink};
 

@@ -16,7 +16,11 @@ use rimlock_proto::{
 };
 use tokio::{sync::Notify, task::JoinSet};
 
-use super::{Backoff, Broken, Contact, Env, Signal, patience::await_answer};
+use super::{
+    Backoff, Broken, Contact, Env, Signal,
+    patience::await_answer,
+    successor::{Addresses, Successor},
+};
 
 /// How long a call waits to learn of a master before it reports that there is none.
 const TARGET_WAIT: Duration = Duration::from_secs(1);
@@ -51,6 +55,7 @@ struct Shared {
     map: Mutex<PartitionMap>,
     /// One for each partition, or one for all when there are proxies.
     routes: Vec<Route>,
+    successor: Arc<Successor>,
 }
 
 #[derive(Default)]
@@ -87,6 +92,7 @@ impl Router {
             given: Vec::new(),
             map,
             routes: vec![route],
+            successor: Arc::default(),
         };
         Self { shared: Arc::new(shared), searches: Mutex::default() }
     }
@@ -111,6 +117,7 @@ impl Router {
             given: endpoints.to_vec(),
             map: Mutex::new(map),
             routes,
+            successor: Arc::default(),
         };
         Self { shared: Arc::new(shared), searches: Mutex::default() }
     }
@@ -128,6 +135,16 @@ impl Router {
     /// Takes `map` if it is a newer one of the same cell.
     pub fn adopt(&self, map: PartitionMap) {
         self.shared.adopt(map);
+    }
+
+    /// The router of the cell that has replaced this one at its endpoints, if any has.
+    pub fn successor(&self) -> Option<Arc<Self>> {
+        self.shared.successor.get()
+    }
+
+    /// Ends with the [`successor`](Self::successor), once there is one.
+    pub async fn replaced(&self) -> Arc<Self> {
+        self.shared.successor.wait().await
     }
 
     /// Whether calls go through proxies.
@@ -197,6 +214,7 @@ impl Router {
         };
         let failure = match answer {
             Some(Ok(Err(failure))) if is_misdirected(&failure) => {
+                self.shared.note_refusal(&failure);
                 Failure::unavailable(format!("{to}: {failure}"))
             }
             Some(Ok(outcome)) => return outcome,
@@ -298,6 +316,22 @@ impl Shared {
         }
     }
 
+    /// A refusal by another cell may mean that this one has been replaced.
+    fn note_refusal(&self, refusal: &Failure) {
+        if refusal.code() != Code::WrongCell {
+            return;
+        }
+        let map = self.map.lock().clone();
+        let addresses = if self.proxies.is_empty() {
+            let servers = map.servers().map(|(_, at)| at.clone());
+            let learned = servers.filter(|at| !self.given.contains(at)).collect();
+            Addresses { given: self.given.clone(), learned }
+        } else {
+            Addresses { given: self.proxies.clone(), learned: Vec::new() }
+        };
+        self.successor.search(&self.env, &map, addresses);
+    }
+
     /// Any search brings newer maps. A client that has begun none would miss them, and be lost once
     /// the servers that it knows are replaced.
     async fn follow_map(self: Arc<Self>) {
@@ -377,6 +411,9 @@ impl Shared {
         loop {
             let answer = env.network.call(replica, map.cell(), Request::AwaitMaster(request));
             let answer = env.clock.within(AWAIT_MASTER_HOLD + CALL_HOLD, answer).await;
+            if let Some(Ok(Err(refusal))) = &answer {
+                self.note_refusal(refusal);
+            }
             let reply =
                 answer.and_then(|answer| AwaitMasterReply::from_reply(answer.ok()?.ok()?).ok());
             let answered = reply.is_some();

@@ -69,11 +69,13 @@ impl Registry {
         Ok(Registration { withdraw, task, ended: None })
     }
 
-    /// The members, in order of their names. Permanent files count too.
+    /// The members, in order of their names. Permanent files count too, except one whose
+    /// [leader has gone](crate::Stat::leader_gone).
     pub async fn members(&self) -> Result<Vec<Member>> {
         let entries = if_found(self.client.list_with_contents(&self.directory).await)?;
         let member = |entry: Entry| Some(Member { name: entry.name, value: entry.contents? });
-        Ok(entries.into_iter().flatten().filter_map(member).collect())
+        let live = entries.into_iter().flatten().filter(|entry| !entry.stat.leader_gone());
+        Ok(live.filter_map(member).collect())
     }
 
     /// Follows the [`members`](Self::members).

@@ -23,7 +23,7 @@ use standing::{End, Standing};
 use crate::{
     Error,
     builder::Settings,
-    carrier::{Backoff, Carrier, Core, Profile, Router, Signal},
+    carrier::{Backoff, Carrier, Core, Profile, Router, Signal, replacement},
 };
 
 /// How long closing tries. After that the lease does the job.
@@ -170,6 +170,9 @@ async fn keep_time(carrier: Arc<Carrier<Passenger>>) {
         let (raised, next) = {
             let (mut core, now) = carrier.lock_now();
             let Core { uplink, rider, .. } = &mut *core;
+            if let Some(successor) = carrier.router().successor() {
+                rider.standing.finish(End::Expired(replacement(uplink.map(), &successor.map())));
+            }
             rider.refresh(now, uplink);
             match rider.standing.end() {
                 Some(End::Closed) => return,
@@ -179,7 +182,11 @@ async fn keep_time(carrier: Arc<Carrier<Passenger>>) {
             }
             (carrier.leases_changed().raised(), rider.standing.next_change(now))
         };
-        lapsed = carrier.clock().before(next, raised).await.is_none();
+        lapsed = tokio::select! {
+            biased;
+            raised = carrier.clock().before(next, raised) => raised.is_none(),
+            _ = carrier.router().replaced() => false,
+        };
     }
     // Its locks are left to their leases, so that lock-delay applies.
     let farewells =

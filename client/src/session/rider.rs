@@ -3,7 +3,11 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use rimlock_partition_map::Key;
-use rimlock_proto::{limits::MAX_SUBSCRIPTIONS, time::Time, v1::KeepAliveRequest};
+use rimlock_proto::{
+    limits::MAX_SUBSCRIPTIONS,
+    time::{Time, from_ms},
+    v1::KeepAliveRequest,
+};
 
 use super::{Bulletin, End, Standing};
 use crate::{
@@ -18,11 +22,19 @@ pub(crate) struct Passenger {
     /// None once the session has ended from idleness, which is not news.
     pub bulletin: Option<Arc<Bulletin>>,
     watches: BTreeMap<Key, Vec<Arc<Inbox>>>,
+    /// Whether the log has been told that the lease is shorter than the one asked for.
+    short_lease_logged: bool,
 }
 
 impl Passenger {
     pub fn new(standing: Standing, bulletin: Arc<Bulletin>) -> Self {
-        Self { standing, ended: Arc::default(), bulletin: Some(bulletin), watches: BTreeMap::new() }
+        Self {
+            standing,
+            ended: Arc::default(),
+            bulletin: Some(bulletin),
+            watches: BTreeMap::new(),
+            short_lease_logged: false,
+        }
     }
 
     /// Brings the standing up to `now`, and tells the application.
@@ -110,6 +122,15 @@ impl Rider for Passenger {
         scope: &Scope,
         renewal: Renewal<'_>,
     ) -> Plan {
+        let asked = from_ms(renewal.request.lease_ms);
+        let is_short = !renewal.lease.is_zero() && renewal.lease < asked;
+        if is_short && !std::mem::replace(&mut self.short_lease_logged, true) {
+            tracing::warn!(
+                "asked for a lease of {asked:?} and got {:?}, which is the --max-lease of the \
+                 proxy or master",
+                renewal.lease
+            );
+        }
         // A lapse is reported even if the process slept through it.
         self.refresh(now, uplink);
         let plan = self.standing.renewed(now, scope, &renewal);

@@ -23,7 +23,7 @@ pub enum EventKind {
     ChildAdded,
     /// A child was deleted.
     ChildRemoved,
-    /// A child was written.
+    /// A child was written, or its [leader has gone](Stat::leader_gone).
     ChildChanged,
     /// The watched node's lock went from free to held.
     LockAcquired,
@@ -59,6 +59,7 @@ pub struct Event {
 struct Child {
     instance: u64,
     content_generation: u64,
+    leader_gone: bool,
     version: u64,
 }
 
@@ -153,11 +154,19 @@ impl View {
             self.announce_child(EventKind::ChildRemoved, name, None);
         }
         let Some(new) = new else { return };
-        let (instance, content_generation) = (new.instance, new.content_generation);
-        self.children.insert(name.to_owned(), Child { instance, content_generation, version });
+        let child = Child {
+            instance: new.instance,
+            content_generation: new.content_generation,
+            leader_gone: new.leader_gone(),
+            version,
+        };
+        self.children.insert(name.to_owned(), child);
         match old {
             None => self.announce_child(EventKind::ChildAdded, name, Some(new)),
-            Some(old) if old.content_generation != content_generation => {
+            Some(old)
+                if old.content_generation != child.content_generation
+                    || old.leader_gone != child.leader_gone =>
+            {
                 self.announce_child(EventKind::ChildChanged, name, Some(new));
             }
             Some(_) => {}
@@ -213,6 +222,16 @@ mod tests {
         );
         view.see_node(locked(3, None, 0), 3);
         assert_eq!(kinds(&mut view), [LockReleased, LockAcquired, LockReleased]);
+    }
+
+    #[test]
+    fn a_child_whose_leader_goes_has_changed() {
+        let mut view = View::new(Path::root());
+        let elected = |written_by_holder| Stat { elected: true, written_by_holder, ..file(1, 1) };
+        view.see_child("a", Some(elected(true)), 1);
+        view.see_child("a", Some(elected(false)), 2);
+        view.see_child("a", Some(elected(false)), 3);
+        assert_eq!(kinds(&mut view), [ChildAdded, ChildChanged]);
     }
 
     #[test]
