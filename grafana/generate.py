@@ -145,11 +145,21 @@ def notices(where: str) -> list[Panel]:
         ),
         Panel(
             "Sessions expired",
-            "Sessions whose lease ran out. A burst means that clients died or were cut off.",
+            "Sessions that ended since their lease ran out. A burst means that clients died or were cut off.",
             "ops",
             {"expired": rate("rimlock_sessions_expired_total", where)},
         ),
     ]
+
+
+def fill(where: str) -> Panel:
+    return Panel(
+        "Partition fill",
+        "The share of `--max-partition-mib` that is in use. From 100% new data is refused, "
+        "and only locks, elections and announcements may add to the partition.",
+        "percentunit",
+        {"partition {{partition}}": gauge("rimlock_partition_fill_ratio", where, "partition", "max")},
+    )
 
 
 def processes(where: str) -> list[Panel]:
@@ -254,6 +264,7 @@ def cell() -> dict[str, list[Panel]]:
                 "bytes",
                 {"partition {{partition}}": gauge("rimlock_stored_bytes", SERVERS, "partition", "max")},
             ),
+            fill(SERVERS),
         ],
         "Servers": [
             Panel(
@@ -318,6 +329,7 @@ def partition() -> dict[str, list[Panel]]:
                 {"{{instance}}": gauge("rimlock_raft_replica_lag_entries", PARTITION, "instance")},
             ),
             locks(PARTITION),
+            fill(PARTITION),
         ],
     }
 

@@ -223,6 +223,31 @@ tests:
               summary: The gateway at g cannot use its TLS files.
               description: Its log names the file. It runs on the old ones, but would not start again.
 
+  - name: the warning comes before the partition is full
+    interval: 1m
+    input_series:
+      - series: 'rimlock_partition_fill_ratio{cell="c", role="server", instance="a", partition="0"}'
+        values: 0.79x20 0.8x4 1.01x10
+      - series: 'rimlock_partition_fill_ratio{cell="c", role="server", instance="b", partition="0"}'
+        values: 0x50
+    alert_rule_test:
+      - { alertname: RimlockPartitionNearlyFull, eval_time: 20m, exp_alerts: [] }
+      - alertname: RimlockPartitionNearlyFull
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: { cell: c, partition: "0", severity: warning }
+            exp_annotations:
+              summary: Partition 0 has used 80% of its memory limit.
+              description: Delete files, or raise `--max-partition-mib`, before it refuses new data.
+      - { alertname: RimlockPartitionFull, eval_time: 25m, exp_alerts: [] }
+      - alertname: RimlockPartitionFull
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { cell: c, partition: "0", severity: critical }
+            exp_annotations:
+              summary: Partition 0 is full, and refuses new data.
+              description: Delete files, or raise `--max-partition-mib`, before the headroom for new locks is gone too.
+
   - name: the KeepAlive share and the mean extension
     interval: 1m
     input_series:

@@ -94,6 +94,22 @@ groups:
           summary: Many sessions have expired, and lost their locks.
           description: Look for a network fault between the clients and the cell.
 
+      # It has no `for`, so that it fires before the partition is full, however fast that fills.
+      - alert: RimlockPartitionNearlyFull
+        expr: max by (cell, partition) (rimlock_partition_fill_ratio) >= 0.8
+        labels: { severity: warning }
+        annotations:
+          summary: Partition {{ $labels.partition }} has used 80% of its memory limit.
+          description: Delete files, or raise `--max-partition-mib`, before it refuses new data.
+
+      - alert: RimlockPartitionFull
+        expr: max by (cell, partition) (rimlock_partition_fill_ratio) >= 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Partition {{ $labels.partition }} is full, and refuses new data.
+          description: Delete files, or raise `--max-partition-mib`, before the headroom for new locks is gone too.
+
       - alert: RimlockLeasesStretched
         expr: >
           max by (cell, partition) (rimlock_lease_seconds{role="server"})

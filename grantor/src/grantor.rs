@@ -10,7 +10,7 @@ use rimlock_proto::{
     CarrierId, Code, Failure, SessionId, Tenure,
     limits::{MAX_SUBSCRIPTIONS, PAGE_KEYS},
     time::{Time, from_ms},
-    v1::{self, Event, Identity, KeepAliveRequest},
+    v1::{self, Event, Identity, KeepAliveRequest, UnusedSession},
 };
 
 use crate::{
@@ -411,6 +411,14 @@ impl<T> Grantor<T> {
         let number = lessee.outbox.evict(session);
         self.debts.add(tenure, number, Concern::Session(session), deadline);
         self.news.insert(tenure);
+    }
+
+    /// Tells `carrier`, if it is a proxy, that a session which is bound to it has made no change.
+    pub fn name_unused(&mut self, carrier: CarrierId, session: UnusedSession) {
+        if let Some((tenure, lessee)) = self.find(carrier).filter(|(_, lessee)| lessee.is_proxy()) {
+            lessee.outbox.name_unused(session);
+            self.news.insert(tenure);
+        }
     }
 
     /// Whether some carrier may still believe `concern`.

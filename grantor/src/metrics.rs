@@ -34,7 +34,7 @@ pub struct Handles {
     pub lease: Gauge,
     /// Sessions known here.
     pub sessions: Gauge,
-    /// Sessions whose lease ran out.
+    /// Sessions that a partition has ended, since their lease ran out.
     pub sessions_expired: Counter,
 }
 
@@ -124,7 +124,7 @@ impl Metrics {
             sessions: Self::gauge(recorder, "rimlock_sessions", "Sessions known here.", labels),
             sessions_expired: counter(
                 "rimlock_sessions_expired_total",
-                "Sessions whose lease ran out.",
+                "Sessions that a partition has ended, since their lease ran out.",
             ),
         }))
     }

@@ -6,7 +6,7 @@ use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     SessionId,
     limits::PAGE_KEYS,
-    v1::{Event, Notice, notice::What},
+    v1::{Event, Notice, UnusedSession, notice::What},
 };
 
 /// With more events of children than this waiting, a recheck of their listing stands for them.
@@ -46,6 +46,13 @@ impl Outbox {
     pub fn evict(&mut self, session: SessionId) -> u64 {
         self.last_binding = self.push(What::Evicted(session.to_bytes()), None);
         self.last_binding
+    }
+
+    /// The master repeats this notice, so it is left out while a page of others waits.
+    pub fn name_unused(&mut self, session: UnusedSession) {
+        if self.notices.len() < PAGE_KEYS {
+            self.push(What::Unused(session), None);
+        }
     }
 
     pub fn recheck(&mut self, key: &Key) {

@@ -70,6 +70,7 @@ struct Wakers {
 struct Gauges {
     nodes: Gauge,
     bytes: Gauge,
+    fill_ratio: Gauge,
     holders: Gauge,
     waiters: Gauge,
 }
@@ -89,6 +90,10 @@ impl Partition {
             bytes: gauge(
                 "rimlock_stored_bytes",
                 "Bytes of names and contents, on the partition's master.",
+            ),
+            fill_ratio: gauge(
+                "rimlock_partition_fill_ratio",
+                "The share of the partition's memory limit that is in use, on its master.",
             ),
             holders: gauge(
                 "rimlock_locks_held",
@@ -227,6 +232,7 @@ impl Partition {
         let totals = reign.map(|(_, now)| now.state.totals()).unwrap_or_default();
         self.gauges.nodes.set(totals.nodes as f64);
         self.gauges.bytes.set(totals.bytes as f64);
+        self.gauges.fill_ratio.set(reign.map_or(0.0, |(reign, now)| reign.fill_ratio(now)));
         self.gauges.holders.set(totals.holders as f64);
         self.gauges.waiters.set(totals.waiters as f64);
         self.metrics.sessions.set(reign.map_or(0, |(reign, now)| reign.session_count(now)) as f64);

@@ -98,6 +98,10 @@ impl Bindings {
         self.sessions.get(&session).map(|binding| binding.stage != Stage::Attaching)
     }
 
+    pub fn carries(&self, session: SessionId) -> bool {
+        self.sessions.contains_key(&session)
+    }
+
     /// Whether `Attach`es are being answered, so that one that waits will have its turn.
     pub fn makes_headway(&self, now: Time) -> bool {
         now < self.headway_until
@@ -200,6 +204,21 @@ impl Bindings {
             binding.timer = Some(binding.ends);
             self.timers.insert((binding.ends, session));
         }
+    }
+
+    /// The partition has `session` bound to this proxy. If the proxy has no such binding, it has
+    /// granted no lease for it, and reports its end at the next renewal.
+    pub fn end_unless_carried(&mut self, session: SessionId, moves: u64, join: JoinNumber) {
+        self.sessions.entry(session).or_insert(Binding {
+            moves,
+            join,
+            stage: Stage::Lapsed { reporting: false },
+            lease: Duration::ZERO,
+            ends: PartitionTime(0),
+            timer: None,
+            reprieved: true,
+        });
+        self.arm(session);
     }
 
     /// The partition has evicted the session.

@@ -12,7 +12,7 @@ use rimlock_client::carrier::{News, Plan, Renewal, Rider, Scope, Signal, Uplink}
 use rimlock_grantor::{Concern, Grantor, Metrics, Responder, delays, respond};
 use rimlock_partition_map::{Key, PartitionMap, Path};
 use rimlock_proto::{
-    CarrierId, Code, Epoch, Failure, JoinNumber, PartitionId, SessionId, Tenure,
+    CarrierId, Code, Epoch, Failure, JoinNumber, Outcome, PartitionId, SessionId, Tenure,
     limits::PAGE_KEYS,
     time::{Time, to_ms},
     v1::{Grant, InspectReply, InspectRequest, KeepAliveRequest, SessionInfo},
@@ -241,6 +241,26 @@ impl Clients {
         }
     }
 
+    /// The partition has answered the report that a session's time is up.
+    ///
+    /// A client that has moved falls silent here just as a dead one does. So a session counts as
+    /// expired only on the partition's word, and only at the last of its partitions.
+    pub fn end_reported(
+        &mut self,
+        partition: PartitionId,
+        session: SessionId,
+        moves: u64,
+        answer: &Outcome,
+    ) {
+        let expired = answer.is_ok();
+        let taken =
+            expired || answer.as_ref().is_err_and(|failure| failure.code() == Code::CheckIn);
+        self.partitions[partition.index()].bindings.reported(session, moves, taken);
+        if expired && !self.partitions.iter().any(|upstream| upstream.bindings.carries(session)) {
+            self.metrics.sessions_expired.increment(1);
+        }
+    }
+
     /// Follows up whatever has just happened.
     pub fn pump(&mut self, now: Time, uplink: &mut Uplink) {
         for concern in self.grantor.take_settled(now) {
@@ -280,10 +300,7 @@ impl Clients {
                 .map(|(_, lessee)| lessee.deadline.max(lessee.data.expected_by))
             {
                 Some(until) if until > now => drop(self.departures.insert((until, id))),
-                Some(_) => {
-                    self.forget(id.session());
-                    self.metrics.sessions_expired.increment(1);
-                }
+                Some(_) => self.forget(id.session()),
                 None => {}
             }
         }
@@ -384,6 +401,12 @@ impl Rider for Clients {
             }
             News::Event(key, path, event) => self.grantor.publish(&key, &path, &event),
             News::Recheck(key) => self.grantor.recheck(&key, None),
+            News::Unused(unused) => {
+                if let Ok(session) = SessionId::from_bytes(&unused.session) {
+                    let bindings = &mut self.partitions[scope.first().index()].bindings;
+                    bindings.end_unless_carried(session, unused.moves, JoinNumber(unused.join));
+                }
+            }
             News::Evicted(session, number) => {
                 self.partitions[scope.first().index()].bindings.lose(now, session);
                 self.evict(session);

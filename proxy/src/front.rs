@@ -258,13 +258,11 @@ impl Front {
                     join: join.0,
                     lapsed,
                     epoch: epoch.0,
+                    fail_unless_expiry: true,
                     ..Default::default()
                 };
-                let confirmed =
-                    router.attempt(partition, Request::EndSession(request), SLACK).await.is_ok();
-                self.with(|core, _| {
-                    core.rider.partitions[index].bindings.reported(session, moves, confirmed)
-                });
+                let answer = router.attempt(partition, Request::EndSession(request), SLACK).await;
+                self.with(|core, _| core.rider.end_reported(partition, session, moves, &answer));
             }
         }
     }

@@ -9,13 +9,13 @@ use rimlock_client::{
     carrier::{Backoff, Router, Signal, discover},
 };
 use rimlock_consensus::Host;
-use rimlock_grantor::LeasePolicy;
+use rimlock_grantor::{LeasePolicy, Telemetry};
 use rimlock_master::Replicas;
 use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
-    CellId, Outcome, PartitionId, Request, ServerId, SessionId,
+    CellId, Level, Outcome, PartitionId, Request, ServerId, SessionId,
     limits::{CALL_HOLD, DEFAULT_LEASE, DEFAULT_MAX_LEASE},
-    v1::EvictRequest,
+    v1::{CellMap, EvictRequest},
 };
 use rimlock_proxy::Front;
 use tokio::task::AbortHandle;
@@ -33,6 +33,10 @@ pub struct Plan {
     pub partitions: u32,
     /// How many proxies it has.
     pub proxies: usize,
+    /// The feature level that it starts at.
+    pub level: Level,
+    /// Whether it starts as a restored cell, from a backup that records no lease.
+    pub restored: bool,
     /// The settings of every server.
     pub master: rimlock_master::Settings,
     /// The settings of every proxy.
@@ -45,7 +49,15 @@ impl Plan {
         let leases = |max| LeasePolicy { default: DEFAULT_LEASE, max };
         let master = rimlock_master::Settings::new(leases(DEFAULT_MAX_LEASE), 5000);
         let proxy = rimlock_proxy::Settings::new(leases(DEFAULT_LEASE), 64 << 20);
-        Self { seed, partitions: 2, proxies: 2, master, proxy }
+        Self {
+            seed,
+            partitions: 2,
+            proxies: 2,
+            level: Level::CURRENT,
+            restored: false,
+            master,
+            proxy,
+        }
     }
 }
 
@@ -53,7 +65,10 @@ impl Plan {
 pub struct Cell {
     world: Arc<World>,
     plan: Plan,
+    /// The map that it started with.
     map: PartitionMap,
+    /// The newest map that each server has stored.
+    stored_maps: Mutex<Vec<PartitionMap>>,
     logs: Vec<Arc<Log>>,
     history: Arc<(Mutex<History>, Signal)>,
     servers: Mutex<Vec<Option<Server>>>,
@@ -66,6 +81,7 @@ type Server = (Arc<Process>, Arc<Replicas>);
 struct Proxy {
     process: Arc<Process>,
     front: Option<Arc<Front>>,
+    telemetry: Option<Telemetry>,
     task: AbortHandle,
 }
 
@@ -95,6 +111,12 @@ impl Cell {
         let servers: Vec<_> = (0..SERVERS).map(|s| (ServerId(s as u64 + 1), address(s))).collect();
         let map = PartitionMap::first(CellId(1), "simulated", &servers, plan.partitions, SERVERS)
             .expect("a plan with 1 to 256 partitions");
+        let map = CellMap {
+            level: plan.level.number(),
+            backup: plan.restored.into(),
+            ..map.wire().clone()
+        };
+        let map = PartitionMap::from_wire(map).expect("the same placement");
         let (admin, history) = (world.start("admin"), Arc::<(Mutex<History>, Signal)>::default());
         let witness =
             Replicas::new(admin.env(), address(SERVERS), plan.master, Arc::new(NoopRecorder));
@@ -103,6 +125,7 @@ impl Cell {
         let cell = Arc::new(Self {
             logs: map.partitions().map(log).collect(),
             admin: Router::direct(admin.env(), map.clone(), &[]),
+            stored_maps: Mutex::new(vec![map.clone(); SERVERS]),
             servers: Mutex::new(vec![None; SERVERS]),
             proxies: Mutex::new((0..plan.proxies).map(|_| None).collect()),
             world,
@@ -179,11 +202,34 @@ impl Cell {
             let (process, settings) = (self.world.start(&format!("s{server}")), self.plan.master);
             let replicas =
                 Replicas::new(process.env(), address(server), settings, Arc::new(NoopRecorder));
-            replicas.adopt(&self.map);
+            replicas.adopt(&self.stored_maps.lock()[server]);
             self.logs.iter().for_each(|log| log.seat(server, process.clone(), replicas.clone()));
             *process.backend.lock() = Some(replicas.clone());
             *slot = Some((process, replicas));
         }
+    }
+
+    /// Gives a server the map that raises the cell to the current level. Servers hear of it one by one.
+    pub fn raise_level(&self, server: usize) {
+        self.note(format_args!("s{server} hears that the level has risen"));
+        let raised = CellMap {
+            level: Level::CURRENT.number(),
+            version: self.map.version() + 1,
+            ..self.map.wire().clone()
+        };
+        let raised = PartitionMap::from_wire(raised).expect("the same placement");
+        if let Some((process, replicas)) = &self.servers.lock()[server]
+            && process.death().is_none()
+        {
+            replicas.adopt(&raised);
+        }
+        self.stored_maps.lock()[server] = raised;
+    }
+
+    /// The value of one of a proxy's metrics that has no labels.
+    pub fn proxy_metric(&self, proxy: usize, name: &str) -> Option<f64> {
+        let text = self.proxies.lock()[proxy].as_ref()?.telemetry.as_ref()?.render();
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
     }
 
     /// The latest process of a proxy.
@@ -220,7 +266,7 @@ impl Cell {
         if slot.as_ref().is_none_or(|old| old.process.death().is_some()) {
             let process = self.world.start(&format!("p{proxy}"));
             let task = tokio::spawn(self.clone().run_proxy(proxy, process.clone())).abort_handle();
-            *slot = Some(Proxy { process, front: None, task });
+            *slot = Some(Proxy { process, front: None, telemetry: None, task });
         }
     }
 
@@ -234,10 +280,12 @@ impl Cell {
             }
         };
         let address = process.name().parse().expect("a plain name");
-        let front = Front::new(env, contact, &address, self.plan.proxy, &NoopRecorder);
+        let telemetry = Telemetry::new().expect("the buckets are valid");
+        let front = Front::new(env, contact, &address, self.plan.proxy, &*telemetry.recorder());
         *process.backend.lock() = Some(front.clone());
         if let Some(proxy) = &mut self.proxies.lock()[proxy] {
             proxy.front = Some(front.clone());
+            proxy.telemetry = Some(telemetry);
         }
         front.run().await;
     }

@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use prost::Message;
-use rimlock_proto::{PartitionId, SessionId, v1};
+use rimlock_proto::{Level, PartitionId, SessionId, v1};
 
 /// The fields that matter here of a stored node.
 #[derive(Clone, PartialEq, Message)]
@@ -30,6 +30,12 @@ struct SessionRecord {
     ended: Option<u64>,
 }
 
+#[derive(Message)]
+struct MetaRecord {
+    #[prost(uint32, tag = "6")]
+    level: u32,
+}
+
 /// One stay of a session in one partition.
 #[derive(Clone, Debug)]
 pub struct Stay {
@@ -39,8 +45,6 @@ pub struct Stay {
     pub partition: PartitionId,
     /// When it ended, if it has.
     pub ended: Option<Duration>,
-    /// Whether it has made a change. If not, it holds nothing.
-    pub used: bool,
 }
 
 /// The states of one thing, each from the time at which it committed. At first it is absent.
@@ -52,6 +56,8 @@ pub struct History {
     pub(crate) nodes: BTreeMap<String, Versions<Node>>,
     pub(crate) bodies: BTreeMap<String, Versions<()>>,
     stays: BTreeMap<(PartitionId, Vec<u8>), Stay>,
+    /// The feature level that each partition has reached.
+    pub(crate) levels: BTreeMap<PartitionId, Level>,
 }
 
 impl History {
@@ -76,14 +82,14 @@ impl History {
                 let id = record.as_ref().and_then(|record| SessionId::from_bytes(&record.id).ok());
                 let session = id.unwrap_or_default().to_string();
                 let stay = self.stays.entry((partition, key.to_vec()));
-                let stay = stay.or_insert(Stay { session, partition, ended: None, used: false });
+                let stay = stay.or_insert(Stay { session, partition, ended: None });
                 if record.is_none_or(|record| record.ended.is_some()) {
                     stay.ended.get_or_insert(now);
                 }
             }
-            b't' => {
-                let session = (partition, [b"s", &key[1..9]].concat());
-                self.stays.entry(session).and_modify(|stay| stay.used = true);
+            b'a' => {
+                let meta = value.and_then(|value| MetaRecord::decode(value).ok());
+                self.levels.insert(partition, Level::new(meta.expect("the meta record").level));
                 return false;
             }
             _ => return false,

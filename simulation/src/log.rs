@@ -41,6 +41,10 @@ struct State {
 
     /// The most by which a sync, or a server's news of an election, is slow.
     slowness: Duration,
+    /// How long every commit takes, beyond its messages.
+    sync_time: Duration,
+    /// How long every confirmation takes, beyond its messages.
+    confirmation_time: Duration,
 }
 
 type Records = BTreeMap<Vec<u8>, Bytes>;
@@ -87,6 +91,8 @@ impl Log {
             confirmation_holds: 0,
 
             slowness: Duration::ZERO,
+            sync_time: Duration::ZERO,
+            confirmation_time: Duration::ZERO,
         });
         Arc::new(Self { dice: world.dice.fork(), world, partition, history, state })
     }
@@ -174,6 +180,17 @@ impl Log {
     /// Makes some syncs, and some news of elections, late by up to `slowness`.
     pub fn set_slowness(&self, slowness: Duration) {
         self.state.lock().slowness = slowness;
+    }
+
+    /// Makes every commit take `time` longer, as slow disks do. Confirmations need no disk.
+    pub fn set_sync_time(&self, time: Duration) {
+        self.world.note(format_args!("partition {}: syncs take {time:?}", self.partition));
+        self.state.lock().sync_time = time;
+    }
+
+    /// Makes every confirmation take `time` longer, as busy servers do.
+    pub fn set_confirmation_time(&self, time: Duration) {
+        self.state.lock().confirmation_time = time;
     }
 
     fn switch(&self, what: &str, on: bool, count: impl FnOnce(&mut State) -> &mut usize) {
@@ -333,7 +350,8 @@ impl Reign {
         if log.epoch() == self.epoch {
             log.state.lock().pending = Some(entry.clone());
         }
-        log.world.sleep(log.delay(dice, 0.05)).await;
+        let sync_time = log.state.lock().sync_time;
+        log.world.sleep(sync_time + log.delay(dice, 0.05)).await;
         let can_commit = || {
             let state = log.state.lock();
             state.stalls == 0 && log.leads(&state, self.epoch)
@@ -354,7 +372,8 @@ impl Reign {
 
     async fn ask_quorum(self) -> Result<(), Deposed> {
         let (log, through) = (&self.log, self.log.committed());
-        log.world.sleep(log.world.flight(&self.dice)).await;
+        let confirmation_time = log.state.lock().confirmation_time;
+        log.world.sleep(confirmation_time + log.world.flight(&self.dice)).await;
         log.world.until(|| log.leads(&log.state.lock(), self.epoch)).await;
         log.world.until(|| log.state.lock().confirmation_holds == 0).await;
         self.hear_back(through).await

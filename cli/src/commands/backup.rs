@@ -90,7 +90,18 @@ pub(super) async fn restore(
     common: &Common,
     options: InitOptions,
 ) -> Result<CellStatus> {
-    read(file)?.restore(&common.tls.dialer()?, &endpoints(common)?, options).await.map_err(failure)
+    let backup = read(file)?;
+    let status = backup.restore(&common.tls.dialer()?, &endpoints(common)?, options).await;
+    let status = status.map_err(failure)?;
+    let recorded = match backup.longest_lease() {
+        Some(lease) => format!("at least for the old cell's longest lease, {lease:?}"),
+        None => "this backup does not say whether the old cell's leases were longer".into(),
+    };
+    say(format_args!(
+        "the old cell's holders may still be running, so the new cell grants no lock for its first \
+         --max-lease and 2 s ({recorded})"
+    ));
+    Ok(status)
 }
 
 fn read(file: &Path) -> Result<Backup> {

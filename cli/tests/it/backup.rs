@@ -1,8 +1,14 @@
 //! Saving a cell, restoring it, and reading what earlier releases wrote.
 
-use std::{fs, os::unix::fs::PermissionsExt, path::Path, time::Duration};
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use rimlock_client::{Client, Error, EventKind};
+use rimlock_master::Backup;
 use serde_json::Value;
 
 use crate::cell::{Cell, RUNTIME, User, free_address};
@@ -125,14 +131,69 @@ fn a_backup_restores_into_any_shape_and_each_restore_raises_the_generations() {
     assert_eq!(cell.user.run("backup again --data data0 --json").json()["nodes"], 12);
 }
 
+/// Restores `file` into a new cell with the shortest lease, and gives how long its first lock took.
+fn wait_after_restoring(file: &Path, meanwhile: impl FnOnce(&User)) -> Duration {
+    let cell = Cell::blank(1, "--lease 2s --max-lease 2s");
+    let began = Instant::now();
+    cell.user.run(&format!("init --from-backup {}", file.display())).fails(0, "grants no lock");
+    meanwhile(&cell.user);
+    cell.user.run("lock /l --shared -- true").ok();
+    began.elapsed()
+}
+
+#[test]
+fn a_restored_cell_grants_no_lock_for_the_old_cells_longest_lease() {
+    let files = User::of("");
+    let (salvaged, waiting) = (files.file("salvaged"), files.file("waiting"));
+    let mut old = Cell::start(1, "--lease 2s --max-lease 13s");
+    old.user.run("put /l value").ok();
+    old.kill(0);
+    old.user.run(&format!("backup {} --data data0", salvaged.display())).ok();
+    drop(old);
+    let longest = Duration::from_secs(15);
+    let began = Instant::now();
+
+    let waited = wait_after_restoring(&salvaged, |user| {
+        user.run("lock /l --try -- true").fails(75, "restored from a backup");
+        user.run(&format!("backup {}", waiting.display())).ok();
+        // A backup of a cell that is still waiting carries the rest of the wait.
+        let rest = Backup::read(&waiting).unwrap().longest_lease().unwrap();
+        assert!(began.elapsed() + rest >= longest, "{rest:?}");
+        assert_eq!(user.run("get /l").ok(), "value");
+    });
+    assert!(waited >= longest, "{waited:?}");
+}
+
+#[test]
+fn a_backup_records_the_lease_of_a_proxy_that_has_gone() {
+    let cell = Cell::start(1, "--lease 2s --max-lease 2s");
+    let longest_lease = || {
+        cell.user.run("backup saved").ok();
+        Backup::read(&cell.user.file("saved")).unwrap().longest_lease().unwrap()
+    };
+    let proxy = cell.user.start("proxy --listen 127.0.0.1:0 --lease 4s");
+    crate::process::until("the proxy's lease", || longest_lease() == Duration::from_secs(6));
+    drop(proxy);
+    crate::process::until("the proxy's expiry", || {
+        cell.user.run("status --json").json()["proxies"].as_array().unwrap().is_empty()
+    });
+    assert_eq!(longest_lease(), Duration::from_secs(6));
+}
+
+#[test]
+fn a_backup_that_records_no_lease_waits_for_the_new_cells_longest() {
+    let waited = wait_after_restoring(Path::new(&fixture("cell.backup")), |_| {});
+    assert!(waited >= Duration::from_secs(4), "{waited:?}");
+}
+
 #[test]
 fn a_bad_file_is_refused_and_a_good_one_is_never_half_replaced() {
     let cell = Cell::blank(1, "");
     let (user, good) = (&cell.user, fs::read(fixture("cell.backup")).unwrap());
-    let newer = [&good[..18], &[2], &good[19..]].concat();
+    let newer = [&good[..18], &[3], &good[19..]].concat();
     for (bytes, cause) in [
         (&good[..good.len() - 1], "damaged"),
-        (&newer, "format 2"),
+        (&newer, "format 3"),
         (b"hello", "not a Rimlock backup"),
     ] {
         fs::write(user.file("bad"), bytes).unwrap();

@@ -127,7 +127,10 @@ fn a_full_partition_refuses_growth_by_name_and_still_locks_overwrites_and_delete
     let user = &cell.user;
     user.sh("for n in 1 2 3 4; do head -c 262144 /dev/zero | rimlock put /d/$n; done").ok();
     user.run("put /d/5 x").fails(1, "is full");
-    user.run("mkdir /d/sub").fails(1, "is full");
+    user.run("lock /d/sub/new -- true").ok();
+    user.run("elect /d/leader me -- true").ok();
+    user.run("announce /d/member me -- true").ok();
+    crate::process::until("the warning", || cell.server(0).stderr().contains("refuses new data"));
     user.run("stat /d/5").fails(3, "does not exist");
     user.wrap("lock /d/1", "head -c 262144 /dev/zero | rimlock put /d/2").finish().ok();
     user.run("rm /d/1").ok();

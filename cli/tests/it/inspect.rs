@@ -45,7 +45,11 @@ fn a_write_that_hangs_on_a_paused_client_behind_a_proxy_names_it() {
     dev.run("put /f old").ok();
     // A gateway is a client with a cache. Its first read may come before the lease that allows one.
     let cacher = Gateway::start(&dev, "");
-    (0..3).for_each(|_| assert_eq!(cacher.get("/v1/file/f"), (200, "old".into())));
+    for _ in 0..3 {
+        // The write lets the entries that the last read started reach the disk.
+        dev.run("put /other x").ok();
+        assert_eq!(cacher.get("/v1/file/f"), (200, "old".into()));
+    }
     let pid = cacher.process.pid().to_string();
     cacher.process.signal(SIGSTOP);
     until("it to stop", || state(&pid) == Some('T'));

@@ -10,8 +10,10 @@ use rimlock_proto::{
 
 use super::{Carrier, Core, Found, Query, Rider, cache::Fetch};
 
-/// How long a miss waits for a check-in, so that its reply can be cached.
-const LEASE_WAIT: Duration = Duration::from_secs(1);
+/// How long a miss waits for a check-in at a proxy, so that its reply can be cached.
+const PROXY_LEASE_WAIT: Duration = Duration::from_secs(1);
+/// The same at a master, where a check-in waits for the disks and a read must not.
+const MASTER_LEASE_WAIT: Duration = Duration::from_millis(100);
 
 /// The misses of one query. They take turns, and each first looks at what the last one got.
 pub(super) type Flight = Arc<tokio::sync::Mutex<Option<Fetched>>>;
@@ -137,7 +139,8 @@ impl<R: Rider> Carrier<R> {
             let (core, now) = self.lock_now();
             (core.stopped || core.uplink.cache.can_fill(now, partition)).then_some(())
         };
-        if self.clock().within(LEASE_WAIT, self.leases_changed.wait_for(can_fill)).await.is_none() {
+        let wait = if self.router.is_proxied() { PROXY_LEASE_WAIT } else { MASTER_LEASE_WAIT };
+        if self.clock().within(wait, self.leases_changed.wait_for(can_fill)).await.is_none() {
             self.lock().uplink.hurry_check_in(partition);
         }
         let began = {

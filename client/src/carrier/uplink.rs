@@ -53,6 +53,8 @@ pub enum News {
     Recheck(Key),
     /// An admin ended this session. The notice has this number.
     Evicted(rimlock_proto::SessionId, u64),
+    /// This session is bound to the proxy, and has made no change.
+    Unused(rimlock_proto::v1::UnusedSession),
 }
 
 /// A reply that renewed leases.
@@ -366,6 +368,7 @@ impl Uplink {
                 *self.link(self.map.of_key(&key)).subscriptions.get_mut(&key)? = true;
                 News::Recheck(key)
             }
+            What::Unused(session) => News::Unused(session),
             What::Evicted(id) => {
                 News::Evicted(rimlock_proto::SessionId::from_bytes(&id).ok()?, number)
             }

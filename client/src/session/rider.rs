@@ -103,7 +103,7 @@ impl Rider for Passenger {
 
     fn hear(&mut self, now: Time, uplink: &mut Uplink, _: &Scope, news: News) {
         match news {
-            News::Invalidated(..) => {}
+            News::Invalidated(..) | News::Unused(_) => {}
             News::Event(key, path, event) => {
                 self.inboxes(&key).for_each(|inbox| inbox.put(&path, &event))
             }

@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use rimlock_client::{Client, Connections};
 use rimlock_local_cell::{Direction, Relay};
 
-use crate::support::{both_ways, cell, connect, masters_reads, quick_cell, reads, soon};
+use crate::support::{both_ways, cache, cell, connect, masters_reads, quick_cell, reads, soon};
 
 #[tokio::test]
 async fn a_repeated_read_makes_no_call() {
@@ -17,6 +17,7 @@ async fn a_repeated_read_makes_no_call() {
             assert!(!client.exists("/d/missing").await.unwrap());
             assert_eq!(client.list("/d").await.unwrap().len(), 1);
         };
+        cache(&cell, &client, "/d/other").await;
         read().await;
         let before = calls();
         read().await;
@@ -33,6 +34,7 @@ async fn a_listing_with_contents_answers_for_all_its_children() {
     let client = connect(cell.endpoints()).await;
     join_all((0..50).map(async |n| client.put(&format!("/job/{n}"), n.to_string()).await.unwrap()))
         .await;
+    cache(&cell, &client, "/job/other").await;
     let before = reads(&cell.proxy_metrics(0));
     client.list_with_contents("/job").await.unwrap();
     for n in 0..50 {
@@ -61,6 +63,7 @@ async fn a_thousand_readers_behind_a_proxy_cost_the_master_one_read() {
         ))
         .await
     };
+    cache(&cell, &clients[0], "/other").await;
     let before = masters_reads(&cell);
     read_all("old").await;
     assert_eq!(masters_reads(&cell), before + 1.0);
@@ -102,9 +105,7 @@ async fn a_silent_cacher_holds_up_only_what_it_cached_and_never_serves_it_afterw
     writer.put("/d/cached", "old").await.unwrap();
     let lease = std::time::Duration::from_secs(5);
     let silent = Client::builder(relay.address().to_string()).lease(lease).connect().await.unwrap();
-    // A write waits for the lease, without which the read would not be cached.
-    silent.put("/d/other", "").await.unwrap();
-    silent.get("/d/cached").await.unwrap();
+    cache(&cell, &silent, "/d/cached").await;
     relay.cut(Direction::Both);
 
     let mut held_up = Box::pin(writer.put("/d/cached", "new"));

@@ -10,8 +10,8 @@ use rimlock_client::{
 use rimlock_local_cell::{LocalCell, Relay};
 
 use crate::support::{
-    SHORT_LEASE, both_ways, cell, connect, masters_reads, masters_total, next_change, quick_cell,
-    soon, total, until,
+    SHORT_LEASE, both_ways, cache, cell, connect, masters_reads, masters_total, next_change,
+    quick_cell, soon, total, until,
 };
 
 /// A lock, an ephemeral file and a watch.
@@ -75,7 +75,7 @@ async fn a_fail_over_takes_far_less_than_a_lease_and_flushes_no_proxy() {
     clients[0].put("/d/f", "old").await.unwrap();
     for client in &clients {
         client.get("/d/f").await.unwrap();
-        assert!(!client.exists("/d/quiet").await.unwrap());
+        cache(&cell, client, "/d/quiet").await;
     }
     let master = cell.master_of("/d/f").await.unwrap();
     cell.kill_server(master).await;

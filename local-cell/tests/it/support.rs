@@ -76,6 +76,18 @@ pub fn reads(metrics: &str) -> f64 {
         .sum()
 }
 
+/// Reads until `path` is cached, by the client and by any proxy. On a slow machine the first read in
+/// a directory is answered before the right to cache there is on the disk.
+pub async fn cache(cell: &LocalCell, client: &Client, path: &str) {
+    let calls = || masters_reads(cell) + reads(&cell.proxy_metrics(0));
+    until(async || {
+        let before = calls();
+        client.exists(path).await.unwrap();
+        calls() == before
+    })
+    .await;
+}
+
 pub fn masters_reads(cell: &LocalCell) -> f64 {
     (0..cell.server_addresses().len()).map(|server| reads(&cell.server_metrics(server))).sum()
 }

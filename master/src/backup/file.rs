@@ -10,7 +10,11 @@ use std::{
 use bytes::{Buf, Bytes};
 use prost::Message;
 use rimlock_partition_map::Path;
-use rimlock_proto::{CellId, limits::MAX_FILE_BYTES};
+use rimlock_proto::{
+    CellId,
+    limits::MAX_FILE_BYTES,
+    time::{from_ms, to_ms},
+};
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use super::{Backup, BackupError, Saved};
@@ -18,7 +22,9 @@ use crate::log::{BackupHeader, BackupNode};
 
 /// Every later format begins with this and its number too.
 const MARK: &[u8] = b"Rimlock backup\n";
-pub(super) const FORMAT: u32 = 1;
+/// Format 2 adds the longest lease to the header. A program that ignored it would grant locks too
+/// soon after a restore.
+pub(super) const FORMAT: u32 = 2;
 
 impl Backup {
     /// Reads and checks all of a file. It blocks.
@@ -37,8 +43,9 @@ impl Backup {
         let damaged = |why: &str| BackupError::Damaged(why.into());
         let rest = whole.strip_prefix(MARK).ok_or(BackupError::Foreign)?;
         let (format, rest) = rest.split_first_chunk().ok_or_else(|| damaged("it is cut short"))?;
-        match u32::from_be_bytes(*format) {
-            FORMAT => {}
+        let format = u32::from_be_bytes(*format);
+        match format {
+            1..=FORMAT => {}
             0 => return Err(damaged("it has no format")),
             newer => return Err(BackupError::NewerFormat(newer)),
         }
@@ -46,10 +53,10 @@ impl Backup {
         if xxh3_64(&whole[..whole.len() - checksum.len()]) != u64::from_be_bytes(*checksum) {
             return Err(damaged("it is cut short, or fails its checksum"));
         }
-        Self::parse_body(whole.slice_ref(body)).map_err(BackupError::Damaged)
+        Self::parse_body(format, whole.slice_ref(body)).map_err(BackupError::Damaged)
     }
 
-    fn parse_body(mut body: Bytes) -> Result<Self, String> {
+    fn parse_body(format: u32, mut body: Bytes) -> Result<Self, String> {
         let header =
             BackupHeader::decode_length_delimited(&mut body).map_err(|error| error.to_string())?;
         let mut nodes = BTreeMap::<Path, Saved>::new();
@@ -75,6 +82,7 @@ impl Backup {
             cell: CellId(header.cell),
             name: header.name,
             generation: header.generation,
+            longest_lease: (format >= 2).then(|| from_ms(header.longest_lease_ms)),
             nodes,
         })
     }
@@ -108,14 +116,21 @@ impl Backup {
     }
 
     fn pieces(&self) -> impl Iterator<Item = Vec<u8>> {
-        let (cell, name, nodes) = (self.cell.0, self.name.clone(), self.nodes.len() as u64);
-        let header = BackupHeader { cell, name, generation: self.generation, nodes };
+        // A backup that was read keeps its format, and so the checksum that names it in a restore.
+        let format = if self.longest_lease.is_some() { FORMAT } else { 1 };
+        let header = BackupHeader {
+            cell: self.cell.0,
+            name: self.name.clone(),
+            generation: self.generation,
+            nodes: self.nodes.len() as u64,
+            longest_lease_ms: self.longest_lease.map_or(0, to_ms),
+        };
         let nodes = self.nodes.iter().map(|(path, node)| {
             let Saved { directory, contents, acl, elected } = node.clone();
             BackupNode { path: path.to_string(), directory, contents, acl, elected }
                 .encode_length_delimited_to_vec()
         });
-        [MARK.to_vec(), FORMAT.to_be_bytes().to_vec(), header.encode_length_delimited_to_vec()]
+        [MARK.to_vec(), format.to_be_bytes().to_vec(), header.encode_length_delimited_to_vec()]
             .into_iter()
             .chain(nodes)
     }
@@ -150,6 +165,7 @@ mod tests {
             cell: CellId(1),
             name: "test".into(),
             generation: rng.random_range(1..1 << 40),
+            longest_lease: Some(from_ms(rng.random_range(0..100_000))),
             nodes,
         }
     }
@@ -235,9 +251,17 @@ mod tests {
     }
 
     #[test]
+    fn a_backup_of_format_1_keeps_its_bytes_and_records_no_lease() {
+        let backup = Backup { longest_lease: None, ..random(&mut StdRng::seed_from_u64(0)) };
+        let bytes = bytes_of(&backup);
+        assert!(bytes.starts_with(&[MARK, &1u32.to_be_bytes()].concat()));
+        assert_eq!(Backup::parse(bytes.into()).unwrap(), backup);
+    }
+
+    #[test]
     fn a_newer_format_is_refused_by_name() {
-        let newer = [MARK, &2u32.to_be_bytes(), b"anything"].concat();
+        let newer = [MARK, &3u32.to_be_bytes(), b"anything"].concat();
         let refusal = Backup::parse(newer.into()).unwrap_err().to_string();
-        assert_eq!(refusal, "it has format 2, and this release reads only format 1");
+        assert_eq!(refusal, "it has format 3, and this release reads only formats up to 2");
     }
 }

@@ -13,6 +13,7 @@ use std::{
 use bytes::Bytes;
 use prost::Message;
 use rimlock_consensus::{Damaged, Survivors};
+use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
     CellId, Code, Endpoint, Failure, PartitionId,
@@ -23,7 +24,10 @@ use rimlock_proto::{
 use tokio::time::{Instant, sleep};
 use tree::Gathering;
 
-use crate::{log::Entry, state::State};
+use crate::{
+    log::{Entry, LeaseLimit},
+    state::State,
+};
 
 /// A restored cell starts below this, which leaves it 2^48 generations below 2^53.
 const MAX_STAMP: u64 = (1 << 53) - (1 << 48);
@@ -39,7 +43,7 @@ pub enum BackupError {
     #[error("it is not a Rimlock backup")]
     Foreign,
     /// A later release wrote the file.
-    #[error("it has format {0}, and this release reads only format {format}", format = file::FORMAT)]
+    #[error("it has format {0}, and this release reads only formats up to {format}", format = file::FORMAT)]
     NewerFormat(u32),
     /// The file has changed since it was written.
     #[error("it is damaged: {0}")]
@@ -55,6 +59,8 @@ pub struct Backup {
     cell: CellId,
     name: String,
     generation: u64,
+    /// Unknown in a backup of format 1.
+    longest_lease: Option<Duration>,
     /// It has `/`, and the directory above each other node.
     nodes: BTreeMap<Path, Saved>,
 }
@@ -125,7 +131,8 @@ impl Backup {
     }
 
     /// Forms a new cell from the blank servers at `endpoints`, as `init` does, with these nodes.
-    /// Every generation is above the backup's, and above the wall clock in microseconds.
+    /// Every generation is above the backup's, and above the wall clock in microseconds. The new
+    /// cell grants no lock for the old one's [longest lease](Self::longest_lease), or for its own.
     pub async fn restore(
         &self,
         dialer: &Dialer,
@@ -151,6 +158,12 @@ impl Backup {
     /// That cell's name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// How long a lock's holder may go on after the saved cell has stopped. A backup of format 1
+    /// does not say.
+    pub fn longest_lease(&self) -> Option<Duration> {
+        self.longest_lease
     }
 
     /// How many files and directories it has, `/` included.
@@ -226,7 +239,11 @@ impl Seeds for Restoring<'_> {
     fn records(&self, map: &v1::CellMap) -> Result<Vec<Vec<v1::Record>>, Failure> {
         let map = PartitionMap::from_wire(map.clone()).map_err(invalid)?;
         let mut states: Vec<_> = map.partitions().map(|partition| blank(&map, partition)).collect();
-        states.iter_mut().for_each(|state| state.restamp(self.stamp));
+        let locks_from = PartitionTime(0) + self.backup.longest_lease.unwrap_or_default();
+        for state in &mut states {
+            state.restamp(self.stamp);
+            state.raise_lease_limit(&LeaseLimit { longest_lease_ms: 0, locks_from: locks_from.0 });
+        }
         for (path, Saved { directory, contents, acl, elected }) in &self.backup.nodes {
             if *directory {
                 states[map.of_directory(path.as_str()).index()].restore_body(path, acl.as_ref());

@@ -1,10 +1,13 @@
 //! Makes one tree of partitions that were each saved at their own moment.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use rimlock_partition_map::{PartitionMap, Path};
-use rimlock_proto::v1::Acl;
+use rimlock_proto::{
+    time::{from_ms, to_ms},
+    v1::Acl,
+};
 
 use super::{Backup, Saved};
 use crate::state::State;
@@ -12,6 +15,7 @@ use crate::state::State;
 #[derive(Default)]
 pub(super) struct Gathering {
     generation: u64,
+    longest_lease: Duration,
     nodes: BTreeMap<Path, Saved>,
     /// The ACL names of the directories that are kept only if a permanent node is under them:
     /// ephemeral ones, and those made after their entry's partition was saved.
@@ -21,6 +25,7 @@ pub(super) struct Gathering {
 impl Gathering {
     pub fn add(&mut self, state: &State) {
         self.generation = self.generation.max(state.generation());
+        self.longest_lease = self.longest_lease.max(state.longest_lease());
         for (directory, body) in state.directories() {
             self.spare.entry(directory.clone()).or_insert_with(|| body.acl.as_deref().cloned());
             for (name, node) in &body.children {
@@ -65,7 +70,14 @@ impl Gathering {
             }
             nodes.insert(path, node);
         }
-        Backup { cell: map.cell(), name: map.name().to_owned(), generation: self.generation, nodes }
+        Backup {
+            cell: map.cell(),
+            name: map.name().to_owned(),
+            generation: self.generation,
+            // The file holds whole milliseconds.
+            longest_lease: Some(from_ms(to_ms(self.longest_lease))),
+            nodes,
+        }
     }
 }
 

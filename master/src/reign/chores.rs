@@ -12,7 +12,7 @@ use rimlock_proto::{
     v1::{ChangeBodyRequest, Done},
 };
 
-use super::{Now, Reign, gate::Job};
+use super::{Now, Reign, job::Job};
 use crate::{
     log::{Change, Finish, Reap, Unbind, change::Op, command::What},
     state::{Chore, HandleRef, Node},
@@ -69,6 +69,7 @@ impl Reign {
                     carrier: session.record.carrier.clone(),
                     join: join.0,
                     moves: session.record.moves,
+                    fail_unless_expiry: false,
                 };
                 let mut job = Job::new(What::Unbind(unbind), None);
                 job.evicted = Some(session.id());

@@ -8,20 +8,24 @@
 //! 3. If it carries a sequencer of another partition, that is checked.
 //! 4. It is logged and applied, and its keys are unmarked.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 use foldhash::HashMap;
-use rimlock_consensus::MAX_ENTRY_BYTES;
 use rimlock_grantor::{Concern, Responder, respond};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
-    Code, Failure, JoinNumber, Outcome, Reply, Sequencer, SessionId, Tenure,
-    limits::{ACQUIRE_HOLD, CALL_HOLD, MAX_FILE_BYTES, PAGE_BYTES},
+    Code, Failure, JoinNumber, Outcome, Reply, Sequencer, Tenure,
+    limits::{ACQUIRE_HOLD, CALL_HOLD, PAGE_BYTES},
     time::Time,
-    v1::{Create, Done, Stat},
+    v1::{Done, Stat},
 };
 
-use super::{Errand, Now, Reign, overloaded};
+use super::{
+    Errand, Now, Reign,
+    job::{Job, JobId, RequestKey, Stage},
+    overloaded,
+    queue::{Queue, Rank},
+};
 use crate::{
     log::{Command, change::Op, command::What},
     state::{Applied, HandleRef, Node},
@@ -29,109 +33,19 @@ use crate::{
 
 const MAX_JOBS: usize = 256 * 1024;
 const MAX_JOB_BYTES: usize = 128 * 1024 * 1024;
-/// Bounds the time for which applying one entry holds up everything else.
-const MAX_ENTRY_COMMANDS: usize = 1024;
-const _: () = assert!(PAGE_BYTES + 2 * MAX_FILE_BYTES < MAX_ENTRY_BYTES);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct JobId(u64);
-
-/// One command, from its arrival to its answer.
-pub(super) struct Job {
-    command: What,
-    /// The node that it may alter.
-    path: Option<Path>,
-    /// The lock that its sequencer names.
-    pub fence: Option<Path>,
-    /// The tenure that may cache what it writes.
-    pub refill: Tenure,
-    /// An evicted session that must have heard first.
-    pub evicted: Option<SessionId>,
-    responder: Option<Responder>,
-    /// When the caller is told that it is still waiting.
-    report_at: Time,
-    stage: Stage,
-    marked: Vec<Key>,
-    bytes: usize,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Stage {
-    /// Behind another's intent on the node, or a listing that waits for intents to finish.
-    Outside,
-    /// Waiting for cachers since then.
-    Gate(Time),
-    Fence,
-    Log,
-    /// Applied, and waiting for the directory's body.
-    Intent,
-}
-
-impl Job {
-    pub fn new(command: What, path: Option<Path>) -> Self {
-        Self {
-            bytes: command.encoded_len() + 8,
-            command,
-            path,
-            fence: None,
-            refill: Tenure(0),
-            evicted: None,
-            responder: None,
-            report_at: Time::NEVER,
-            stage: Stage::Outside,
-            marked: Vec::new(),
-        }
-    }
-
-    pub fn answering(self, responder: Responder) -> Self {
-        Self { responder: Some(responder), ..self }
-    }
-
-    fn op(&self) -> Option<&Op> {
-        if let What::Change(change) = &self.command { change.op.as_ref() } else { None }
-    }
-
-    /// New work is shed first: the rest keeps a session, lets go, or finishes what has begun.
-    fn is_new_work(&self) -> bool {
-        matches!(self.command, What::Change(_))
-            && !matches!(self.op(), Some(Op::Close(_) | Op::Release(_)))
-    }
-
-    /// The same for every retry of one change.
-    fn request(&self) -> Option<RequestKey> {
-        let What::Change(change) = &self.command else { return None };
-        let origin = change.origin.as_ref()?;
-        Some((
-            SessionId::from_bytes(&origin.session).ok()?,
-            origin.join,
-            origin.slot,
-            origin.serial,
-        ))
-    }
-
-    /// All that it might alter, whatever the state is by the time that it applies.
-    fn keys(&self) -> Vec<Key> {
-        let Some(path) = self.path.clone() else { return Vec::new() };
-        match (&self.command, self.op()) {
-            (What::Body(_), _) => vec![Key::Listing(path)],
-            (What::Change(change), _) if change.refusal.is_some() => Vec::new(),
-            (_, Some(Op::Open(open)))
-                if matches!(open.create(), Create::Unspecified | Create::Never) =>
-            {
-                Vec::new()
-            }
-            _ => path.parent().map(Key::Listing).into_iter().chain([Key::Node(path)]).collect(),
-        }
-    }
-}
-
-type RequestKey = (SessionId, u64, u32, u64);
 
 /// What a call that has been applied still waits for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Awaited {
     Lock(HandleRef),
     SessionGone(JoinNumber),
+}
+
+/// A call that has been applied, and is not yet answered.
+struct Waiter {
+    command: Box<What>,
+    until: Time,
+    responder: Responder,
 }
 
 /// Changes that carry one lock's sequencer. They are checked and logged in order, so a write never
@@ -147,14 +61,15 @@ pub(super) struct Gate {
     jobs: HashMap<JobId, Box<Job>>,
     last_job: u64,
     bytes: usize,
+    growth: u64,
     by_request: HashMap<RequestKey, JobId>,
     by_concern: HashMap<Concern, Vec<JobId>>,
     by_intent: HashMap<Path, Vec<JobId>>,
     by_fence: HashMap<Path, Fence>,
     deferred: Vec<JobId>,
-    queued: VecDeque<JobId>,
+    queued: Queue,
     reports: BTreeSet<(Time, JobId)>,
-    awaiting: HashMap<Awaited, (Time, Responder)>,
+    awaiting: HashMap<Awaited, Waiter>,
     awaiting_until: BTreeSet<(Time, Awaited)>,
 }
 
@@ -169,30 +84,40 @@ impl Gate {
         self.bytes >= PAGE_BYTES
     }
 
-    /// Whether the log has room for work that can wait.
+    /// How much memory the jobs may add to the partition's nodes.
+    pub fn growth(&self) -> u64 {
+        self.growth
+    }
+
+    /// Whether the next entry has room for another of the master's own commands.
     pub fn has_room(&self) -> bool {
-        self.queued.len() < MAX_ENTRY_COMMANDS / 4
+        self.queued.has_room(Rank::Sessions)
+    }
+
+    /// Whether a caller's job of `rank` must be shed. Later ranks leave room for earlier ones.
+    fn is_overloaded_for(&self, rank: Rank) -> bool {
+        let halves = match rank {
+            Rank::Sessions => 4,
+            Rank::Locks => 3,
+            Rank::Data => 2,
+        };
+        self.jobs.len() >= halves * MAX_JOBS / 2 || self.bytes >= halves * MAX_JOB_BYTES / 2
     }
 
     pub fn take_queued(&mut self) -> (Vec<JobId>, Vec<Command>) {
-        let most = self.queued.len().min(MAX_ENTRY_COMMANDS);
-        let (mut ids, mut commands) = (Vec::with_capacity(most), Vec::with_capacity(most));
-        let mut bytes = 0;
-        while bytes < PAGE_BYTES
-            && ids.len() < MAX_ENTRY_COMMANDS
-            && let Some(id) = self.queued.pop_front()
-            && let Some(job) = self.jobs.get(&id)
-        {
-            bytes += job.bytes;
-            ids.push(id);
-            commands.push(Command { what: Some(job.command.clone()) });
-        }
+        let ids = self.queued.take_entry();
+        let command = |id| Command { what: Some(self.jobs[id].command.clone()) };
+        let commands = ids.iter().map(command).collect();
         (ids, commands)
     }
 
     fn queue(&mut self, id: JobId) {
-        self.jobs.entry(id).and_modify(|job| job.stage = Stage::Log);
-        self.queued.push_back(id);
+        let job = self.jobs.get_mut(&id).expect("a job lasts until it has applied");
+        // Changes whose sequencer another partition has checked must stay in order, so they share
+        // one rank.
+        let rank = if job.stage == Stage::Fence { Rank::Data } else { job.rank() };
+        job.stage = Stage::Log;
+        self.queued.push(rank, id, job.bytes);
     }
 
     /// Makes `responder` the one that the job answers.
@@ -209,16 +134,16 @@ impl Gate {
         }
     }
 
-    fn await_until(&mut self, awaited: Awaited, until: Time, responder: Responder) {
+    fn begin_awaiting(&mut self, awaited: Awaited, waiter: Waiter) {
         if let Some(earlier) = self.stop_awaiting(awaited) {
             respond(earlier, Err(Failure::interrupted("the call was sent again")));
         }
-        self.awaiting.insert(awaited, (until, responder));
-        self.awaiting_until.insert((until, awaited));
+        self.awaiting_until.insert((waiter.until, awaited));
+        self.awaiting.insert(awaited, waiter);
     }
 
     fn stop_awaiting(&mut self, awaited: Awaited) -> Option<Responder> {
-        let (until, responder) = self.awaiting.remove(&awaited)?;
+        let Waiter { until, responder, .. } = self.awaiting.remove(&awaited)?;
         self.awaiting_until.remove(&(until, awaited));
         Some(responder)
     }
@@ -231,22 +156,25 @@ impl Reign {
     }
 
     pub(super) fn submit(&mut self, now: Now<'_>, mut job: Job) {
-        let (gate, request) = (&mut self.gate, job.request());
+        let request = job.request();
         let Some(responder) = job.responder.take() else {
             let id = self.add_job(job);
             return self.enter(now, id);
         };
-        if let Some(&id) = request.and_then(|request| gate.by_request.get(&request)) {
+        let first = request.and_then(|request| self.gate.by_request.get(&request)).copied();
+        if let Some(id) = first.filter(|id| job.is_refused() && self.restore.held.contains(id)) {
+            // The caller has lost its right while it waited, so the refusal takes the job's place.
+            self.abandon(now, id);
+        } else if let Some(id) = first {
             // The retry may come from another carrier, and leave to cache must go with the answer.
             // A proxy caches what it sent, so another change under the same id must get no leave.
-            gate.jobs.entry(id).and_modify(|first| {
+            self.gate.jobs.entry(id).and_modify(|first| {
                 let same = first.path == job.path && first.op() == job.op();
                 first.refill = if same { job.refill } else { Tenure(0) };
             });
-            return gate.attend(now.time, id, responder);
+            return self.gate.attend(now.time, id, responder);
         }
-        let room = if job.is_new_work() { 1 } else { 2 };
-        if gate.jobs.len() >= room * MAX_JOBS || gate.bytes >= room * MAX_JOB_BYTES {
+        if self.gate.is_overloaded_for(job.rank()) {
             return respond(responder, Err(overloaded("changes")));
         }
         let id = self.add_job(job);
@@ -259,23 +187,26 @@ impl Reign {
         gate.last_job += 1;
         let id = JobId(gate.last_job);
         gate.bytes += job.bytes;
+        gate.growth += job.growth;
         gate.by_request.extend(job.request().map(|request| (request, id)));
         gate.jobs.insert(id, Box::new(job));
         id
     }
 
     /// Takes a job from outside the gate as far as it can go.
-    fn enter(&mut self, now: Now<'_>, id: JobId) {
+    pub(super) fn enter(&mut self, now: Now<'_>, id: JobId) {
         let Some(job) = self.gate.jobs.get_mut(&id) else { return };
         job.stage = Stage::Outside;
-        // A deposed master could take a session that it has not heard of for lost. The log decides.
-        if let What::Change(change) = &job.command
-            && let Some(earlier) = now.state.recall(change)
-            && !matches!(&earlier, Applied::Answer(Err(failure)) if failure.code() == Code::SessionLost)
-            && earlier != Applied::Blocked
-        {
+        if let Some(earlier) = recall(now, job) {
             job.refill = Tenure(0);
             return self.conclude(now, id, earlier);
+        }
+        // An `Acquire` with no request id will be refused, so it need not wait.
+        let asks_for_lock = matches!(job.op(), Some(Op::Acquire(_))) && job.request().is_some();
+        if asks_for_lock && !job.is_refused() && self.restore.is_waiting() {
+            job.stage = Stage::Restore;
+            self.restore.held.insert(id);
+            return;
         }
         if let Some(path) =
             job.path.as_ref().filter(|_| !matches!(job.command, What::Body(_) | What::Finish(_)))
@@ -403,10 +334,17 @@ impl Reign {
         others.into_iter().for_each(|id| self.enter(now, id));
     }
 
+    /// Drops an `Acquire` that a restore has held back, and that so was never logged.
+    fn abandon(&mut self, now: Now<'_>, id: JobId) {
+        self.restore.held.remove(&id);
+        self.conclude(now, id, Applied::Blocked);
+    }
+
     /// Ends a job, and answers its caller or leaves it waiting.
     fn conclude(&mut self, now: Now<'_>, id: JobId, applied: Applied) {
         let Some(mut job) = self.gate.jobs.remove(&id) else { return };
         self.gate.bytes -= job.bytes;
+        self.gate.growth -= job.growth;
         self.gate.reports.remove(&(job.report_at, id));
         job.request().map(|request| self.gate.by_request.remove(&request));
         self.roster_command_applied(now, &job.command, &applied);
@@ -414,7 +352,7 @@ impl Reign {
         let Some(responder) = job.responder.take() else { return };
         // A later command of the same entry may have ended the wait already.
         let applied = match applied {
-            Applied::Queued(handle) => now.state.lock_request(handle),
+            Applied::Queued(_) => recall_acquire(now, &job.command),
             applied => applied,
         };
         match applied {
@@ -429,10 +367,20 @@ impl Reign {
                 respond(responder, answer);
             }
             Applied::Queued(handle) => {
-                self.gate.await_until(Awaited::Lock(handle), now.time + ACQUIRE_HOLD, responder)
+                let waiter = Waiter {
+                    command: Box::new(job.command),
+                    until: now.time + ACQUIRE_HOLD,
+                    responder,
+                };
+                self.gate.begin_awaiting(Awaited::Lock(handle), waiter);
             }
             Applied::Ending(join) if now.state.session(join).is_some() => {
-                self.gate.await_until(Awaited::SessionGone(join), now.time + CALL_HOLD, responder);
+                let waiter = Waiter {
+                    command: Box::new(job.command),
+                    until: now.time + CALL_HOLD,
+                    responder,
+                };
+                self.gate.begin_awaiting(Awaited::SessionGone(join), waiter);
             }
             Applied::Ending(_) => respond(responder, Ok(Reply::Done(Done {}))),
             Applied::Blocked | Applied::Intended => {
@@ -442,8 +390,8 @@ impl Reign {
     }
 
     pub(super) fn lock_wait_over(&mut self, now: Now<'_>, handle: HandleRef) {
-        if self.gate.awaiting.contains_key(&Awaited::Lock(handle))
-            && let Applied::Answer(answer) = now.state.lock_request(handle)
+        if let Some(waiter) = self.gate.awaiting.get(&Awaited::Lock(handle))
+            && let Applied::Answer(answer) = recall_acquire(now, &waiter.command)
             && let Some(responder) = self.gate.stop_awaiting(Awaited::Lock(handle))
         {
             respond(responder, answer);
@@ -454,6 +402,16 @@ impl Reign {
         if let Some(responder) = self.gate.stop_awaiting(Awaited::SessionGone(join)) {
             respond(responder, Ok(Reply::Done(Done {})));
         }
+    }
+
+    /// Tells the caller of a held `Acquire` why it waits. It keeps its place by calling again.
+    fn report_restore_wait(&mut self, now: Now<'_>, id: JobId) {
+        let why = self.restore_wait(now).expect("jobs are held only during the wait");
+        let job = self.gate.jobs.get_mut(&id).expect("a held job has not ended");
+        let Some(responder) = job.responder.take() else { return self.abandon(now, id) };
+        respond(responder, Err(Failure::new(Code::Waiting, why)));
+        job.report_at = now.time + CALL_HOLD;
+        self.gate.reports.insert((job.report_at, id));
     }
 
     /// Tells callers who have been held long enough that their call is still under way.
@@ -467,6 +425,10 @@ impl Reign {
         {
             self.gate.reports.pop_first();
             let Some(job) = self.gate.jobs.get(&id) else { continue };
+            if job.stage == Stage::Restore {
+                self.report_restore_wait(now, id);
+                continue;
+            }
             let why = match (job.stage, self.obstacle(job)) {
                 // Finding who is to blame takes a pass over all debts.
                 (Stage::Gate(_), Some(concern))
@@ -512,4 +474,26 @@ impl Reign {
             respond(responder, answer);
         }
     }
+}
+
+/// How the job's change stands, if an earlier attempt has settled that and the log is not needed.
+fn recall(now: Now<'_>, job: &Job) -> Option<Applied> {
+    let What::Change(change) = &job.command else { return None };
+    let has_intent = |path| now.state.node(path).and_then(Node::intent).is_some();
+    match now.state.recall(change)? {
+        // A deposed master could take a session that it has not heard of for lost. The log decides.
+        Applied::Answer(Err(failure)) if failure.code() == Code::SessionLost => None,
+        // The first attempt is an intent, and the job waits for that to be finished.
+        Applied::Blocked if job.path.as_ref().is_some_and(has_intent) => None,
+        Applied::Blocked => Some(Applied::Answer(Err(Failure::invalid(
+            "another change has used this slot and serial",
+        )))),
+        earlier => Some(earlier),
+    }
+}
+
+/// How an `Acquire` that was queued stands. Its caller hears just what a retry would.
+fn recall_acquire(now: Now<'_>, command: &What) -> Applied {
+    let What::Change(change) = command else { unreachable!("only an Acquire is queued") };
+    now.state.recall(change).expect("an Acquire that was queued has used its slot")
 }

@@ -246,6 +246,7 @@ impl Reign {
                 carrier
             }
             What::Attach(attach) if attach.carrier == attach.session => &attach.carrier,
+            What::Attach(_) => return self.proxy_attached(applied),
             What::Expire(carrier) | What::CloseSession(carrier) => carrier,
             _ => return,
         };
@@ -253,7 +254,12 @@ impl Reign {
         if let What::MayCache(command) = command {
             return self.wake_reads_of_carrier(now, id, &command.directory);
         }
+        let time = self.partition_time(now);
+        let default_lease = self.default_lease();
         let Some((tenure, lessee)) = self.grantor.find(id) else { return };
+        // Partition time runs while an entry is slow, and the carrier may have given up on the call
+        // that waited for it. It gets the time that it would have been granted, to call again.
+        lessee.data.ends = lessee.data.ends.max(time + lessee.data.asked.unwrap_or(default_lease));
         let stalled = lessee.held().is_some_and(|held| held.is_renewing());
         match (command, applied) {
             (What::Enrol(_), _) => lessee.data.enrolling = None,

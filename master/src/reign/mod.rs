@@ -3,13 +3,18 @@
 //! It is handed the time and the replicated state, and does no I/O. Its driver takes entries to
 //! append, confirmations to get and errands to run, and reports back.
 
+mod capacity;
 mod chores;
 mod gate;
 mod gathering;
 mod inspect;
+mod job;
 mod leases;
+mod pace;
+mod queue;
 mod reads;
 mod requests;
+mod restore;
 mod sessions;
 
 use std::time::Duration;
@@ -34,8 +39,6 @@ use crate::{
 
 /// How often the master has its reign confirmed when nothing else asks for that.
 const CONFIRM_EVERY: Duration = Duration::from_millis(200);
-/// Partition time runs this long past a confirmation, or past a proposal that has not applied.
-const CLOCK_SLACK: Duration = Duration::from_millis(500);
 /// How often time is logged while a timer counts down.
 const LOG_TIME_EVERY: Duration = Duration::from_millis(250);
 
@@ -84,7 +87,7 @@ struct Round {
 /// The one entry that is on its way into the log.
 struct Proposal {
     since: Time,
-    jobs: Vec<gate::JobId>,
+    jobs: Vec<job::JobId>,
 }
 
 pub(crate) struct Reign {
@@ -97,17 +100,22 @@ pub(crate) struct Reign {
     settings: Settings,
     metrics: Metrics,
     clock: PartitionClock,
+    pace: pace::Pace,
     grantor: Grantor<leases::Lease>,
     roster: leases::Roster,
     gate: gate::Gate,
     parked: reads::Parked,
     chores: chores::Chores,
+    capacity: capacity::Capacity,
+    restore: restore::Restore,
+    unused: sessions::Unused,
     next_round: Round,
     /// The round under way, and when it began.
     round: Option<(Time, Round)>,
     last_round: Time,
     proposal: Option<Proposal>,
     last_proposal: Time,
+    last_commit_took: Duration,
     gathering: gathering::Gathering,
     serial: u64,
 }
@@ -131,9 +139,13 @@ impl Reign {
             epoch: now.state.epoch(),
             partition,
             level: now.state.level(),
+            capacity: capacity::Capacity::new(partition, settings.max_partition_bytes),
+            restore: restore::Restore::new(now.state, &map, &settings),
+            unused: sessions::Unused::new(now.state),
             map,
             settings,
             clock: PartitionClock::new(now.time, now.state.time()),
+            pace: pace::Pace::default(),
             grantor: Grantor::new(rng, metrics.clone()),
             metrics,
             roster: leases::Roster::default(),
@@ -145,9 +157,14 @@ impl Reign {
             last_round: Time::ZERO,
             proposal: None,
             last_proposal: now.time,
+            last_commit_took: Duration::ZERO,
             gathering: gathering::Gathering::default(),
             serial: 0,
         };
+        if let Some(why) = reign.restore_wait(now) {
+            tracing::info!(%partition, "{why}");
+        }
+        reign.tick_restore(now);
         reign.inherit_roster(now);
         now.state.chores().into_iter().for_each(|chore| reign.add_chore(now, chore));
         reign.pump(now);
@@ -165,6 +182,11 @@ impl Reign {
 
     pub fn secret_of(&self, session: SessionId) -> Option<Bytes> {
         self.grantor.secret_of(session)
+    }
+
+    /// The share of the partition's memory limit that is in use.
+    pub fn fill_ratio(&self, now: Now<'_>) -> f64 {
+        self.capacity.fill_ratio(now.state)
     }
 
     fn partition_time(&self, now: Now<'_>) -> PartitionTime {
@@ -193,7 +215,7 @@ impl Reign {
             Request::Attach(_) | Request::EndSession(_) | Request::Evict(_) => match self
                 .session_command(request)
             {
-                Ok(command) => self.submit(now, gate::Job::new(command, None).answering(responder)),
+                Ok(command) => self.submit(now, job::Job::new(command, None).answering(responder)),
                 Err(failure) => respond(responder, Err(failure)),
             },
             request => match self.to_job(now, request, clearance) {
@@ -207,9 +229,12 @@ impl Reign {
     /// Does what is due. It is called every few tens of milliseconds.
     pub fn tick(&mut self, now: Now<'_>) {
         self.expire_carriers(now);
+        self.tick_restore(now);
+        self.tick_sessions(now);
         self.tick_gate(now);
         self.tick_reads(now);
         self.tick_chores(now);
+        self.capacity.log_fullness(now.state);
         self.pump(now);
     }
 
@@ -245,8 +270,8 @@ impl Reign {
     /// A majority has confirmed the reign since the round began.
     pub fn confirmed(&mut self, now: Now<'_>) {
         let Some((began, round)) = self.round.take() else { return };
-        let worked = self.proposal.as_ref().map_or(began, |proposal| proposal.since.min(began));
-        self.clock.wind(now.time, worked + CLOCK_SLACK);
+        let proposed = self.proposal.as_ref().map(|proposal| proposal.since);
+        self.clock.wind(now.time, self.pace.confirmed(began, now.time, proposed));
         round.renewals.into_iter().for_each(|(tenure, call)| self.grant(now, began, tenure, call));
         round.reads.into_iter().for_each(|read| self.serve(now, read));
         self.pump(now);
@@ -254,8 +279,8 @@ impl Reign {
 
     /// Whether [`next_entry`](Self::next_entry) would give one.
     pub fn wants_entry(&self, now: Now<'_>) -> bool {
-        let log_time =
-            now.state.is_counting_down() && now.time >= self.last_proposal + LOG_TIME_EVERY;
+        let counts_down = now.state.is_counting_down() || self.restore.is_counting_down(now.state);
+        let log_time = counts_down && now.time >= self.last_proposal + LOG_TIME_EVERY;
         self.proposal.is_none()
             && (self.gate.queued() > 0 || log_time || self.level > now.state.level())
             && (self.gathers_until(now.time).is_none() || self.gate.may_fill_entry())
@@ -287,8 +312,10 @@ impl Reign {
     /// The proposal has applied.
     pub fn applied(&mut self, now: Now<'_>, results: Vec<Applied>, effects: Vec<Effect>) {
         let jobs = self.proposal.take().map(|proposal| proposal.jobs).unwrap_or_default();
-        let (took, queued) = (now.time - self.last_proposal, self.gate.queued());
-        self.gathering = gathering::Gathering::after(now.time, took, jobs.len(), queued);
+        let took = now.time - self.last_proposal;
+        self.last_commit_took = took;
+        self.gathering =
+            gathering::Gathering::after(now.time, took, jobs.len(), self.gate.queued());
         jobs.into_iter()
             .zip(results)
             .for_each(|(job, applied)| self.job_applied(now, job, applied));

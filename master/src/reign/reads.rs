@@ -25,7 +25,8 @@ const MAX_PAGE_CHILDREN: usize = 2048;
 const MAX_LISTED_PER_TICK: usize = 128 * MAX_PAGE_CHILDREN;
 /// This many cachers reading one key during one change are a flood.
 const FLOOD: u32 = 32;
-/// How long a flood is held, and how long a listing keeps new intents out of its directory.
+/// How long a flood is held, how long a read waits for the right to cache, and how long a listing
+/// keeps new intents out of its directory.
 const BRIEF: Duration = Duration::from_millis(100);
 
 pub(super) struct Read {
@@ -130,8 +131,10 @@ impl Reign {
             return respond(read.responder, Err(Failure::unavailable(why)));
         }
         if self.grantor.may_cache(now.time, read.tenure) {
-            if waited < CALL_HOLD / 2
-                && let Some(carrier) = self.enrol_directory(now, read.tenure, key.directory())
+            // A read never waits for a slow disk: until the roster has the directory, the reply is
+            // uncacheable. A quick disk is worth the wait, which spares the carrier a second read.
+            if let Some(carrier) = self.enrol_directory(now, read.tenure, key.directory())
+                && waited.max(self.last_commit_took) < BRIEF
             {
                 return self.parked.park(Wait::Roster(carrier), read);
             }

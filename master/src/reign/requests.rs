@@ -2,7 +2,7 @@
 
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    Code, Failure, PartitionId, Request, Sequencer, SessionId, Tenure,
+    Code, Failure, HandleId, JoinNumber, PartitionId, Request, Sequencer, SessionId, Tenure,
     limits::{MAX_FILE_BYTES, MAX_LOCK_DELAY, MAX_SLOTS},
     time::from_ms,
     v1::{
@@ -12,12 +12,8 @@ use rimlock_proto::{
     },
 };
 
-use super::{Now, Reign, gate::Job};
+use super::{Now, Reign, capacity::Growth, job::Job};
 use crate::log::{Change, Origin, change::Op, command::What};
-use crate::state::{Node, Wish};
-
-/// What a node costs in memory beyond its name and contents.
-const NODE_OVERHEAD: u64 = 200;
 
 /// What the check of a change's ACL found.
 #[derive(Clone, Debug, Default)]
@@ -82,15 +78,6 @@ impl Op {
             _ => Ok(()),
         }
     }
-
-    /// A full partition still lets its users lock, overwrite and delete.
-    fn grows(&self, node: Option<&Node>) -> bool {
-        match (node, self) {
-            (None, op) => Wish::of_op(op).may_create(),
-            (Some(node), Self::SetContents(write)) => write.contents.len() > node.contents.len(),
-            (Some(_), _) => false,
-        }
-    }
 }
 
 impl Reign {
@@ -112,15 +99,23 @@ impl Reign {
             .ok_or_else(|| Failure::invalid("a master does not serve that call"))?;
         let path = Path::parse(path)?;
         op.check(&path)?;
-        let (totals, limit) = (now.state.totals(), self.settings.max_partition_bytes);
-        if totals.bytes as u64 + totals.nodes as u64 * NODE_OVERHEAD >= limit
-            && op.grows(now.state.node(&path))
+        let join = JoinNumber(context.id.as_ref().map_or(0, |id| id.join));
+        let from_holder = now.state.holds_exclusively((join, HandleId(context.handle)));
+        let mut growth = Growth::of(&op, &path, now.state.node(&path), from_holder);
+        if matches!(clearance, Clearance::Refused(_)) {
+            growth.bytes = 0;
+        } else if let Err(full) = self.capacity.check(now.state, self.gate.growth(), &growth) {
+            growth.bytes = 0;
+            clearance = Clearance::Refused(full);
+        } else if matches!(op, Op::TryAcquire(_))
+            && let Some(why) = self.restore_wait(now)
         {
-            let why =
-                format!("partition {} is full: it holds at most {limit} bytes", self.partition);
-            clearance = Clearance::Refused(Failure::new(Code::Limit, why));
+            let why = format!("{path} cannot be locked yet: {why}");
+            clearance = Clearance::Refused(Failure::new(Code::Busy, why));
         }
-        change_job(path, std::mem::take(context), op, clearance, self.partition)
+        let mut job = change_job(path, std::mem::take(context), op, clearance, self.partition)?;
+        job.growth = growth.bytes;
+        Ok(job)
     }
 }
 

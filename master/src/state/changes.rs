@@ -19,6 +19,14 @@ struct Call<'a> {
     handle: Option<HandleRef>,
 }
 
+impl AnswerRecord {
+    /// The answer, unless the change still waits for a lock or for its intent.
+    fn outcome(&self) -> Option<Outcome> {
+        let reply = self.reply.clone().map(|reply| Ok(Reply::Change(reply)));
+        reply.or_else(|| self.failure.clone().map(Err))
+    }
+}
+
 impl State {
     /// How a change stands if it has been applied before, or can never be.
     pub fn recall(&self, change: &Change) -> Option<Applied> {
@@ -29,17 +37,16 @@ impl State {
         };
         let last = session.answers.get(&origin.slot).map(|answer| &answer.record);
         let last = last.filter(|last| last.serial >= origin.serial)?;
-        Some(match (&last.reply, &last.failure) {
+        Some(match last.outcome() {
             _ if last.serial > origin.serial => Applied::Answer(Err(Failure::new(
                 Code::Superseded,
                 "a later change has used this slot",
             ))),
-            (Some(reply), _) => Applied::Answer(Ok(Reply::Change(reply.clone()))),
-            (_, Some(failure)) => Applied::Answer(Err(failure.clone())),
-            _ if matches!(change.op, Some(Op::Acquire(_))) => {
+            Some(outcome) => Applied::Answer(outcome),
+            None if matches!(change.op, Some(Op::Acquire(_))) => {
                 self.lock_request((join, HandleId(change.handle)))
             }
-            _ => Applied::Blocked,
+            None => Applied::Blocked,
         })
     }
 
@@ -122,11 +129,9 @@ impl State {
             }
             Op::Delete(delete) => self.delete(&call, delete.if_generation),
             Op::SetAcl(set) => self.set_acl(&call, set.acl.as_ref()),
-            Op::Acquire(ask) => {
-                self.acquire(path, handle.ok_or_else(needs_handle)?, mode(ask.mode()), true)
-            }
-            Op::TryAcquire(ask) => {
-                self.acquire(path, handle.ok_or_else(needs_handle)?, mode(ask.mode()), false)
+            Op::Acquire(ask) | Op::TryAcquire(ask) => {
+                let (handle, origin) = handle.zip(origin).ok_or_else(needs_handle)?;
+                self.acquire(path, handle, origin, mode(ask.mode()), matches!(op, Op::Acquire(_)))
             }
             Op::Close(_) | Op::Release(_) => Err(needs_handle()),
             Op::Sweep(_) if self.node(path).is_some_and(Node::is_sweepable) => {

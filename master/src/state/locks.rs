@@ -2,12 +2,12 @@
 
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
-use rimlock_proto::{Code, Failure, Mode, Reply, Sequencer, time::from_ms, v1::ChangeReply};
+use rimlock_proto::{Code, Failure, Level, Mode, Reply, Sequencer, time::from_ms, v1::ChangeReply};
 
 use super::{
     Applied, Chore, DONE, Dirty, Effect, HandleRef, Node, Session, State, changes::invalid_handle,
 };
-use crate::log::HandleRecord;
+use crate::log::{HandleRecord, Origin, SlotSerial};
 
 impl State {
     pub fn handle(&self, (join, id): HandleRef) -> Option<&HandleRecord> {
@@ -21,6 +21,7 @@ impl State {
         else {
             return;
         };
+        let gives_up_waiting = record.place != 0 && mode.is_none();
         match (record.mode, record.place) {
             (0, _) => {}
             (_, 0) => self.totals.holders -= 1,
@@ -36,6 +37,27 @@ impl State {
             _ => self.totals.waiters += 1,
         }
         self.dirty.insert(Dirty::Handle(join, id));
+        if gives_up_waiting {
+            self.remember_lock_answer((join, id));
+        }
+    }
+
+    /// Stores the answer to the handle's `Acquire`, whose wait has ended. A retry then gets that
+    /// answer, whatever becomes of the lock. A handle names its `Acquire` only from level 2.
+    fn remember_lock_answer(&mut self, handle: HandleRef) {
+        if let Some(SlotSerial { slot, serial }) = self.handle(handle).and_then(|h| h.acquire)
+            && let Applied::Answer(answer) = self.lock_request(handle)
+        {
+            let origin = Origin { join: handle.0.0, slot, serial, ..Origin::default() };
+            self.remember(&origin, Some(&answer));
+        }
+    }
+
+    /// Whether the handle holds its lock, and alone.
+    pub fn holds_exclusively(&self, handle: HandleRef) -> bool {
+        self.handle(handle).is_some_and(|record| {
+            record.place == 0 && Mode::from_wire(record.mode()) == Some(Mode::Exclusive)
+        })
     }
 
     /// Adds a handle, new or from a checkpoint, to its session and its node.
@@ -67,6 +89,7 @@ impl State {
         &mut self,
         path: &Path,
         handle: HandleRef,
+        origin: &Origin,
         mode: Mode,
         wait: bool,
     ) -> Result<Applied, Failure> {
@@ -89,6 +112,12 @@ impl State {
         if free || wait {
             lock.waiters.insert(place, (handle, mode));
             self.set_claim(handle, Some(mode), place);
+            if self.level() >= Level::new(2)
+                && let Some(session) = self.sessions.get_mut(&handle.0)
+                && let Some(record) = session.handles.get_mut(&handle.1)
+            {
+                record.acquire = Some(SlotSerial { slot: origin.slot, serial: origin.serial });
+            }
         }
         self.grant(path);
         self.changed(path, true);
@@ -98,8 +127,8 @@ impl State {
         Ok(self.lock_request(handle))
     }
 
-    /// How the handle's request for its lock stands.
-    pub fn lock_request(&self, handle: HandleRef) -> Applied {
+    /// How the handle's request for its lock stands now.
+    pub(super) fn lock_request(&self, handle: HandleRef) -> Applied {
         if self.session(handle.0).is_none_or(Session::has_ended) {
             return Applied::Answer(Err(self.session_lost()));
         }
@@ -123,15 +152,16 @@ impl State {
 
     /// Gives the lock to the first waiters that can have it, skipping ended sessions.
     fn grant(&mut self, path: &Path) {
+        let mut granted = Vec::new();
         while let Some(lock) = self.node(path).and_then(Node::activity)
             && let Some((_, &(handle, mode))) = lock.waiters.first_key_value()
         {
             let alive = self.session(handle.0).is_some_and(|session| !session.has_ended());
             if alive && !lock.admits(mode) {
-                return;
+                break;
             }
             self.set_claim(handle, alive.then_some(mode), 0);
-            let Some(node) = self.node_mut(path) else { return };
+            let Some(node) = self.node_mut(path) else { break };
             let lock = node.activity_mut();
             lock.waiters.pop_first();
             if alive && lock.holders.insert(handle) {
@@ -140,7 +170,11 @@ impl State {
                 lock.conflicts =
                     if first || lock.conflicts > 0 { lock.waiters.len() as u64 } else { 0 };
                 node.lock_generation += u64::from(first);
+                granted.push(handle);
             }
+        }
+        for handle in granted {
+            self.remember_lock_answer(handle);
         }
     }
 

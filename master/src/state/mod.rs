@@ -174,10 +174,11 @@ impl State {
             What::Enrol(enrol) => self.enrol(enrol)?,
             What::MayCache(command) => self.may_cache(command)?,
             What::Expire(id) => self.expire(SessionId::from_bytes(id)?.into()),
-            What::Unbind(unbind) => self.unbind(unbind),
+            What::Unbind(unbind) => self.unbind(unbind)?,
             What::Evict(id) => self.evict(SessionId::from_bytes(id)?)?,
             What::Body(step) => self.change_body(step)?,
             What::Finish(finish) => self.finish(finish)?,
+            What::LeaseLimit(limit) => self.raise_lease_limit(limit),
         }
         Ok(Applied::Answer(DONE))
     }

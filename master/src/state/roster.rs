@@ -6,7 +6,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use rimlock_grantor::PartitionTime;
 use rimlock_proto::{
-    CarrierId, Code, Failure, HandleId, JoinNumber, SessionId, time::from_ms, v1::AttachReply,
+    CarrierId, Code, Failure, HandleId, JoinNumber, Level, SessionId, time::from_ms,
+    v1::AttachReply,
 };
 
 use super::{Applied, Chore, DONE, Dirty, Effect, Listed, State};
@@ -45,6 +46,11 @@ impl Session {
 
     pub fn has_ended(&self) -> bool {
         self.record.ended.is_some()
+    }
+
+    /// Whether it lives and has made no change, so that it holds nothing.
+    pub fn is_unused(&self) -> bool {
+        !self.has_ended() && self.answers.is_empty()
     }
 }
 
@@ -100,6 +106,9 @@ impl State {
         carrier.longest_lease_ms = enrol.longest_lease_ms;
         carrier.identity.clone_from(&enrol.identity);
         self.dirty.insert(Dirty::Carrier(id));
+        if self.level() >= Level::new(2) {
+            self.meta.longest_lease_ms = self.meta.longest_lease_ms.max(enrol.longest_lease_ms);
+        }
         Ok(())
     }
 
@@ -171,12 +180,20 @@ impl State {
         )
     }
 
-    pub(super) fn unbind(&mut self, unbind: &Unbind) {
-        self.edit_session(JoinNumber(unbind.join), |session| {
-            if session.carrier == unbind.carrier && session.moves == unbind.moves {
-                session.carrier.clear();
-            }
+    pub(super) fn unbind(&mut self, unbind: &Unbind) -> Result<(), Failure> {
+        let join = JoinNumber(unbind.join);
+        let bound = self.session(join).filter(|session| {
+            session.record.carrier == unbind.carrier && session.record.moves == unbind.moves
         });
+        let is_expiry = bound.is_some_and(|session| !session.is_unused());
+        if bound.is_some() {
+            self.edit_session(join, |session| session.carrier.clear());
+        }
+        if unbind.fail_unless_expiry && !is_expiry {
+            let why = "the session had moved, had ended or was never used";
+            return Err(Failure::new(Code::CheckIn, why));
+        }
+        Ok(())
     }
 
     pub(super) fn evict(&mut self, id: SessionId) -> Result<(), Failure> {
@@ -203,8 +220,10 @@ impl State {
             && until <= self.time()
         {
             self.orphans.pop_first();
+            if self.session(join).is_some_and(|session| !session.is_unused()) {
+                self.effects.push(Effect::SessionExpired);
+            }
             self.end_session(join, false);
-            self.effects.push(Effect::SessionExpired);
         }
     }
 

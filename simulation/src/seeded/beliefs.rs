@@ -8,9 +8,10 @@ use std::{
 
 use parking_lot::Mutex;
 use rimlock_client::{Client, Event, EventKind, Handle, Lock, Mode, Status, Watch};
+use rimlock_proto::Level;
 
 use super::{Climate, Promise, Run, Verdict, calls::upholds, ensure, user::User};
-use crate::{Death, History, Stay, history::at};
+use crate::{Death, History, history::at};
 
 /// Timers tick, and ending a session takes a few messages and an entry.
 const PROMPTLY: Duration = Duration::from_millis(300);
@@ -96,6 +97,13 @@ impl Run {
     /// Holds at every moment, even of a user that is paused.
     pub(super) fn check_beliefs(&self, history: &History) -> Verdict {
         let mut locks = living(&mut self.beliefs.lock().locks);
+        // The old cell's holders may go on for as long as one of this cell's could.
+        let plan = self.cell.plan();
+        let too_soon =
+            plan.restored && self.cell.now() < plan.master.leases.max + Duration::from_secs(1);
+        ensure(!too_soon || locks.is_empty(), Promise::OneHolder, || {
+            format!("{} has a lock just after the restore", locks[0].0)
+        })?;
         locks.retain(|(_, lock)| lock.status() == Status::Safe);
         for (place, (user, lock)) in locks.iter().enumerate() {
             let held = lock.sequencer();
@@ -126,9 +134,13 @@ impl Run {
             let doing = user.state.lock().doing;
             ensure(doing.is_empty(), Promise::Recovery, || format!("{user} is still {doing}"))?;
         }
+        let levels = &history.levels;
+        ensure(levels.values().all(|&level| level == Level::CURRENT), Promise::Recovery, || {
+            format!("the partitions are at the levels {levels:?}")
+        })?;
         let torn = history.torn_directory();
         ensure(torn.is_none(), Promise::Recovery, || format!("the directory {torn:?} is torn"))?;
-        for stay in history.stays().filter(|stay| stay.ended.is_none() && self.must_end(stay)) {
+        for stay in history.stays().filter(|stay| stay.ended.is_none()) {
             let owns = |user: &Arc<User>| {
                 user.process.death().is_none() && user.state.lock().session == stay.session
             };
@@ -162,12 +174,6 @@ impl Run {
         Ok(())
     }
 
-    /// A first `Attach` that arrives after its session has come and gone leaves an empty record,
-    /// which lasts as long as its proxy does.
-    fn must_end(&self, stay: &Stay) -> bool {
-        stay.used || self.climate != Climate::Storm
-    }
-
     /// Sessions ended no sooner and no later than they should have.
     pub(super) fn check_ends(&self) -> Verdict {
         let (history, plan) = (self.cell.history(), self.cell.plan());
@@ -175,7 +181,7 @@ impl Run {
         for user in self.users.lock().iter() {
             let state = user.state.lock();
             for stay in history.stays().filter(|stay| stay.session == state.session) {
-                let Some(ended) = stay.ended.filter(|_| self.must_end(stay)) else { continue };
+                let Some(ended) = stay.ended else { continue };
                 let Some(died) = state.died.filter(|&died| died < ended) else {
                     ensure(self.climate == Climate::Storm, Promise::LocksOutliveOutages, || {
                         format!("{user} lost {stay:?}")

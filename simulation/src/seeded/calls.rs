@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use rimlock_client::{Entry, Error, Mode, Sequencer, Stat};
-use rimlock_proto::{Code, Outcome, Reply, Request, v1};
+use rimlock_proto::{Code, Level, Outcome, Reply, Request, v1};
 
 use super::{Promise, Run, Verdict, ensure};
 use crate::{
@@ -130,9 +130,12 @@ impl Run {
     pub(super) fn compare_answers(self: &Arc<Self>) {
         let (run, mut answers) = (Arc::downgrade(self), BTreeMap::<_, Outcome>::new());
         let mut newest_asks = BTreeMap::new();
+        // At the first level, an `Acquire` that had to wait has no stored answer.
+        let stores_waits = self.cell.plan().level > Level::FIRST;
         self.cell.tap(move |message| {
             if let Request::Acquire(ask) | Request::TryAcquire(ask) = message.request
                 && let Some(v1::Context { id: Some(id), handle, .. }) = &ask.context
+                && !stores_waits
             {
                 let newest = newest_asks.entry((id.secret.clone(), *handle)).or_insert(0);
                 *newest = id.serial.max(*newest);
@@ -149,8 +152,8 @@ impl Run {
                 _ => return,
             };
             let mut request = message.request.clone();
-            // A wait for a lock is answered from how it stands by then.
-            let waits = matches!(request, Request::Acquire(_));
+            // Without one, it is answered from how the lock stands by then.
+            let waits = !stores_waits && matches!(request, Request::Acquire(_));
             let Some(id) = request.as_change().and_then(|(_, context)| context.id.take()) else {
                 return;
             };

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use rimlock_proto::PartitionId;
+use rimlock_proto::{Level, PartitionId};
 
 use super::{Climate, Run};
 use crate::{Death, Process, Weather, cell::SERVERS, world::Dice};
@@ -11,6 +11,7 @@ use crate::{Death, Process, Weather, cell::SERVERS, world::Dice};
 enum Fault {
     KillUser,
     Election,
+    SlowDisks,
     StallDisks,
     KillServer,
     KillEveryServer,
@@ -31,6 +32,7 @@ use Fault::*;
 
 const OUTAGES: &[Fault] = &[
     Election,
+    SlowDisks,
     StallDisks,
     KillServer,
     KillEveryServer,
@@ -73,6 +75,9 @@ impl Run {
             let slowness = *dice.pick(&[Duration::ZERO, self.lease / 4, self.lease]);
             cell.logs().iter().for_each(|log| log.set_slowness(slowness));
         }
+        if cell.plan().level < Level::CURRENT {
+            tokio::spawn(self.clone().raise_level(dice.fork()));
+        }
         let gap = self.lease / *dice.pick(&[1, 2, 4]);
         loop {
             cell.sleep_until(self.calm_at.min(cell.now() + dice.span(Duration::ZERO..2 * gap)))
@@ -88,6 +93,17 @@ impl Run {
         // The last faults are undone at this very moment.
         cell.sleep(Duration::from_millis(1)).await;
         (0..cell.plan().proxies).for_each(|proxy| cell.start_proxy(proxy));
+    }
+
+    /// The servers hear of the new level one by one, amid the work and the faults.
+    async fn raise_level(self: Arc<Self>, dice: Dice) {
+        let cell = &self.cell;
+        cell.sleep_until(dice.span(cell.now()..self.calm_at)).await;
+        let first = dice.below(SERVERS);
+        for server in first..first + SERVERS {
+            cell.raise_level(server % SERVERS);
+            cell.sleep(dice.any_span(self.lease)).await;
+        }
     }
 
     async fn inflict(self: Arc<Self>, fault: Fault, dice: Dice) {
@@ -110,6 +126,11 @@ impl Run {
                 self.add_user();
             }
             Election => log.elect_any(),
+            SlowDisks => {
+                log.set_sync_time(dice.span(Duration::from_millis(100)..self.lease));
+                a_while.await;
+                log.set_sync_time(Duration::ZERO);
+            }
             StallDisks => {
                 log.stall(true);
                 a_while.await;

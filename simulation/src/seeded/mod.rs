@@ -20,6 +20,7 @@ use calls::Calls;
 use parking_lot::Mutex;
 use rimlock_client::carrier::Signal;
 use rimlock_grantor::LeasePolicy;
+use rimlock_proto::Level;
 use user::{Names, User};
 
 use crate::{Cell, Plan, world::Dice};
@@ -147,6 +148,8 @@ pub fn plan(seed: u64) -> Plan {
     plan.master.leases = LeasePolicy { default: lease, max: 2 * lease };
     plan.master.max_renewals = *dice.pick(&[2, 5000, 5000]);
     plan.proxy.leases = LeasePolicy { default: lease, max: lease };
+    plan.level = if dice.chance(0.25) { Level::FIRST } else { Level::CURRENT };
+    plan.restored = dice.chance(0.15);
     plan
 }
 

@@ -5,6 +5,7 @@
 
 mod access;
 mod cache;
+mod capacity;
 mod deaths;
 mod directories;
 mod events;
@@ -14,7 +15,9 @@ mod limits;
 mod locks;
 mod memory;
 mod proxies;
+mod restores;
 mod retries;
 mod seeds;
 mod sessions;
+mod slowness;
 mod support;

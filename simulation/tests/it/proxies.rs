@@ -220,3 +220,78 @@ fn a_dead_proxys_clients_come_spread_out_and_stay_while_they_are_being_attached(
         assert!(check_ins[99] - check_ins[0] > ms(7), "{check_ins:?}");
     });
 }
+
+fn expiries(cell: &Cell, proxy: usize) -> f64 {
+    cell.proxy_metric(proxy, "rimlock_sessions_expired_total").unwrap()
+}
+
+#[test]
+fn a_proxy_counts_the_sessions_that_expire_and_not_those_that_move() {
+    for (is_paused, outage) in [(true, secs(10)), (true, secs(40)), (false, secs(40))] {
+        script(async move |cell| {
+            let (_writer, files) = writer(&cell).await;
+            let (holder, reader) =
+                (User::new(&cell, "a", PROXIED).await, User::new(&cell, "b", PROXIED).await);
+            let locks = [holder.take(&files[0]).await, holder.take(&files[1]).await];
+            let _watch = reader.watch(&files[0]).await.unwrap();
+            if is_paused {
+                cell.proxy(0).pause();
+                cell.sleep(outage).await;
+                cell.proxy(0).resume();
+            } else {
+                ["a", "b"].iter().for_each(|client| cell.part(client, "p0"));
+                cell.sleep(outage).await;
+            }
+            assert_kept(&cell, &locks[0]).await;
+            assert_eq!([expiries(&cell, 0), expiries(&cell, 1)], [0.0, 0.0]);
+
+            holder.process.kill(Death::Closed);
+            cell.sleep(2 * LEASE).await;
+            assert_eq!([expiries(&cell, 0), expiries(&cell, 1)], [0.0, 1.0]);
+        });
+    }
+}
+
+#[test]
+fn a_copy_of_a_first_attach_that_comes_after_the_sessions_end_leaves_nothing() {
+    for fails_over in [false, true] {
+        script(async move |cell| {
+            let attaches = record(&cell, |m| m.asks("Attach").then(|| m.request.clone()));
+            let user = User::new(&cell, "c", "p0").await;
+            let (path, session) = (file(&cell, 0, 0), user.session_id().unwrap());
+            user.put(&path, "").await.unwrap();
+            user.close().await;
+            let left = || {
+                let history = cell.history();
+                history
+                    .stays()
+                    .filter(|stay| stay.session == session && stay.ended.is_none())
+                    .count()
+            };
+            assert_eq!(left(), 0);
+
+            let is_in_first = |r: &&Request| matches!(r, Request::Attach(a) if a.partition == 0);
+            let copy = attaches.lock().iter().find(is_in_first).unwrap().clone();
+            send(&cell.proxy(0), "s0", copy).await.unwrap();
+            assert_eq!(left(), 1);
+            if fails_over {
+                fail_over(&cell, 0).await;
+            }
+            cell.sleep(LEASE + secs(2)).await;
+            assert_eq!((left(), expiries(&cell, 0)), (0, 0.0));
+        });
+    }
+}
+
+#[test]
+fn a_session_that_has_joined_and_made_no_change_yet_is_kept() {
+    script(async |cell| {
+        let ((_writer, [file, _]), user) = (writer(&cell).await, User::new(&cell, "c", "p0").await);
+        let change = cell.trap(|m| m.asks("SetContents"));
+        let mut write = pin!(user.put(&file, "late"));
+        still_waits(&cell, 3 * LEASE, &mut write).await;
+        change.release();
+        write.await.unwrap();
+        assert!(cell.history().stays().all(|stay| stay.ended.is_none()));
+    });
+}

@@ -1,6 +1,7 @@
 use std::pin::pin;
 
 use rimlock_client::PutOptions;
+use rimlock_proto::v1::Context;
 
 use crate::support::*;
 
@@ -89,5 +90,61 @@ fn a_change_whose_master_died_before_answering_has_one_effect_and_its_first_answ
             assert_eq!(lock.sequencer().generation(), before + round);
             lock.release().await.unwrap();
         }
+    });
+}
+
+fn acquire() -> Request {
+    Request::Acquire(Default::default())
+}
+
+#[test]
+fn an_acquire_that_waited_gives_every_retry_its_first_answer() {
+    script(async |cell| {
+        let ((holder, [path, _]), raw) = (writer(&cell).await, Raw::check_in(&cell, "raw").await);
+        let lock = holder.take(&path).await;
+        let open = Request::Open(Default::default());
+        let handle = raw.change(open, &path, 1, 0).await.unwrap().handle;
+        let ask = |slot| raw.change_as(raw.id(slot, 2), acquire(), &path, handle);
+        let release =
+            |serial| raw.change(Request::Release(Default::default()), &path, serial, handle);
+
+        let mut cancelled = pin!(ask(1));
+        still_waits(&cell, MOMENT, &mut cancelled).await;
+        release(2).await.unwrap();
+        assert_eq!(cancelled.await, Err(Code::InvalidHandle));
+
+        let mut waiting = pin!(ask(2));
+        still_waits(&cell, MOMENT, &mut waiting).await;
+        lock.release().await.unwrap();
+        let granted = waiting.await.unwrap();
+        holder.put(&path, "changed").await.unwrap();
+        assert_eq!(ask(2).await, Ok(granted.clone()));
+        assert_eq!(ask(1).await, Err(Code::InvalidHandle));
+
+        release(3).await.unwrap();
+        cell.logs()[0].checkpoint(0);
+        cell.kill_server(0, Death::Closed);
+        cell.start_server(0);
+        cell.logs()[0].elect(0);
+        cell.sleep(MOMENT).await;
+        assert_eq!(ask(2).await, Ok(granted));
+        assert_eq!(cell.history().node(&path).unwrap().stat.lock, 0);
+    });
+}
+
+#[test]
+fn another_change_under_the_id_of_a_waiting_acquire_is_refused_and_logs_nothing() {
+    script(async |cell| {
+        let ((holder, [path, _]), raw) = (writer(&cell).await, Raw::check_in(&cell, "raw").await);
+        let _lock = holder.take(&path).await;
+        let open = Request::Open(Default::default());
+        let handle = raw.change(open, &path, 1, 0).await.unwrap().handle;
+        still_waits(&cell, MOMENT, raw.change(acquire(), &path, 2, handle)).await;
+        let before = cell.logs()[0].committed();
+        for other in [Request::TryAcquire(Default::default()), write("", "", Context::default())] {
+            assert_eq!(raw.change(other, &path, 2, handle).await, Err(Code::Invalid));
+        }
+        still_waits(&cell, secs(2), raw.change(acquire(), &path, 2, handle)).await;
+        assert_eq!(cell.logs()[0].committed(), before);
     });
 }

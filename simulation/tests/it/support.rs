@@ -49,6 +49,14 @@ where
     run(Plan::new(0), Box::new(move |cell| Box::pin(script(cell))));
 }
 
+/// Runs a script in a cell of another shape than the default.
+pub fn planned<F>(plan: Plan, script: impl FnOnce(Arc<Cell>) -> F + Send + 'static)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    run(plan, Box::new(move |cell| Box::pin(script(cell))));
+}
+
 /// The script is boxed, so that the runtime is compiled once and not for every test.
 fn run(plan: Plan, script: Box<dyn FnOnce(Arc<Cell>) -> BoxFuture<'static, ()> + Send>) {
     Cell::run(plan, script).unwrap_or_else(|why| panic!("seed {}: {why}", plan.seed));
@@ -306,12 +314,22 @@ impl Raw {
     /// Makes a change in slot 0.
     pub async fn change(
         &self,
-        mut request: Request,
+        request: Request,
         path: &str,
         serial: u64,
         handle: u64,
     ) -> Result<ChangeReply, Code> {
-        let id = self.id(0, serial);
+        self.change_as(self.id(0, serial), request, path, handle).await
+    }
+
+    /// Makes a change under `id`.
+    pub async fn change_as(
+        &self,
+        id: Option<RequestId>,
+        mut request: Request,
+        path: &str,
+        handle: u64,
+    ) -> Result<ChangeReply, Code> {
         let (text, context) = request.as_change().unwrap();
         (*text, *context) = (path.into(), Context { id, handle, ..Context::default() });
         self.call(request).await.map_err(|failure| failure.code())

@@ -1,0 +1,149 @@
+//! The limit on a partition's memory, and the headroom above it.
+//!
+//! Whoever fills a partition with data must not stop everybody else from locking, electing and
+//! announcing. What those create is small, so it may go on into a bounded headroom.
+
+use rimlock_partition_map::Path;
+use rimlock_proto::{Code, Failure, PartitionId};
+
+use crate::{
+    log::change::Op,
+    state::{Node, State, Wish},
+};
+
+/// The largest value that counts as a leader's or a member's, and not as data.
+pub(super) const SMALL_VALUE_BYTES: usize = 4096;
+/// What a node costs in memory beyond its name and contents.
+const NODE_OVERHEAD: u64 = 200;
+/// It is several times the largest file, by which data can overshoot the limit.
+const MIN_HEADROOM: u64 = 1 << 20;
+/// The share of the limit at which the log warns, as the alert does.
+const NEARLY_FULL: f64 = 0.8;
+/// The share below which the warnings are over. The gap keeps the log from repeating itself.
+const ROOMY: f64 = 0.75;
+
+/// How much a change may add to the partition, and what for.
+pub(super) struct Growth {
+    pub bytes: u64,
+    purpose: Purpose,
+}
+
+enum Purpose {
+    Data,
+    /// It may be a lock's missing parent. But it may as well be a parent for more data, so
+    /// directories get only half of the headroom.
+    Directory,
+    /// A lock's empty file, a leader's value or an ephemeral node.
+    Coordination,
+}
+
+impl Growth {
+    /// The growth from `op` on the `node` at `path`. It comes `from_holder` if it is made through
+    /// the handle that holds the node's exclusive lock.
+    pub fn of(op: &Op, path: &Path, node: Option<&Node>, from_holder: bool) -> Self {
+        let size = match op {
+            Op::SetContents(write) => write.contents.len(),
+            Op::Open(open) => open.contents.len(),
+            _ => 0,
+        };
+        let bytes = match (node, op) {
+            (None, _) if Wish::of_op(op).may_create() => {
+                NODE_OVERHEAD + (path.name().len() + size) as u64
+            }
+            (Some(node), Op::SetContents(_)) => size.saturating_sub(node.contents.len()) as u64,
+            _ => 0,
+        };
+        let purpose = match op {
+            _ if size > SMALL_VALUE_BYTES => Purpose::Data,
+            Op::SetContents(_) if from_holder => Purpose::Coordination,
+            Op::Open(open) if open.ephemeral => Purpose::Coordination,
+            Op::Open(open) if open.directory => Purpose::Directory,
+            Op::Open(_) if size == 0 => Purpose::Coordination,
+            Op::MakeDirectory(_) => Purpose::Directory,
+            _ => Purpose::Data,
+        };
+        Self { bytes, purpose }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fullness {
+    Roomy,
+    NearlyFull,
+    Full,
+    NoHeadroom,
+}
+
+pub(super) struct Capacity {
+    partition: PartitionId,
+    limit: u64,
+    /// The worst that has been logged since the partition last had room.
+    logged: Fullness,
+}
+
+impl Capacity {
+    pub fn new(partition: PartitionId, limit: u64) -> Self {
+        Self { partition, limit, logged: Fullness::Roomy }
+    }
+
+    fn limit_for(&self, purpose: &Purpose) -> u64 {
+        let headroom = (self.limit / 8).max(MIN_HEADROOM);
+        self.limit.saturating_add(match purpose {
+            Purpose::Data => 0,
+            Purpose::Directory => headroom / 2,
+            Purpose::Coordination => headroom,
+        })
+    }
+
+    /// The share of the limit that is in use. It is above 1 in the headroom.
+    pub fn fill_ratio(&self, state: &State) -> f64 {
+        used(state) as f64 / self.limit as f64
+    }
+
+    /// Refuses a `growth` that has no room. What is `promised` to changes under way counts as used,
+    /// or a burst of writes would take the headroom before the first of them had applied.
+    pub fn check(&self, state: &State, promised: u64, growth: &Growth) -> Result<(), Failure> {
+        if growth.bytes == 0 || used(state) + promised < self.limit_for(&growth.purpose) {
+            return Ok(());
+        }
+        let what = match growth.purpose {
+            Purpose::Data => "is full",
+            Purpose::Directory | Purpose::Coordination => "is full, and so is its headroom",
+        };
+        let why =
+            format!("partition {} {what}: it holds at most {} bytes", self.partition, self.limit);
+        Err(Failure::new(Code::Limit, why))
+    }
+
+    /// Logs each step towards a full partition once, and the return to a roomy one.
+    pub fn log_fullness(&mut self, state: &State) {
+        let (partition, limit) = (self.partition, self.limit);
+        let used = used(state);
+        let ratio = self.fill_ratio(state);
+        if self.logged != Fullness::Roomy && ratio < ROOMY {
+            self.logged = Fullness::Roomy;
+            tracing::info!(%partition, used, limit, "the partition has room again");
+        }
+        let (fullness, what) = if used >= self.limit_for(&Purpose::Coordination) {
+            (Fullness::NoHeadroom, "is full, and refuses even new locks and ephemeral nodes")
+        } else if used >= limit {
+            (Fullness::Full, "is full, and refuses new data")
+        } else if ratio >= NEARLY_FULL {
+            (Fullness::NearlyFull, "is nearly full")
+        } else {
+            return;
+        };
+        if fullness > self.logged {
+            self.logged = fullness;
+            tracing::warn!(
+                %partition, used, limit,
+                "the partition {what}: delete files, or raise --max-partition-mib"
+            );
+        }
+    }
+}
+
+fn used(state: &State) -> u64 {
+    let totals = state.totals();
+    totals.bytes as u64 + totals.nodes as u64 * NODE_OVERHEAD
+}
