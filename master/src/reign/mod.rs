@@ -327,7 +327,11 @@ impl Reign {
         match effect {
             Effect::Changed { .. } if !self.grantor.has_watchers() => {}
             Effect::Changed { path, stat, version, only_lock } => {
-                let parent = path.parent().filter(|_| !only_lock).map(Key::Listing);
+                // A listing shows whether a leader's value is still live, so its going is news there.
+                let has_lost_leader =
+                    stat.as_ref().is_some_and(|stat| stat.elected && !stat.written_by_holder);
+                let parent =
+                    path.parent().filter(|_| !only_lock || has_lost_leader).map(Key::Listing);
                 for key in parent.into_iter().chain([Key::Node(path.clone())]) {
                     if self.grantor.is_watched(&key) {
                         let child = matches!(key, Key::Listing(_));

@@ -46,7 +46,7 @@ const DONE: Outcome = Ok(Reply::Done(v1::Done {}));
 /// What a master must act on. Other replicas drop these.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Effect {
-    /// A node is now like this. Its parent's watchers care unless only its lock changed.
+    /// A node is now like this. Its parent's watchers seldom care if only its lock changed.
     Changed {
         path: Path,
         stat: Option<v1::Stat>,
