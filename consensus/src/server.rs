@@ -112,6 +112,11 @@ impl Server {
         life.tasks.wait().await;
     }
 
+    /// Stops the replicas for good, since a machine cannot go on.
+    pub fn fail(&self, cause: String) {
+        self.0.life.fail(cause);
+    }
+
     /// Ends, with the cause, if the disk or a machine fails for good. The replicas have then
     /// stopped, and the process should exit.
     pub async fn failed(&self) -> String {

@@ -10,6 +10,7 @@
 
 mod acl_reader;
 mod backup;
+mod panics;
 mod partition;
 mod reign;
 mod replicas;

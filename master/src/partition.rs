@@ -21,6 +21,7 @@ use tokio::{sync::Notify, task::JoinSet};
 
 use crate::{
     log::Entry,
+    panics::Panics,
     reign::{Clearance, Errand, Now, Reign, Settings},
     state::{State, Wish},
 };
@@ -42,6 +43,7 @@ pub(crate) struct Partition {
     pub metrics: Metrics,
     gauges: Gauges,
     runtime: tokio::runtime::Handle,
+    panics: Panics,
     inner: Mutex<Inner>,
     /// Raised when a reign begins.
     pub began: Signal,
@@ -82,6 +84,7 @@ impl Partition {
         settings: Settings,
         recorder: &dyn Recorder,
         runtime: tokio::runtime::Handle,
+        panics: Panics,
     ) -> Arc<Self> {
         let labels = [Label::new("partition", id.to_string())];
         let gauge = |name, help| Metrics::gauge(recorder, name, help, &labels);
@@ -114,6 +117,7 @@ impl Partition {
             metrics,
             gauges,
             runtime,
+            panics,
             inner,
             began,
         })
@@ -156,6 +160,7 @@ impl Partition {
             return None;
         };
         let now = Now { time: self.router.env().clock.now(), state: &inner.state };
+        let _guard = self.panics.guard();
         let result = step(reign, now);
         if reign.wants_entry(now) {
             wake.entry.notify_one();
@@ -178,6 +183,7 @@ impl Partition {
     }
 
     async fn reign(self: Arc<Self>, log: Arc<dyn Log>, wake: Arc<Wakers>) {
+        let _guard = self.panics.guard();
         let epoch = log.epoch();
         let append = async {
             log.append(Reign::takeover(epoch, self.router.map().level())).await.ok()?;
@@ -240,6 +246,7 @@ impl Partition {
     }
 
     async fn run_errand(self: Arc<Self>, epoch: Epoch, errand: Errand) {
+        let _guard = self.panics.guard();
         let map = self.router.map();
         match errand {
             Errand::ChangeBody(path, step) => {

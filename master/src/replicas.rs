@@ -26,6 +26,7 @@ use tokio::sync::oneshot;
 
 use crate::{
     acl_reader::AclReader,
+    panics::Panics,
     partition::Partition,
     reign::{Clearance, Settings},
     state::Wish,
@@ -44,6 +45,7 @@ pub struct Replicas {
     cell: RwLock<Option<Cell>>,
     /// Raised by a new master or a new map.
     news: Signal,
+    pub(crate) panics: Panics,
 }
 
 struct Cell {
@@ -64,7 +66,16 @@ impl Replicas {
     ) -> Arc<Self> {
         let (runtime, cell, news) =
             (tokio::runtime::Handle::current(), RwLock::default(), Signal::default());
-        Arc::new(Self { env, address, settings, recorder, runtime, cell, news })
+        Arc::new(Self {
+            env,
+            address,
+            settings,
+            recorder,
+            runtime,
+            cell,
+            news,
+            panics: Panics::default(),
+        })
     }
 
     /// Gives up the cache of ACL files, so that no change to one waits for this server.
@@ -289,6 +300,7 @@ impl Host for Replicas {
             self.settings,
             &*self.recorder,
             self.runtime.clone(),
+            self.panics.clone(),
         );
         cell.partitions.insert(id, partition.clone());
         partition

@@ -126,6 +126,11 @@ impl Master {
         let raft = Server::open(raft, replicas.clone()).await?;
 
         let (serving, probed) = (Serving::default(), raft.clone());
+        let (panics, to_stop) = (replicas.panics.clone(), raft.clone());
+        serving.spawn(async move {
+            panics.happened().await;
+            to_stop.fail("a task of a master panicked".into());
+        });
         let is_ready = move || probed.is_ready();
         serving.serve_grpc(
             listener,
