@@ -3,23 +3,38 @@
 use std::{
     ffi::OsStr,
     io,
-    process::{ExitStatus, Stdio},
+    os::unix::process::CommandExt,
+    process::{Command, ExitStatus, Stdio},
     time::Duration,
 };
 
-use tokio::process::Command;
+use crate::{
+    os::{Child, Signal},
+    output::say,
+};
 
-use crate::{os::kill_group, output::say};
+/// Runs `line` with `sh -c`, in a process group of its own and with no standard input.
+pub fn shell(line: &OsStr) -> Command {
+    let mut command = Command::new("/bin/sh");
+    command.arg("-c").arg(line).process_group(0).stdin(Stdio::null());
+    command
+}
 
-/// A line for `sh -c`. It has no standard input.
+/// A [`shell`] command that can be run many times.
 pub struct Hook(Command);
 
+impl From<Command> for Hook {
+    fn from(command: Command) -> Self {
+        Self(command)
+    }
+}
+
 /// Kills a hook that is given up on, with whatever it has started.
-struct Running(Option<u32>);
+struct Running(Child);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.into_iter().for_each(kill_group);
+        self.0.signal_group(Signal::SIGKILL);
     }
 }
 
@@ -28,9 +43,8 @@ impl Hook {
     const PROBE_PATIENCE: Duration = Duration::from_secs(10);
 
     pub fn new(line: &OsStr, environment: &[(&str, String)]) -> Self {
-        let mut command = Command::new("/bin/sh");
-        command.arg("-c").arg(line).envs(environment.iter().cloned()).process_group(0);
-        command.stdin(Stdio::null());
+        let mut command = shell(line);
+        command.envs(environment.iter().cloned());
         Self(command)
     }
 
@@ -52,10 +66,7 @@ impl Hook {
     }
 
     async fn status(&mut self) -> io::Result<ExitStatus> {
-        let mut child = self.0.spawn()?;
-        let mut running = Running(child.id());
-        let status = child.wait().await;
-        running.0 = None;
-        status
+        let mut running = Running(Child::spawn(&mut self.0)?);
+        Ok(running.0.wait().await)
     }
 }

@@ -39,7 +39,10 @@ fn run(command: Command) -> Result {
     } else {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?
     };
-    let result = runtime.block_on(command.run());
+    let result = runtime.block_on(async {
+        os::reap_children()?;
+        command.run().await
+    });
     // The command has its result, and a task that panics as it is cut short must not replace that.
     panic::set_hook(Box::new(|_| {}));
     // A name look-up or a write to a full pipe may never end.

@@ -52,7 +52,7 @@ pub struct Announce {
 impl Announce {
     pub async fn run(self) -> Result {
         check_size(self.value.len())?;
-        wrap(&self.common, async |client, signals| self.serve(client, signals).await).await
+        wrap(self.common.connect(), async |client, signals| self.serve(client, signals).await).await
     }
 
     async fn serve(&self, client: &Client, signals: &mut Signals) -> Result<Option<Ending>> {

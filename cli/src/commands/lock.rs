@@ -1,6 +1,6 @@
 //! `lock`, `elect` and `check`.
 
-use std::{ffi::OsString, os::unix::ffi::OsStrExt, time::Duration};
+use std::{convert::Infallible, ffi::OsString, os::unix::ffi::OsStrExt, time::Duration};
 
 use clap::Args;
 use rimlock_client::{
@@ -9,18 +9,21 @@ use rimlock_client::{
 };
 use rimlock_partition_map::Path;
 use serde_json::json;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{check_size, once::Key};
 use crate::{
-    common::Common,
-    exit::{CONDITION, Failure, Result},
+    common::{Common, duration, ride_out},
+    exit::{CONDITION, Exit, Failure, Result, UNAVAILABLE},
     hook::Hook,
     os::{Ending, Signals},
-    output::print_line,
-    wrapper::{Wrapper, environment, let_go},
+    output::{print_line, say, seconds},
+    wrapper::{Daemons, NOTICEABLE, Wrapper, environment, let_go},
 };
 
 const READY_INTERVAL: Duration = Duration::from_millis(250);
+/// How often a `--ready` that has not succeeded is mentioned.
+const READY_REMINDER: Duration = Duration::from_secs(30);
 
 #[derive(Args, Debug)]
 pub struct Lock {
@@ -40,7 +43,7 @@ pub struct Lock {
 
 impl Lock {
     pub async fn run(self) -> Result {
-        wrap(&self.common, async |client, signals| self.hold(client, signals).await).await
+        wrap(self.common.connect(), async |client, signals| self.hold(client, signals).await).await
     }
 
     async fn hold(&self, client: &Client, signals: &mut Signals) -> Result<Option<Ending>> {
@@ -51,14 +54,16 @@ impl Lock {
         let take = async |options: LockOptions| {
             client.lock_with(self.path.as_str(), options.mode(mode)).await
         };
-        let lock = signals.unless(self.wrapper.acquire(client, &self.path, take)).await??;
+        let acquire = self.wrapper.acquire(client, &self.path, Instant::now(), take);
+        let lock = signals.unless(acquire).await??;
         let work = async {
             if signals.unless(self.is_done(client)).await?? {
                 return Ok(None);
             }
-            let ending = self.wrapper.supervise(&lock, signals, async { Ok(()) }).await?;
+            let ending =
+                self.wrapper.supervise(&lock, Daemons::Survive, signals, async { Ok(()) }).await?;
             if let Some(key) = self.once.as_ref().filter(|_| ending.success()) {
-                signals.unless(key.record(&lock)).await??;
+                key.record(&lock, signals).await?;
             }
             Ok(Some(ending))
         };
@@ -84,6 +89,9 @@ pub struct Elect {
     /// Publish VALUE only once this shell command succeeds. It is tried until it does
     #[arg(long, value_name = "CMD")]
     ready: Option<OsString>,
+    /// Kill the command and resign if --ready has not succeeded after this long. 0s sets no limit
+    #[arg(long, value_name = "DUR", value_parser = duration, default_value = "5m", requires = "ready")]
+    ready_timeout: Duration,
     #[command(flatten)]
     wrapper: Wrapper,
     #[command(flatten)]
@@ -93,20 +101,53 @@ pub struct Elect {
 impl Elect {
     pub async fn run(self) -> Result {
         check_size(self.value.len())?;
-        wrap(&self.common, async |client, signals| self.lead(client, signals).await.map(Some)).await
+        let began = Instant::now();
+        let lead = async |client: &mut Client, signals: &mut Signals| {
+            let leadership = signals.unless(self.win(client, began)).await??;
+            self.lead(leadership, signals).await.map(Some)
+        };
+        wrap(self.connect(began), lead).await
     }
 
-    async fn lead(&self, client: &Client, signals: &mut Signals) -> Result<Ending> {
-        let take = async |options| {
-            Election::new(client, self.path.as_str()).lock_options(options).win().await
+    /// A candidate may boot before its cell, so it waits for the cell as it would for the lock.
+    async fn connect(&self, began: Instant) -> Result<Client> {
+        let Some(patience) = self.wrapper.patience() else {
+            return self.common.connect_patiently().await;
         };
-        let leadership = signals.unless(self.wrapper.acquire(client, &self.path, take)).await??;
+        match self.common.connect().await {
+            Err(failure)
+                if failure.exit == Exit::Code(UNAVAILABLE) && began.elapsed() < patience =>
+            {
+                let left = patience.saturating_sub(began.elapsed());
+                timeout(left, self.common.connect_patiently()).await.unwrap_or(Err(failure))
+            }
+            connected => connected,
+        }
+    }
+
+    /// Unless an option sets a limit, a candidate stays in the election through any outage.
+    async fn win(&self, client: &mut Client, began: Instant) -> Result<Leadership> {
+        let has_limit = self.wrapper.patience().is_some() || self.common.timeout.is_some();
+        loop {
+            let election = Election::new(client, self.path.as_str());
+            let take = async |options| election.clone().lock_options(options).win().await;
+            if has_limit {
+                return self.wrapper.acquire(client, &self.path, began, take).await;
+            }
+            match self.wrapper.queue(client, &self.path, take).await {
+                Ok(leadership) => return Ok(leadership),
+                Err(error) => ride_out(client, error).await?,
+            }
+        }
+    }
+
+    async fn lead(&self, leadership: Leadership, signals: &mut Signals) -> Result<Ending> {
         let work = async {
             if self.ready.is_none() {
                 signals.unless(leadership.publish(self.value.as_bytes())).await??;
             }
             let publish = self.publish_when_ready(&leadership);
-            self.wrapper.supervise(leadership.lock(), signals, publish).await
+            self.wrapper.supervise(leadership.lock(), Daemons::End, signals, publish).await
         };
         let result = work.await;
         let_go(leadership.lock().status() == Status::Safe, signals, leadership.resign()).await;
@@ -117,27 +158,60 @@ impl Elect {
         let Some(line) = &self.ready else { return Ok(()) };
         let mut ready = Hook::new(line, &environment(leadership.lock()));
         loop {
-            if ready.probe().await {
-                match leadership.publish(self.value.as_bytes()).await {
-                    Err(Error::Unavailable(_) | Error::OutcomeUnknown(_)) => {}
-                    // The wrapper reports a lost lock itself.
-                    Ok(()) | Err(Error::Expired(_) | Error::StaleSequencer(_)) => return Ok(()),
-                    Err(error) => return Err(error.into()),
-                }
+            self.await_ready(&mut ready).await?;
+            match leadership.publish(self.value.as_bytes()).await {
+                Err(Error::Unavailable(_) | Error::OutcomeUnknown(_)) => {}
+                // The wrapper reports a lost lock itself.
+                Ok(()) | Err(Error::Expired(_) | Error::StaleSequencer(_)) => return Ok(()),
+                Err(error) => return Err(error.into()),
             }
-            tokio::time::sleep(READY_INTERVAL).await;
+            sleep(READY_INTERVAL).await;
+        }
+    }
+
+    /// A winner that never gets ready must not keep the other candidates out for ever.
+    async fn await_ready(&self, ready: &mut Hook) -> Result {
+        let succeeds = async {
+            while !ready.probe().await {
+                sleep(READY_INTERVAL).await;
+            }
+        };
+        tokio::select! {
+            () = succeeds => Ok(()),
+            never = self.remind_of_ready() => match never {},
+            () = sleep(self.ready_timeout), if !self.ready_timeout.is_zero() => {
+                let limit = seconds(self.ready_timeout);
+                let why = format!("--ready did not succeed within {limit}: resigned from {}", self.path);
+                Err(Failure::other(why))
+            }
+        }
+    }
+
+    async fn remind_of_ready(&self) -> Infallible {
+        let began = Instant::now();
+        sleep(NOTICEABLE).await;
+        loop {
+            let limit = match self.ready_timeout.checked_sub(began.elapsed()) {
+                Some(left) => format!(", and resigning in {}", seconds(left)),
+                None => String::new(),
+            };
+            say(format_args!(
+                "waiting for --ready to succeed: holding {} with nothing published{limit}",
+                self.path
+            ));
+            sleep(READY_REMINDER).await;
         }
     }
 }
 
 /// Runs `work` in a session, and ends as the command that it ran did.
 pub async fn wrap(
-    common: &Common,
-    work: impl AsyncFnOnce(&Client, &mut Signals) -> Result<Option<Ending>>,
+    connect: impl Future<Output = Result<Client>>,
+    work: impl AsyncFnOnce(&mut Client, &mut Signals) -> Result<Option<Ending>>,
 ) -> Result {
     let mut signals = Signals::to_forward()?;
-    let client = signals.unless(common.connect()).await??;
-    let result = work(&client, &mut signals).await;
+    let mut client = signals.unless(connect).await??;
+    let result = work(&mut client, &mut signals).await;
     let _ = signals.unless(client.close()).await;
     result?.map_or(Ok(()), |ending| Err(ending.pass_on().into()))
 }

@@ -5,7 +5,10 @@ use std::str::FromStr;
 use rimlock_client::{Client, Error, Lock, MAX_FILE_BYTES};
 use rimlock_partition_map::Path;
 
-use crate::exit::{Failure, Result};
+use crate::{
+    exit::{Failure, Result},
+    os::Signals,
+};
 
 const MAX_KEY_BYTES: usize = 255;
 /// A host that is this many runs late runs the job again.
@@ -36,7 +39,7 @@ impl Key {
         }
     }
 
-    pub async fn record(&self, lock: &Lock) -> Result {
+    pub async fn record(&self, lock: &Lock, signals: &mut Signals) -> Result {
         let handle = lock.handle();
         handle.set_sequencer(lock.sequencer().clone());
         let recorded = async {
@@ -44,8 +47,10 @@ impl Key {
             handle.set_contents(self.after(keys(handle.path(), &file.contents)?)).await?;
             Ok(())
         };
-        recorded.await.map_err(|Failure { exit, message }| {
-            let (key, why) = (&self.0, message.unwrap_or_default());
+        let recorded = signals.unless(recorded).await.unwrap_or_else(|signal| Err(signal.into()));
+        recorded.map_err(|Failure { exit, message }| {
+            let key = &self.0;
+            let why = message.unwrap_or_else(|| "a signal came first".into());
             let message = format!("the command succeeded, but {key} may not be recorded: {why}");
             Failure { exit, message: Some(message) }
         })

@@ -16,7 +16,7 @@ use nix::{
 
 /// This process's controlling terminal.
 pub(super) struct Terminal {
-    pub device: File,
+    device: File,
     /// Its settings before the command ran.
     settings: Option<Termios>,
     /// Whether the command gets it whenever we have it. In a pipeline, or behind `&` in a script,
@@ -38,7 +38,12 @@ impl Terminal {
     }
 
     pub fn is_with(&self, group: Pid) -> bool {
-        tcgetpgrp(&self.device) == Ok(group)
+        self.foreground() == Some(group)
+    }
+
+    /// The process group that has it.
+    pub fn foreground(&self) -> Option<Pid> {
+        tcgetpgrp(&self.device).ok()
     }
 
     pub fn lend(&self, group: Pid) {
@@ -49,8 +54,7 @@ impl Terminal {
 
     /// Takes it from `group`, or from a dead group that it passed it to. Returns whether it did.
     pub fn take_back(&self, group: Pid) -> bool {
-        let lent =
-            tcgetpgrp(&self.device).is_ok_and(|has| has == group || killpg(has, None).is_err());
+        let lent = self.foreground().is_some_and(|has| has == group || killpg(has, None).is_err());
         if lent {
             set_foreground(&self.device, getpgrp());
         }

@@ -9,21 +9,27 @@ use policy::{OnJeopardy, Standing, Verdict};
 use rimlock_client::{Client, Error, Lock, LockOptions, Status};
 use rimlock_partition_map::Path;
 use rimlock_proto::time::{Clock, Time};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
 
 use crate::{
     commands::holder,
     common::{duration, explain_wait},
     exit::{BUSY, Exit, Failure, LOST, Result, UNAVAILABLE},
-    hook::Hook,
-    os::{Deadline, Ending, Job, JobEvent, Signal, Signals, ends_a_process, parse_signal},
+    os::{AtDeadline, Ending, Job, JobEvent, Signal, Signals, Terms, ends_a_process, parse_signal},
     output::say,
 };
 
 /// A wait this long is explained. However short `--wait` is, the cell has this long to answer.
-const NOTICEABLE: Duration = Duration::from_secs(2);
+pub const NOTICEABLE: Duration = Duration::from_secs(2);
 /// After this long the lease is left to free the lock.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What becomes of the daemons that a successful command leaves behind.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Daemons {
+    Survive,
+    End,
+}
 
 #[derive(Args, Debug)]
 pub struct Wrapper {
@@ -45,8 +51,9 @@ pub struct Wrapper {
     /// The signal of --on-jeopardy stop
     #[arg(long, value_name = "SIGNAL", value_parser = parse_signal, default_value = "TERM")]
     stop_signal: Signal,
-    /// A shell command to run after the lock is lost, for what has left the process group.
-    /// Daemons and containers do
+    /// A shell command that stops what no signal reaches, such as a container. It runs whenever the
+    /// hold ends other than by the command's success, and starts before the lock can pass. With it
+    /// the command is killed in place of being frozen
     #[arg(long, value_name = "CMD")]
     on_lost: Option<OsString>,
     /// The command and its arguments
@@ -55,35 +62,52 @@ pub struct Wrapper {
 }
 
 impl Wrapper {
-    /// Gets the lock through `take`, waiting for as long as the options say.
-    pub async fn acquire<T>(
+    /// How long the options allow for getting the lock, if they set a limit.
+    pub fn patience(&self) -> Option<Duration> {
+        if self.try_only { Some(Duration::ZERO) } else { self.wait }
+    }
+
+    /// Gets the lock through `take`, however long it is busy.
+    pub async fn queue<T>(
         &self,
         client: &Client,
         path: &Path,
         take: impl AsyncFn(LockOptions) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut taking = pin!(take(self.lock_options()));
+        tokio::select! {
+            taken = &mut taking => return taken,
+            () = name_holder(client, path) => {}
+        }
+        taking.await
+    }
+
+    /// Gets the lock through `take`, waiting for as long as the options say. `--wait` counts from
+    /// `began`.
+    pub async fn acquire<T>(
+        &self,
+        client: &Client,
+        path: &Path,
+        began: Instant,
+        take: impl AsyncFn(LockOptions) -> Result<T, Error>,
     ) -> Result<T> {
-        let options = LockOptions::new().lock_delay(self.lock_delay);
-        let queue = async {
-            let mut taking = pin!(take(options.clone()));
-            tokio::select! {
-                taken = &mut taking => return taken,
-                () = name_holder(client, path) => {}
-            }
-            taking.await
-        };
+        let options = self.lock_options();
+        let queue = self.queue(client, path, &take);
         let taken = match (self.try_only, self.wait) {
             (true, _) => take(options.clone().wait(false)).await,
             (false, None) => queue.await,
             // Asking first tells a busy lock from a cell that does not answer.
             (false, Some(wait)) => {
-                let (deadline, patience) = (Instant::now() + wait, wait.max(NOTICEABLE));
+                let patience = wait.saturating_sub(began.elapsed()).max(NOTICEABLE);
                 match timeout(patience, take(options.clone().wait(false))).await {
                     Ok(Err(busy @ Error::Busy(_))) => {
-                        timeout_at(deadline, queue).await.unwrap_or(Err(busy))
+                        let left = wait.saturating_sub(began.elapsed());
+                        timeout(left, queue).await.unwrap_or(Err(busy))
                     }
                     Ok(taken) => taken,
                     Err(_) => {
-                        let why = format!("no answer about {path} within {patience:?}");
+                        let why =
+                            format!("no answer about {path} within {:?}", wait.max(NOTICEABLE));
                         return Err(Failure::new(UNAVAILABLE, why));
                     }
                 }
@@ -98,14 +122,16 @@ impl Wrapper {
     }
 
     /// Runs the command for as long as `lock` is safe, with `meanwhile` beside it. If that fails,
-    /// the command is killed.
+    /// the command is killed. The lock may be released once this has returned.
     pub async fn supervise(
         &self,
         lock: &Lock,
+        daemons: Daemons,
         signals: &mut Signals,
         meanwhile: impl Future<Output = Result>,
     ) -> Result<Ending> {
-        let (clock, path) = (Clock::default(), lock.sequencer().path());
+        let clock = Clock::default();
+        let path = lock.sequencer().path();
         let lost = || Failure::new(LOST, format!("lost the lock on {path}"));
         let until = loop {
             let changed = lock.changed();
@@ -117,7 +143,7 @@ impl Wrapper {
         };
         let mut command = command(&self.command);
         command.envs(environment(lock));
-        let mut job = Job::start(command, Some(self.deadline(until)))?;
+        let mut job = Job::start(command, Some((self.terms(daemons), until)))?;
         let failed = async {
             meanwhile.await?;
             std::future::pending().await
@@ -130,12 +156,14 @@ impl Wrapper {
         if let Ok(Some(ending)) = result {
             return Ok(ending);
         }
-        job.kill().await;
-        if let Some(line) = &self.on_lost
-            && (result.is_ok() || lock.status() != Status::Safe)
-        {
-            signals.unless(Hook::new(line, &environment(lock)).run("--on-lost")).await?;
-        }
+        // A process that outlasts KILL keeps the lock from being released, until it is lost anyway.
+        let lock_is_lost = async {
+            let mut status = lock.status();
+            while status != Status::Lost {
+                status = lock.status_other_than(status).await;
+            }
+        };
+        job.kill(lock_is_lost).await;
         Err(result.err().unwrap_or_else(lost))
     }
 
@@ -146,17 +174,21 @@ impl Wrapper {
         lock: &Lock,
         signals: &mut Signals,
     ) -> Result<Option<Ending>> {
-        let (clock, path) = (Clock::default(), lock.sequencer().path());
-        let (mut frozen, mut stopping) = (false, None);
+        let clock = Clock::default();
+        let path = lock.sequencer().path();
+        let mut frozen = false;
+        let mut stopping = None;
         loop {
             let changed = lock.changed();
             let review = match (self.verdict(&clock, lock), stopping) {
                 (Verdict::Kill, _) => return Ok(None),
                 (_, Some(until)) if clock.now() >= until => return Ok(None),
-                (_, Some(until)) => until,
-                (Verdict::Run { until, review }, None) => {
-                    job.run_until(self.deadline(until));
+                (_, Some(until)) => {
                     job.thaw();
+                    until
+                }
+                (Verdict::Run { until, review }, None) => {
+                    job.run_until(until);
                     if std::mem::take(&mut frozen) {
                         say(format_args!("the lock on {path} is safe: the command goes on"));
                     }
@@ -172,8 +204,7 @@ impl Wrapper {
                     Time::NEVER
                 }
                 (Verdict::Stop { until }, None) => {
-                    job.signal(self.stop_signal);
-                    job.thaw();
+                    job.ask_to_end(self.stop_signal);
                     say(format_args!("the lease on {path} is running out: stopping the command"));
                     *stopping.insert(until)
                 }
@@ -190,8 +221,7 @@ impl Wrapper {
                     job.signal(signal);
                 }
                 event = job.next() => if let JobEvent::Ended(ending) = event {
-                    // The guard may have killed it just now, while this process was paused.
-                    let in_time = stopping.is_none() && self.verdict(&clock, lock) != Verdict::Kill;
+                    let in_time = stopping.is_none() && !ending.was_killed();
                     return Ok(Some(ending).filter(|_| in_time));
                 },
             }
@@ -202,15 +232,28 @@ impl Wrapper {
         // Read in this order, a pause between the two only shortens the time.
         let safe_until = clock.now() + lock.safe_for();
         let standing = Standing { status: lock.status(), safe_until, lease: lock.lease() };
-        self.on_jeopardy.verdict(clock.now(), standing)
+        self.policy().verdict(clock.now(), standing)
     }
 
-    fn deadline(&self, at: Time) -> Deadline {
-        let signal = match self.on_jeopardy {
-            OnJeopardy::Freeze => Signal::SIGSTOP,
-            OnJeopardy::Stop => Signal::SIGKILL,
+    fn lock_options(&self) -> LockOptions {
+        LockOptions::new().lock_delay(self.lock_delay)
+    }
+
+    fn policy(&self) -> OnJeopardy {
+        match self.on_jeopardy {
+            // The hook must start before the lock can pass, and what it does cannot be undone.
+            OnJeopardy::Freeze if self.on_lost.is_some() => OnJeopardy::Kill,
+            chosen => chosen,
+        }
+    }
+
+    fn terms(&self, daemons: Daemons) -> Terms {
+        let at_deadline = match self.policy() {
+            OnJeopardy::Freeze => AtDeadline::Freeze,
+            OnJeopardy::Stop | OnJeopardy::Kill => AtDeadline::Kill,
         };
-        Deadline { at, signal }
+        let daemons_survive = daemons == Daemons::Survive;
+        Terms { at_deadline, on_lost: self.on_lost.clone(), daemons_survive }
     }
 }
 

@@ -12,6 +12,9 @@ pub enum OnJeopardy {
     Freeze,
     /// Send --stop-signal with a sixth of the lease left, and KILL at its end
     Stop,
+    /// Kill it when it would have been frozen. `--on-lost` turns `Freeze` into this.
+    #[value(skip)]
+    Kill,
 }
 
 /// The lock, as it was seen.
@@ -42,7 +45,9 @@ impl OnJeopardy {
         let until = safe_until - (lease / 20).min(Duration::from_millis(500));
         let warning = safe_until - lease / 6;
         match (status, self) {
-            (Status::Safe, Self::Freeze) if now < until => Verdict::Run { until, review: until },
+            (Status::Safe, Self::Freeze | Self::Kill) if now < until => {
+                Verdict::Run { until, review: until }
+            }
             (Status::Safe | Status::Jeopardy, Self::Freeze) => Verdict::Freeze,
             (Status::Safe, Self::Stop) if now < warning => Verdict::Run { until, review: warning },
             (Status::Safe, Self::Stop) if now < until => Verdict::Stop { until },
@@ -71,6 +76,13 @@ mod tests {
         assert_eq!(verdict(Freeze, 11_500, Status::Safe), Verdict::Freeze);
         assert_eq!(verdict(Freeze, 50_000, Status::Jeopardy), Verdict::Freeze);
         assert_eq!(verdict(Freeze, 0, Status::Lost), Verdict::Kill);
+    }
+
+    #[test]
+    fn a_command_that_cannot_be_frozen_is_killed_at_the_same_time() {
+        assert_eq!(verdict(Kill, 11_499, Status::Safe), verdict(Freeze, 11_499, Status::Safe));
+        assert_eq!(verdict(Kill, 11_500, Status::Safe), Verdict::Kill);
+        assert_eq!(verdict(Kill, 0, Status::Jeopardy), Verdict::Kill);
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! `rimlock lock`.
 
+mod tree;
+
 use rimlock_local_cell::{Direction, Relay};
 
 use crate::{
@@ -131,13 +133,11 @@ fn the_group_dies_with_a_wrapper_that_is_killed() {
 #[test]
 fn a_command_that_is_cut_off_writes_nothing_once_its_rival_has_started() {
     let dev = Dev::start();
-    let (relay, holder, grandchild) =
-        hold_through_relay(&dev, "--grace 5s --on-lost env>lost", STUBBORN);
+    let (relay, holder, grandchild) = hold_through_relay(&dev, "--grace 5s", STUBBORN);
     relay.cut(Direction::Both);
     run_rival(&dev);
     holder.finish().fails(76, "frozen").fails(76, "lost the lock on /l");
     assert!(!is_alive(&grandchild));
-    assert!(dev.read("lost").contains("RIMLOCK_SEQUENCER=exclusive:"));
     assert_nothing_was_written_after_the_rival(&dev);
 }
 

@@ -3,7 +3,7 @@
 use rimlock_local_cell::Direction;
 
 use crate::{
-    cell::Dev,
+    cell::{Cell, Dev},
     lock::UNTIL_DONE,
     process::{SIGKILL, SIGTERM, is_alive, until},
 };
@@ -43,6 +43,49 @@ fn the_leader_is_only_ever_what_the_present_holder_has_published() {
     second.finish().ok();
     dev.run("leader /l").fails(3, "no leader");
     observer.expect("\none\n\ntwo\n\n");
+}
+
+#[test]
+fn a_winner_that_never_gets_ready_says_so_and_resigns() {
+    let dev = Dev::start();
+    let stuck = dev.wrap("elect /l one --ready false --ready-timeout 4s", UNTIL_DONE);
+    let command = dev.await_file("held");
+    assert_eq!(dev.run("elect /l two -- rimlock leader /l").ok(), "two");
+    stuck.finish().fails(1, "waiting for --ready").fails(1, "did not succeed within 4.0s");
+    assert!(!is_alive(&command));
+}
+
+#[test]
+fn a_candidate_waits_for_a_cell_that_boots_later_unless_it_is_given_a_limit() {
+    let mut cell = Cell::start(1, "");
+    cell.kill(0);
+    let patient = ["", "--wait 2m"].map(|option| {
+        let mut candidate = cell.user.start(&format!("elect /l a {option} -- echo led"));
+        candidate.expect("waiting");
+        candidate
+    });
+    let hasty = ["--try", "--wait 1s", "--timeout 1s"]
+        .map(|option| cell.user.start(&format!("elect /l a {option} -- true")));
+    hasty.into_iter().for_each(|candidate| drop(candidate.finish().fails(69, "")));
+    cell.restart(0);
+    patient.into_iter().for_each(|candidate| assert_eq!(candidate.finish().ok(), "led\n"));
+}
+
+#[test]
+fn a_candidate_whose_session_expires_in_the_queue_joins_it_again() {
+    let dev = Dev::start();
+    let relay = dev.relay();
+    let _leader = dev.wrap("elect /l one", UNTIL_DONE);
+    dev.await_file("held");
+    let options = format!("--lease 2s --grace 1s --endpoints {}", relay.address());
+    let candidate = dev.start_waiter(&format!("elect /l two {options} -- echo led"), 1);
+    relay.cut(Direction::Both);
+    dev.await_waiters("/l", 0);
+    until("it to give up on its session", || candidate.stderr().contains("expired"));
+    relay.heal();
+    dev.await_waiters("/l", 1);
+    dev.touch("done");
+    assert_eq!(candidate.finish().ok(), "led\n");
 }
 
 #[test]

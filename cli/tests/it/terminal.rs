@@ -19,7 +19,7 @@ use nix::{
 };
 
 use crate::{
-    cell::Dev,
+    cell::{Cell, Dev, User},
     process::{is_alive, state, until},
 };
 
@@ -32,12 +32,12 @@ struct Terminal {
 
 impl Terminal {
     #[allow(unsafe_code)]
-    fn open(dev: &Dev) -> Self {
+    fn open(user: &User) -> Self {
         let OpenptyResult { master, slave } = openpty(None, None).unwrap();
         for end in [&master, &slave] {
             fcntl(end, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC)).unwrap();
         }
-        let mut bash = dev.command("bash");
+        let mut bash = user.command("bash");
         bash.args(["--norc", "--noprofile", "--noediting", "-i"]).env("PS1", "ready> ");
         bash.env("HISTFILE", "").env("LC_ALL", "C");
         let stream = || slave.try_clone().unwrap();
@@ -98,10 +98,12 @@ const CTRL_C: &str = "\x03";
 const CTRL_D: &str = "\x04";
 const CTRL_Z: &str = "\x1a";
 
+const ASK: &str =
+    "echo $$ > held; echo asking; while read line; do echo got $line; done < /dev/tty";
+
 fn start() -> (Dev, Terminal) {
     let dev = Dev::start();
-    let ask = "echo $$ > held; echo asking; while read line; do echo got $line; done < /dev/tty";
-    std::fs::write(dev.file("ask"), ask).unwrap();
+    std::fs::write(dev.file("ask"), ASK).unwrap();
     let terminal = Terminal::open(&dev);
     (dev, terminal)
 }
@@ -155,4 +157,21 @@ fn a_command_that_was_suspended_past_its_lease_never_runs_again() {
     terminal.press("fg\n", "lost the lock");
     terminal.expect_status(76);
     assert!(!is_alive(&command));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_job_of_an_interactive_shell_is_frozen_and_has_the_terminal_again_afterwards() {
+    let mut cell = Cell::start(1, "");
+    std::fs::write(cell.user.file("ask"), ASK).unwrap();
+    let mut terminal = Terminal::open(&cell.user);
+    let shell = "env PS1=inner'> ' bash --norc --noprofile --noediting -i";
+    terminal.press(&format!("rimlock lock /l --lease 4s -- {shell}\n"), "inner> ");
+    terminal.press("sh ask\n", "asking");
+    cell.kill(0);
+    terminal.press("", "frozen");
+    until("the job to stop", || state(&cell.user.read("held")) == Some('T'));
+    cell.restart(0);
+    terminal.press("", "goes on");
+    terminal.press("one\n", "got one");
 }

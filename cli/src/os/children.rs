@@ -1,0 +1,103 @@
+//! Starting child processes, and reaping every child of this process.
+//!
+//! A process has children that it never started: those of the shell that it replaced, and every
+//! orphan if it is a container's first process. One task reaps them all. It would take the exit
+//! status of a child that was started in any other way, so every child is started as a [`Child`].
+
+use std::{
+    collections::BTreeMap,
+    io,
+    os::unix::process::ExitStatusExt,
+    process::{Command, ExitStatus},
+};
+
+use nix::{
+    libc,
+    sys::signal::{Signal, killpg},
+    unistd::Pid,
+};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::Signals;
+
+/// The children that have been started and not yet reaped. Reaping holds this lock, so whoever
+/// finds a pid here knows that no other process has been given it.
+static RUNNING: Mutex<BTreeMap<Pid, oneshot::Sender<ExitStatus>>> = Mutex::new(BTreeMap::new());
+
+/// Reaps the children of this process from now on.
+pub fn reap_children() -> io::Result<()> {
+    let mut exits = Signals::new(&[Signal::SIGCHLD])?;
+    tokio::spawn(async move {
+        loop {
+            reap_ended();
+            exits.next().await;
+        }
+    });
+    Ok(())
+}
+
+fn reap_ended() {
+    let mut running = RUNNING.lock();
+    while let Some((pid, status)) = next_change() {
+        if status.stopped_signal().is_none()
+            && let Some(waiter) = running.remove(&pid)
+        {
+            let _ = waiter.send(status);
+        }
+    }
+}
+
+/// Runs `work` while the children that end stay zombies.
+pub(super) fn without_reaping<T>(work: impl FnOnce() -> T) -> T {
+    let _running = RUNNING.lock();
+    work()
+}
+
+/// A child that has ended, which this call reaps, or one that has stopped.
+#[allow(unsafe_code)]
+pub(super) fn next_change() -> Option<(Pid, ExitStatus)> {
+    let mut status = 0;
+    // nix's `waitpid` loses a child that a real-time signal killed.
+    // SAFETY: `status` is valid for writing.
+    let pid = unsafe { libc::waitpid(-1, &mut status, libc::WNOHANG | libc::WUNTRACED) };
+    (pid > 0).then(|| (Pid::from_raw(pid), ExitStatus::from_raw(status)))
+}
+
+/// Whether this process has a child, even a zombie.
+pub(super) fn any_exist() -> bool {
+    use rustix::process::{WaitId, WaitIdOptions, waitid};
+    let only_look = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    !matches!(waitid(WaitId::All, only_look), Err(rustix::io::Errno::CHILD))
+}
+
+/// A child process that leads a process group. [`reap_children`] must have been called.
+pub struct Child {
+    pid: Pid,
+    exit: oneshot::Receiver<ExitStatus>,
+}
+
+impl Child {
+    /// Starts `command`, which must ask for a process group of its own.
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        // The lock is taken first, so the child cannot be reaped before it is listed.
+        let mut running = RUNNING.lock();
+        let pid = Pid::from_raw(command.spawn()?.id() as i32);
+        let (waiter, exit) = oneshot::channel();
+        running.insert(pid, waiter);
+        Ok(Self { pid, exit })
+    }
+
+    /// Signals the child's group, unless the child has ended.
+    pub fn signal_group(&self, signal: Signal) {
+        let running = RUNNING.lock();
+        if running.contains_key(&self.pid) {
+            let _ = killpg(self.pid, signal);
+        }
+    }
+
+    /// Waits for the child to end. It may be awaited to its end only once.
+    pub async fn wait(&mut self) -> ExitStatus {
+        (&mut self.exit).await.expect("a listed child is unlisted only to send its status")
+    }
+}

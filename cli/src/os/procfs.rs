@@ -1,0 +1,245 @@
+//! The descendants of this process, as Linux's `/proc` shows them. Elsewhere none are found.
+
+use std::{
+    collections::{HashMap, HashSet},
+    fmt,
+    fs::{self, File},
+    io::Read,
+};
+
+use nix::{errno::Errno, sys::signal::Signal, unistd::Pid};
+use rustix::fs::{Mode, OFlags, openat};
+
+use super::children;
+
+/// How often one walk lists `/proc`, if new descendants keep appearing.
+const MOST_LISTINGS: usize = 50;
+
+/// Names one process for good, which its pid alone does not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ProcessId {
+    pub pid: Pid,
+    /// In clock ticks since boot.
+    started: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// It has a processor, or is waiting for one.
+    Runnable,
+    Waiting,
+    /// A signal has stopped it.
+    Stopped,
+    /// Every thread has ended, and it has not been reaped.
+    Zombie,
+}
+
+/// A process, as it was when it was read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Process {
+    pub id: ProcessId,
+    pub name: String,
+    pub state: State,
+    pub parent: Pid,
+    pub group: Pid,
+}
+
+impl Process {
+    /// Reads the contents of `/proc/PID/stat`.
+    fn parse(stat: &[u8]) -> Option<Self> {
+        // A process chooses its own name, which may hold spaces and brackets.
+        let stat = String::from_utf8_lossy(stat);
+        let (pid, rest) = stat.split_once(" (")?;
+        let (name, rest) = rest.rsplit_once(") ")?;
+        let fields = Vec::from_iter(rest.split(' '));
+        // Fields are numbered as in proc(5), where the state is the third.
+        let field = |number: usize| fields.get(number - 3).copied();
+        let state = match (field(3)?, field(20)?) {
+            ("R", _) => State::Runnable,
+            ("T", _) => State::Stopped,
+            // A process whose first thread has ended shows as a zombie while its others run on.
+            ("Z" | "X", "0" | "1") => State::Zombie,
+            _ => State::Waiting,
+        };
+        Some(Self {
+            id: ProcessId { pid: parse_pid(pid)?, started: field(22)?.parse().ok()? },
+            name: name.to_owned(),
+            state,
+            parent: parse_pid(field(4)?)?,
+            group: parse_pid(field(5)?)?,
+        })
+    }
+
+    /// The process that has `pid` now, and its directory, which goes on naming that very process.
+    fn open(pid: Pid) -> Option<(Self, File)> {
+        let directory = File::open(format!("/proc/{pid}")).ok()?;
+        let stat = openat(&directory, "stat", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty());
+        let mut contents = [0; 2048];
+        let length = File::from(stat.ok()?).read(&mut contents).ok()?;
+        Some((Self::parse(&contents[..length])?, directory))
+    }
+}
+
+impl fmt::Display for Process {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (pid {})", self.name, self.id.pid)
+    }
+}
+
+impl ProcessId {
+    /// Its state now, or `None` once it has been reaped.
+    pub fn state(self) -> Option<State> {
+        self.open().map(|(process, _)| process.state)
+    }
+
+    pub fn is_alive(self) -> bool {
+        self.state().is_some_and(|state| state != State::Zombie)
+    }
+
+    /// Signals this process, and never another that has been given its pid.
+    pub fn signal(self, signal: Signal) -> Result<(), Errno> {
+        let (_, directory) = self.open().ok_or(Errno::ESRCH)?;
+        match signal_by_directory(&directory, signal) {
+            // Linux before 5.1 lacks the call, and some sandboxes forbid it.
+            Err(Errno::ENOSYS | Errno::EPERM) if own_pid() == Some(Pid::this()) => {
+                nix::sys::signal::kill(self.pid, signal)
+            }
+            sent => sent,
+        }
+    }
+
+    fn open(self) -> Option<(Process, File)> {
+        Process::open(self.pid).filter(|(process, _)| process.id == self)
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn signal_by_directory(directory: &File, signal: Signal) -> Result<(), Errno> {
+    let signal = rustix::process::Signal::from_named_raw(signal as i32).ok_or(Errno::EINVAL)?;
+    rustix::process::pidfd_send_signal(directory, signal)
+        .map_err(|error| Errno::from_raw(error.raw_os_error()))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn signal_by_directory(_: &File, _: Signal) -> Result<(), Errno> {
+    Err(Errno::ENOSYS)
+}
+
+/// Calls `visit` for each descendant as soon as it is found, and for a parent before its children.
+/// It leaves out the processes in `spared` and their descendants.
+///
+/// A process that is orphaned meanwhile may be missed, so callers walk more than once.
+pub fn walk_descendants(spared: &HashSet<ProcessId>, mut visit: impl FnMut(Process)) {
+    let Some(own_pid) = own_pid().filter(|_| children::any_exist()) else { return };
+    let mut family = Family::new(own_pid, spared);
+    let mut listed = HashSet::new();
+    // Reading every process takes so long that one which keeps forking and exiting is gone by its
+    // turn. Later listings are quick, since only what is new in them is read, the newest first.
+    for _ in 0..MOST_LISTINGS {
+        let Ok(entries) = fs::read_dir("/proc") else { return };
+        let pids = Vec::from_iter(entries.filter_map(|entry| Some(entry.ok()?.file_name())));
+        let pids = pids.iter().rev().filter_map(|name| parse_pid(name.to_str()?));
+        let size_before = family.start_times.len();
+        for (process, _) in pids.filter(|&pid| listed.insert(pid)).filter_map(Process::open) {
+            family.place(process, &mut visit);
+        }
+        if family.start_times.len() == size_before {
+            return;
+        }
+    }
+}
+
+/// Picks out the descendants of one process from processes that come in any order.
+struct Family<'a> {
+    /// The ancestor and the descendants that have been found.
+    start_times: HashMap<Pid, u64>,
+    /// The other processes, by parent.
+    unplaced: HashMap<Pid, Vec<Process>>,
+    spared: &'a HashSet<ProcessId>,
+}
+
+impl<'a> Family<'a> {
+    fn new(ancestor: Pid, spared: &'a HashSet<ProcessId>) -> Self {
+        Self { start_times: HashMap::from([(ancestor, 0)]), unplaced: HashMap::new(), spared }
+    }
+
+    /// Calls `visit` for each process that is now known to be a descendant.
+    fn place(&mut self, process: Process, visit: &mut impl FnMut(Process)) {
+        let mut candidates = vec![process];
+        while let Some(process) = candidates.pop() {
+            // A process that is older than its supposed parent had another of the same pid.
+            let parent_started = self.start_times.get(&process.parent);
+            if parent_started.is_none_or(|&started| started > process.id.started) {
+                self.unplaced.entry(process.parent).or_default().push(process);
+            } else if !self.spared.contains(&process.id) {
+                self.start_times.insert(process.id.pid, process.id.started);
+                candidates.extend(self.unplaced.remove(&process.id.pid).unwrap_or_default());
+                visit(process);
+            }
+        }
+    }
+}
+
+/// This process's pid in `/proc`, which may have been mounted for an outer pid namespace.
+fn own_pid() -> Option<Pid> {
+    parse_pid(fs::read_link("/proc/self").ok()?.to_str()?)
+}
+
+fn parse_pid(text: &str) -> Option<Pid> {
+    text.parse().ok().map(Pid::from_raw)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(name: &[u8], state: char, threads: u32) -> Process {
+        let rest = format!(") {state} 7 8 9 0 -1 0 0 0 0 0 0 0 0 0 20 0 {threads} 0 555 0 0\n");
+        Process::parse(&[b"42 (", name, rest.as_bytes()].concat()).unwrap()
+    }
+
+    #[test]
+    fn a_name_cannot_pass_for_other_fields() {
+        let process = parse(b"a) Z 1 1 (\xff", 'S', 1);
+        assert_eq!(process.id, ProcessId { pid: Pid::from_raw(42), started: 555 });
+        assert_eq!(process.parent, Pid::from_raw(7));
+        assert_eq!(process.group, Pid::from_raw(8));
+        assert_eq!(process.state, State::Waiting);
+    }
+
+    #[test]
+    fn a_process_is_a_zombie_only_once_all_its_threads_have_ended() {
+        assert_eq!(parse(b"a", 'Z', 1).state, State::Zombie);
+        assert_eq!(parse(b"a", 'Z', 2).state, State::Waiting);
+    }
+
+    #[test]
+    fn descendants_are_found_in_any_order_and_visited_after_their_parents() {
+        let process = |pid, parent, started| Process {
+            id: ProcessId { pid: Pid::from_raw(pid), started },
+            parent: Pid::from_raw(parent),
+            ..parse(b"a", 'S', 1)
+        };
+        let logger = process(20, 10, 1);
+        let spared = HashSet::from([logger.id]);
+        let grandchild = process(5, 30, 9);
+        let child_of_an_earlier_30 = process(6, 30, 2);
+        let child_of_logger = process(21, 20, 9);
+        let child = process(30, 10, 8);
+        let mut family = Family::new(Pid::from_raw(10), &spared);
+        let mut visited = Vec::new();
+        for process in [grandchild, child_of_an_earlier_30, logger, child_of_logger, child] {
+            family.place(process, &mut |found| visited.push(found.id.pid.as_raw()));
+        }
+        assert_eq!(visited, [30, 5]);
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn an_earlier_process_with_the_same_pid_is_not_mistaken_for_this_one() {
+        let (this, _) = Process::open(own_pid().unwrap()).unwrap();
+        let earlier = ProcessId { started: this.id.started - 1, ..this.id };
+        assert_eq!(this.id.signal(Signal::SIGCONT), Ok(()));
+        assert_eq!(earlier.signal(Signal::SIGCONT), Err(Errno::ESRCH));
+    }
+}
