@@ -155,7 +155,7 @@ impl Reasons {
     }
 }
 
-fn positive_duration(text: &str) -> Result<Duration, String> {
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|span| !span.is_zero()).ok_or("it must be more than 0".into())
 }
 

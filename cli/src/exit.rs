@@ -114,3 +114,37 @@ impl From<Error> for Failure {
         Self::new(code, error.to_string())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        env,
+        process::{Command, Stdio},
+        time::Duration,
+    };
+
+    use super::*;
+
+    /// Tells a copy of the test program to panic, after saying this many lines.
+    const LINES_BEFORE_PANIC: &str = "LINES_BEFORE_PANIC";
+
+    #[test]
+    fn a_panic_in_a_task_ends_the_process_with_its_cause_even_if_nobody_reads_that() {
+        if let Ok(lines) = env::var(LINES_BEFORE_PANIC) {
+            end_on_panic();
+            (0..lines.parse::<u32>().unwrap()).for_each(|line| say(format_args!("{line:099}")));
+            let runtime = tokio::runtime::Runtime::new().unwrap();
+            runtime.spawn(async { panic!("a broken invariant") });
+            return thread::sleep(Duration::from_secs(120));
+        }
+        let start = |lines| {
+            let mut copy = Command::new(env::current_exe().unwrap());
+            copy.arg("a_panic_in_a_task_ends").env(LINES_BEFORE_PANIC, lines);
+            copy.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap()
+        };
+        let read = start("0").wait_with_output().unwrap();
+        assert_eq!(read.status.code(), Some(FAILED.into()));
+        assert!(String::from_utf8_lossy(&read.stderr).contains("a broken invariant"));
+        assert_eq!(start("10000").wait().unwrap().code(), Some(FAILED.into()));
+    }
+}

@@ -1,9 +1,11 @@
 //! The `rimlock` command: servers, proxies and clients in one program.
 
+mod arguments;
 mod commands;
 mod common;
 mod exit;
 mod hook;
+mod local_copy;
 mod log;
 mod os;
 mod output;
@@ -12,7 +14,6 @@ mod wrapper;
 
 use std::panic;
 
-use clap::Parser;
 use commands::Command;
 use exit::{Exit, Failure, Result};
 
@@ -23,7 +24,7 @@ fn main() {
     let result = if std::env::args_os().nth(1).is_some_and(|first| first == os::GUARD_COMMAND) {
         os::stand_guard().map_err(Failure::from)
     } else {
-        run(Command::parse())
+        run(arguments::parse())
     };
     exit::end(result.err().unwrap_or(Exit::Code(0).into()))
 }

@@ -109,7 +109,13 @@ pub fn stat_json(path: &str, stat: &Stat) -> Value {
         "acl_generation": stat.acl_generation,
         "checksum": format!("{:016x}", stat.checksum),
         "lock": stat.lock.map(|mode| mode.to_string()),
+        "leader_gone": stat.leader_gone(),
     })
+}
+
+/// The last column of a line about a file, which keeps a past leader's value from looking live.
+pub fn leader_note(stat: &Stat) -> &'static str {
+    if stat.leader_gone() { "\t(leader gone)" } else { "" }
 }
 
 /// Adds `value` to an object if `contents` is text, and `value_base64` otherwise.

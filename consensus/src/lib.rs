@@ -18,6 +18,7 @@ mod machine;
 mod members;
 mod meters;
 mod peer;
+mod private_copy;
 mod raft;
 mod server;
 mod store;

@@ -9,25 +9,30 @@ use rimlock_proto::PartitionId;
 
 use crate::{
     Damaged, OpenError, Record,
-    disk::{Opened, keys, open_existing},
+    disk::{Opened, keys},
+    private_copy::PrivateCopy,
     raft::{Data, Entry},
     store::{Extent, record},
     wire::{Wire, malformed},
 };
 
-/// The data directories of some of a cell's servers. They stay locked while it lives. Its calls
-/// block.
+/// The data directories of some of a cell's servers. It works on copies, and leaves them as they
+/// are. Its calls block.
 pub struct Survivors {
     map: PartitionMap,
     directories: Vec<(PathBuf, Opened)>,
+    /// Declared last, so that each database is closed before its files are deleted.
+    _copies: Vec<PrivateCopy>,
 }
 
 impl Survivors {
     /// Opens the directories, which must all be of one cell.
     pub fn open(paths: &[PathBuf]) -> io::Result<Self> {
+        let copies =
+            paths.iter().map(|path| PrivateCopy::of(path)).collect::<io::Result<Vec<_>>>()?;
         let (mut newest, mut directories) = (None::<PartitionMap>, Vec::<(PathBuf, Opened)>::new());
-        for path in paths {
-            let opened = open_existing(path).map_err(io::Error::other)?;
+        for (path, copy) in paths.iter().zip(&copies) {
+            let opened = copy.open()?;
             let map = opened
                 .tables
                 .get(keys::CELL)
@@ -55,6 +60,7 @@ impl Survivors {
         Ok(Self {
             map: newest.ok_or_else(|| malformed("no data directory was given"))?,
             directories,
+            _copies: copies,
         })
     }
 

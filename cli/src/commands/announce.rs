@@ -13,9 +13,9 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{check_size, lock::wrap};
+use super::check_size;
 use crate::{
-    common::{Common, duration},
+    common::{Common, duration, ride_out},
     exit::{CONDITION, Failure, Result},
     hook::Hook,
     os::{Ending, Job, JobEvent, Signal, Signals, ends_a_process},
@@ -25,6 +25,8 @@ use crate::{
 
 /// After this long the lease is left to remove the file.
 const WITHDRAW_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the start of the service waits for a cell that is out of reach.
+const START_PATIENCE: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Args, Debug)]
@@ -52,27 +54,39 @@ pub struct Announce {
 impl Announce {
     pub async fn run(self) -> Result {
         check_size(self.value.len())?;
-        wrap(self.common.connect(), async |client, signals| self.serve(client, signals).await).await
+        let mut signals = Signals::to_forward()?;
+        let client = signals.unless(self.first_contact()).await??;
+        let mut entry = Entry { client, registration: None };
+        let result = self.serve(&mut entry, &mut signals).await;
+        let _ = signals.unless(entry.leave()).await;
+        result?.map_or(Ok(()), |ending| Err(ending.pass_on().into()))
     }
 
-    async fn serve(&self, client: &Client, signals: &mut Signals) -> Result<Option<Ending>> {
-        signals.unless(self.refuse_permanent(client)).await??;
+    /// A service must not depend on the cell to start, unless `--timeout` asks for that.
+    async fn first_contact(&self) -> Result<Option<Client>> {
+        let connect = self.common.connect_patiently();
+        match self.common.timeout {
+            Some(_) => connect.await.map(Some),
+            None => timeout(START_PATIENCE, connect).await.ok().transpose(),
+        }
+    }
+
+    async fn serve(&self, entry: &mut Entry, signals: &mut Signals) -> Result<Option<Ending>> {
+        if let Some(client) = &entry.client {
+            signals.unless(self.refuse_permanent(client)).await??;
+        }
         let start = || Job::start(command(&self.command), None);
         let mut job = (!self.command.is_empty()).then(start).transpose()?;
         // Ctrl-C must come here first, for the drain.
         job.iter_mut().for_each(Job::keep_terminal);
         let (healthy, health) = watch::channel(self.check.is_none());
-        let mut entry = Entry { client: client.clone(), registration: None };
         let end = tokio::select! {
             end = attend(&mut job, signals) => end,
             never = self.check(healthy) => match never {},
-            Err(failure) = self.keep(&mut entry, health) => return Err(failure),
+            Err(failure) = self.keep(entry, health) => return Err(failure),
         };
         let signal = match end {
-            Ok(ending) => {
-                let _ = signals.unless(entry.leave()).await;
-                return Ok(Some(ending));
-            }
+            Ok(ending) => return Ok(Some(ending)),
             Err(signal) => signal,
         };
         let drain = async {
@@ -110,15 +124,22 @@ impl Announce {
 
     async fn check(&self, healthy: watch::Sender<bool>) -> Infallible {
         let Some(line) = &self.check else { return std::future::pending().await };
-        let (mut check, path) = (Hook::new(line, &[]), &self.path);
+        let mut check = Hook::new(line, &[]);
+        let path = &self.path;
+        let mut passed = None;
         loop {
             let passes = check.probe().await;
-            if healthy.send_if_modified(|healthy| std::mem::replace(healthy, passes) != passes) {
-                match passes {
-                    true => say(format_args!("the check passes: announcing {path}")),
-                    false => say(format_args!("the check fails: withdrawing {path}")),
+            match (passed.replace(passes), passes) {
+                (None | Some(false), true) => {
+                    say(format_args!("the check passes: announcing {path}"))
                 }
+                (Some(true), false) => say(format_args!("the check fails: withdrawing {path}")),
+                (None, false) => {
+                    say(format_args!("waiting for the check to pass, to announce {path}"))
+                }
+                (Some(true), true) | (Some(false), false) => {}
             }
+            healthy.send_if_modified(|healthy| std::mem::replace(healthy, passes) != passes);
             sleep(self.interval).await;
         }
     }
@@ -129,54 +150,59 @@ impl Announce {
         entry: &mut Entry,
         mut health: watch::Receiver<bool>,
     ) -> Result<Infallible> {
+        let client = match &mut entry.client {
+            Some(client) => client,
+            absent => absent.insert(self.common.connect_patiently().await?),
+        };
         let mut reported = None;
         loop {
             let _ = health.wait_for(|healthy| *healthy).await;
             let error = tokio::select! {
-                error = entry.hold(&self.path, self.value.as_bytes()) => Some(error),
+                error = self.hold(client, &mut entry.registration) => Some(error),
                 _ = health.wait_for(|healthy| !healthy) => None,
             };
-            entry.withdraw().await;
-            match error {
-                None => continue,
-                Some(Error::Expired(_)) => entry.client = entry.client.reconnect(),
-                Some(Error::Unavailable(_) | Error::OutcomeUnknown(_)) => {}
-                Some(error) if self.command.is_empty() => return Err(error.into()),
-                Some(error) if reported.as_ref() == Some(&error) => {}
-                Some(error) => {
-                    say(format_args!("cannot announce {}: {error}", self.path));
-                    reported = Some(error);
-                }
+            withdraw(&mut entry.registration).await;
+            let Some(error) = error else { continue };
+            let Err(failure) = ride_out(client, error.clone()).await else { continue };
+            if self.command.is_empty() {
+                return Err(failure);
+            }
+            if reported.as_ref() != Some(&error) {
+                say(format_args!("cannot announce {}: {error}", self.path));
+                reported = Some(error);
             }
             sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn hold(&self, client: &Client, registration: &mut Option<Registration>) -> Error {
+        let (directory, name) = self.path.split();
+        match Registry::new(client, directory).register(name, self.value.as_bytes()).await {
+            Ok(registered) => registration.insert(registered).failed().await,
+            Err(error) => error,
         }
     }
 }
 
 struct Entry {
-    client: Client,
+    /// None until the cell has been reached.
+    client: Option<Client>,
     registration: Option<Registration>,
 }
 
 impl Entry {
-    async fn hold(&mut self, path: &Path, value: &[u8]) -> Error {
-        let (directory, name) = path.split();
-        match Registry::new(&self.client, directory).register(name, value).await {
-            Ok(registration) => self.registration.insert(registration).failed().await,
-            Err(error) => error,
-        }
-    }
-
-    async fn withdraw(&mut self) {
-        if let Some(registration) = self.registration.take() {
-            // If it fails, the library goes on trying, and the lease stands behind that.
-            let _ = timeout(WITHDRAW_PATIENCE, registration.withdraw()).await;
-        }
-    }
-
     async fn leave(&mut self) {
-        self.withdraw().await;
-        self.client.close().await;
+        withdraw(&mut self.registration).await;
+        if let Some(client) = self.client.take() {
+            client.close().await;
+        }
+    }
+}
+
+async fn withdraw(registration: &mut Option<Registration>) {
+    if let Some(registration) = registration.take() {
+        // If it fails, the library goes on trying, and the lease stands behind that.
+        let _ = timeout(WITHDRAW_PATIENCE, registration.withdraw()).await;
     }
 }
 

@@ -1,7 +1,9 @@
 //! `backup`, and `init --from-backup`.
 
 use std::{
-    io,
+    fs::{self, File},
+    io::{self, IsTerminal},
+    os::{fd::AsFd, unix::fs::FileTypeExt},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -16,14 +18,18 @@ use super::member::{endpoints, failure};
 use crate::{
     common::Common,
     exit::{FAILED, Failure, NOT_FOUND, Result, UNAVAILABLE},
+    local_copy::follow_links,
+    log,
     output::{print_line, say},
 };
 
 #[derive(Args, Debug)]
 pub struct Save {
-    /// The backup. An older file is replaced only by a whole one
+    /// The backup. An older file is replaced only by a whole one. With -, standard output, or for
+    /// --verify standard input
     file: PathBuf,
-    /// Read the data directories of stopped servers, for when the quorum is gone for good
+    /// Read the data directories of stopped servers, for when the quorum is gone for good. They
+    /// are copied to TMPDIR, and not changed
     #[arg(long, value_name = "DIR", num_args = 1..)]
     data: Vec<PathBuf>,
     /// Only check that FILE is a whole backup that can be restored
@@ -35,30 +41,40 @@ pub struct Save {
 
 impl Save {
     pub async fn run(self) -> Result {
-        let backup = if self.verify { read(&self.file)? } else { self.save().await? };
-        let (cell, name, nodes, bytes) =
-            (backup.cell(), backup.name(), backup.nodes(), backup.bytes());
-        let file = self.file.display().to_string();
-        if self.common.json {
-            let cell = cell.to_string();
-            return print_line(
-                json!({"file": file, "cell": cell, "name": name, "nodes": nodes, "bytes": bytes}),
-            )
-            .await;
+        if self.verify {
+            return print_line(self.summary(&read(&self.file)?)).await;
         }
-        let name = name.escape_debug();
-        print_line(format_args!(
-            "{file}: {nodes} nodes with {bytes} bytes, from cell {name} ({cell})"
-        ))
-        .await
+        let is_printed = is_standard_stream(&self.file) || self.file == Path::new("/dev/stdout");
+        if is_printed && io::stdout().is_terminal() {
+            return Err(Failure::usage("a backup is not text: send it to a pipe or a file"));
+        }
+        let backup = if self.data.is_empty() { self.take().await? } else { self.salvage()? };
+        if is_printed {
+            // Here a reader that has gone is a failure, since it has less than a whole backup.
+            print(&backup).map_err(|error| {
+                Failure::other(format!("cannot write the backup to standard output: {error}"))
+            })?;
+            log::standard_error().push(self.summary(&backup) + "\n");
+            return Ok(());
+        }
+        write(&backup, &self.file).map_err(|error| {
+            Failure::other(format!("cannot write {}: {error}", self.file.display()))
+        })?;
+        print_line(self.summary(&backup)).await
     }
 
-    async fn save(&self) -> Result<Backup> {
-        let backup = if self.data.is_empty() { self.take().await? } else { self.salvage()? };
-        let unwritten =
-            |error| Failure::other(format!("cannot write {}: {error}", self.file.display()));
-        backup.write(&self.file).map_err(unwritten)?;
-        Ok(backup)
+    fn summary(&self, backup: &Backup) -> String {
+        let file = self.file.display().to_string();
+        let cell = backup.cell().to_string();
+        let name = backup.name();
+        let nodes = backup.nodes();
+        let bytes = backup.bytes();
+        if self.common.json {
+            return json!({"file": file, "cell": cell, "name": name, "nodes": nodes, "bytes": bytes})
+                .to_string();
+        }
+        let name = name.escape_debug();
+        format!("{file}: {nodes} nodes with {bytes} bytes, from cell {name} ({cell})")
     }
 
     async fn take(&self) -> Result<Backup> {
@@ -104,8 +120,38 @@ pub(super) async fn restore(
     Ok(status)
 }
 
+fn is_standard_stream(file: &Path) -> bool {
+    file.as_os_str() == "-"
+}
+
+fn print(backup: &Backup) -> io::Result<()> {
+    let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    backup.write_to(&output)?;
+    if output.metadata()?.is_file() { output.sync_all() } else { Ok(()) }
+}
+
+fn write(backup: &Backup, file: &Path) -> Result<(), BackupError> {
+    match fs::metadata(file) {
+        // A shell's `>(gzip)` is a pipe.
+        Ok(found) if found.file_type().is_fifo() => {
+            Ok(backup.write_to(File::options().write(true).open(file)?)?)
+        }
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
+        _ => backup.write(&follow_links(file)?),
+    }
+}
+
 fn read(file: &Path) -> Result<Backup> {
-    Backup::read(file).map_err(|error| {
+    let backup = match is_standard_stream(file) {
+        true if io::stdin().is_terminal() => {
+            return Err(Failure::usage(
+                "- reads a backup from standard input, which is a terminal",
+            ));
+        }
+        true => Backup::read_from(io::stdin()),
+        false => Backup::read(file),
+    };
+    backup.map_err(|error| {
         let missing =
             matches!(&error, BackupError::Io(error) if error.kind() == io::ErrorKind::NotFound);
         Failure::new(

@@ -29,7 +29,8 @@ pub struct Init {
     /// The cell's name [default: rimlock]
     #[arg(long)]
     name: Option<String>,
-    /// Start with the files and directories of this backup, and by default with its name
+    /// Start with the files and directories of this backup, and by default with its name. With -,
+    /// it is read from standard input
     #[arg(long, value_name = "FILE")]
     from_backup: Option<PathBuf>,
     #[command(flatten)]

@@ -1,134 +1,157 @@
 //! `watch --output`: a local copy of a file.
 
-use std::{
-    convert::Infallible,
-    ffi::OsString,
-    fs::{self, File, Permissions},
-    io::{self, Write},
-    os::unix::fs::{MetadataExt, PermissionsExt, fchown},
-    path::{Path as LocalPath, PathBuf},
-    time::Duration,
-};
+use std::{convert::Infallible, ffi::OsString, io, path::PathBuf, time::Duration};
 
 use clap::Args;
-use rimlock_client::{Client, recipes::config};
+use rimlock_client::{Client, Error, recipes::config};
 use rimlock_partition_map::Path;
-use tempfile::NamedTempFile;
 use tokio::time::sleep;
 
+use super::reload::Reload;
 use crate::{
-    common::duration,
+    common::{duration, positive_duration, ride_out},
     exit::{Failure, Result},
-    hook::Hook,
+    local_copy::{LocalCopy, Place},
     output::say,
 };
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
+/// How often the path is checked for a link that was repointed, or a file that was deleted.
+const PATH_CHECK: Duration = Duration::from_secs(1);
 
 #[derive(Args, Debug)]
 pub struct Mirror {
-    /// Keep a copy of the file here, replaced by atomic rename. It stays if the file is deleted
+    /// Keep a copy of the file here, for the same readers. It stays if the file is deleted
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// A shell command to run when the copy's bytes have changed. If it fails it is tried again
     #[arg(long, value_name = "CMD", requires = "output")]
     exec: Option<OsString>,
+    /// Kill --exec after this long, and try it again
+    #[arg(long, value_name = "DUR", value_parser = positive_duration, default_value = "60s")]
+    exec_timeout: Duration,
     /// Wait a random time, up to this, before taking a change, so that hosts do not act together
     #[arg(long, value_name = "DUR", value_parser = duration, requires = "output")]
     splay: Option<Duration>,
 }
 
 /// A [`Mirror`] whose file can be written.
-pub struct Target<'a> {
-    file: PathBuf,
-    options: &'a Mirror,
+pub struct Target {
+    node: Path,
+    copy: LocalCopy,
+    reload: Option<Reload>,
+    splay: Duration,
+    /// Whether the file should be there. `--exec` may move it away, and must not then run for ever.
+    expects_file: bool,
 }
 
 impl Mirror {
-    pub fn target(&self) -> Result<Option<Target<'_>>> {
+    pub fn target(&self, node: &Path) -> Result<Option<Target>> {
         let Some(given) = &self.output else { return Ok(None) };
-        let refuse = |why: &dyn std::fmt::Display| {
+        if given.as_os_str() == "-" {
+            return Err(Failure::usage("--output takes a file: without it, changes are printed"));
+        }
+        let copy = LocalCopy::open(given).map_err(|why| {
             Failure::usage(format!("cannot keep a copy in {}: {why}", given.display()))
+        })?;
+        let reload = self.exec.as_deref();
+        let reload =
+            reload.map(|line| Reload::new(line, self.exec_timeout, node.as_str(), copy.path()));
+        Ok(Some(Target {
+            node: node.clone(),
+            copy,
+            reload,
+            splay: self.splay.unwrap_or_default(),
+            expects_file: false,
+        }))
+    }
+}
+
+impl Target {
+    pub async fn follow(mut self, client: &Client) -> Result {
+        let mut client = client.clone();
+        let as_is = |bytes: &[u8]| Ok::<_, Infallible>(bytes.to_vec());
+        let mut live = loop {
+            match config(&client, self.node.as_str(), as_is).await {
+                Ok(live) => break live,
+                Err(error) => ride_out(&mut client, error).await?,
+            }
         };
-        // Renaming over a link would cut it.
-        let file = fs::canonicalize(given).or_else(|_| std::path::absolute(given));
-        let file = file.map_err(|error| refuse(&error))?;
-        if fs::metadata(&file).is_ok_and(|found| !found.is_file()) {
-            return Err(refuse(&"it is not a regular file"));
-        }
-        draft(&file).map_err(|error| refuse(&error.kind()))?;
-        Ok(Some(Target { file, options: self }))
-    }
-}
-
-impl Target<'_> {
-    pub async fn follow(&self, client: &Client, path: &Path) -> Result {
-        let copy = |bytes: &[u8]| Ok::<_, Infallible>(bytes.to_vec());
-        let mut live = config(client, path.as_str(), copy).await?;
-        let names = [
-            ("RIMLOCK_PATH", path.to_string()),
-            ("RIMLOCK_OUTPUT", self.file.display().to_string()),
-        ];
-        let mut exec = self.options.exec.as_ref().map(|line| Hook::new(line, &names));
-        let (mut exec_due, mut pause) = (false, FIRST_RETRY);
+        let mut wanted = None;
         loop {
-            let replaced = match live.take() {
-                Some(contents) => replace(&self.file, &contents),
-                None => {
-                    say(format_args!(
-                        "{path} does not exist: leaving {} as it is",
-                        self.file.display()
-                    ));
-                    Ok(false)
-                }
-            };
-            match &replaced {
-                Ok(replaced) => exec_due |= replaced,
-                Err(error) => say(format_args!("cannot write {}: {error}", self.file.display())),
+            match live.take() {
+                Some(contents) => wanted = Some(contents),
+                None => say(format_args!(
+                    "{} does not exist: leaving {} as it is",
+                    self.node,
+                    self.copy.path().display()
+                )),
             }
-            exec_due = match &mut exec {
-                Some(exec) if exec_due => !exec.run("--exec").await,
-                _ => false,
-            };
-            tokio::select! {
-                changed = live.changed() => {
-                    changed?;
-                    pause = FIRST_RETRY;
-                    sleep(self.options.splay.unwrap_or_default().mul_f64(rand::random())).await;
+            let mut pause = FIRST_RETRY;
+            loop {
+                let place = self.copy.place();
+                let is_done = self.update(&client, wanted.as_deref()).await;
+                tokio::select! {
+                    biased;
+                    changed = live.changed() => {
+                        changed?;
+                        break;
+                    }
+                    () = sleep(pause), if !is_done => pause = (pause * 2).min(LONGEST_RETRY),
+                    () = self.displaced(place) => {}
                 }
-                () = sleep(pause), if exec_due || replaced.is_err() => {
-                    pause = (pause * 2).min(LONGEST_RETRY);
-                }
+            }
+            sleep(self.splay.mul_f64(rand::random())).await;
+        }
+    }
+
+    /// Brings the copy and then the service up to date. Returns whether both are.
+    async fn update(&mut self, client: &Client, wanted: Option<&[u8]>) -> bool {
+        self.expects_file = false;
+        if let Some(contents) = wanted.filter(|contents| !self.copy.holds(contents))
+            && let Err(error) = self.write(client, contents).await
+        {
+            say(format_args!("cannot write {}: {error}", self.copy.path().display()));
+            return false;
+        }
+        self.expects_file = wanted.is_some();
+        match &mut self.reload {
+            Some(reload) if reload.is_due() && self.copy.exists() => {
+                reload.run().await;
+                self.expects_file &= self.copy.exists();
+                !reload.is_due()
+            }
+            _ => true,
+        }
+    }
+
+    async fn write(&mut self, client: &Client, contents: &[u8]) -> io::Result<()> {
+        let is_private = self.copy.is_new() && self.is_restricted(client).await?;
+        if let Some(reload) = &mut self.reload {
+            reload.make_due()?;
+        }
+        self.copy.write(contents, if is_private { 0o600 } else { 0o666 })
+    }
+
+    /// Whether the cell lets only some principals read the node.
+    async fn is_restricted(&self, client: &Client) -> io::Result<bool> {
+        // The session that the command began with may have expired since.
+        match client.reconnect().stat(self.node.as_str()).await {
+            Ok(stat) => Ok(!stat.acl.read.is_empty()),
+            Err(Error::NotFound(_)) => Ok(true),
+            Err(error) => Err(io::Error::other(error)),
+        }
+    }
+
+    /// Ends when the path no longer leads to `place`, or the file has been deleted. An edit of the
+    /// file is left alone, since it may be the work of the service or of an operator.
+    async fn displaced(&self, place: Option<Place>) {
+        loop {
+            sleep(PATH_CHECK).await;
+            if self.copy.place() != place || (self.expects_file && !self.copy.exists()) {
+                return;
             }
         }
     }
-}
-
-/// Makes `file` hold `contents`, with the mode and owner that it had. Returns whether it changed.
-fn replace(file: &LocalPath, contents: &[u8]) -> io::Result<bool> {
-    if fs::read(file).is_ok_and(|present| present == contents) {
-        return Ok(false);
-    }
-    let mut draft = draft(file)?;
-    if let Ok(old) = fs::metadata(file) {
-        // Only root may give a file away.
-        let _ = fchown(&draft, Some(old.uid()), Some(old.gid()));
-        draft.as_file().set_permissions(old.permissions())?;
-    }
-    draft.write_all(contents)?;
-    draft.as_file().sync_all()?;
-    draft.persist(file)?;
-    // The copy has changed whether or not this works.
-    let _ = File::open(folder(file)).and_then(|folder| folder.sync_all());
-    Ok(true)
-}
-
-fn draft(file: &LocalPath) -> io::Result<NamedTempFile> {
-    let mode = fs::metadata(file).map_or(Permissions::from_mode(0o666), |old| old.permissions());
-    tempfile::Builder::new().prefix(".rimlock-").permissions(mode).tempfile_in(folder(file))
-}
-
-fn folder(file: &LocalPath) -> &LocalPath {
-    file.parent().unwrap_or(file)
 }

@@ -11,6 +11,7 @@ mod lock;
 mod member;
 mod mirror;
 mod once;
+mod reload;
 mod serve;
 mod tree;
 mod watch;
@@ -27,7 +28,7 @@ use crate::{
 };
 
 const OVERVIEW: &str = "\
-Start with `rimlock dev`. Options go after the command's name.
+Start with `rimlock dev`.
 
 Exit status:
    0  done                              69  unavailable, and nothing changed
@@ -101,8 +102,8 @@ pub enum Command {
     Leader(watch::Leader),
     /// Keep an ephemeral file for as long as a service is up
     ///
-    /// It waits for an earlier owner of the file to go. An outage never stops the command: the file
-    /// is announced again afterwards.
+    /// It waits for an earlier owner of the file to go. The command starts even if the cell is out
+    /// of reach, and an outage never stops it: the file is announced once the cell is there.
     #[command(after_help = examples!(
         "rimlock announce /svc/web/a 10.0.0.7:80 --check 'curl -sf localhost' --drain 5s -- ./serve"
     ))]
@@ -127,6 +128,7 @@ pub enum Command {
     #[command(after_help = examples!(
         "rimlock backup cell.backup",
         "rimlock backup cell.backup --verify",
+        "rimlock backup - | gzip > cell.backup.gz",
         "rimlock backup cell.backup --data /var/lib/rimlock"
     ))]
     Backup(backup::Save),
@@ -242,7 +244,7 @@ mod tests {
                 ('\'' | '"', None) => quote = Some(c),
                 (c, Some(open)) if c == open => quote = None,
                 (' ', None) => words.push(String::new()),
-                ('<' | '&' | ')', None) => break,
+                ('<' | '&' | '|' | ')', None) => break,
                 (c, _) => words.last_mut().unwrap().push(c),
             }
         }

@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::{
     common::Common,
     exit::{Failure, Result},
-    output::{escape, print, print_line, stat_json, with_value},
+    output::{escape, leader_note, print, print_line, stat_json, with_value},
 };
 
 const DELETES_AT_ONCE: usize = 64;
@@ -26,7 +26,7 @@ pub struct Ls {
     /// List everything under it, by whole path
     #[arg(short = 'R', long)]
     recursive: bool,
-    /// Also print each file's contents, escaped, after a tab
+    /// Also print each file's contents, escaped, after a tab. A past leader's are marked
     #[arg(long)]
     values: bool,
     #[command(flatten)]
@@ -109,6 +109,9 @@ impl Ls {
         }
         to.text += shown;
         to.text.extend(contents.map(|contents| format!("\t{}", escape(contents))));
+        if self.long || self.values {
+            to.text += leader_note(stat);
+        }
         to.text.push('\n');
     }
 }

@@ -14,7 +14,7 @@ use super::{files::print_contents, mirror::Mirror, tree::child};
 use crate::{
     common::{Common, ride_out},
     exit::{Failure, NOT_FOUND, Result},
-    output::{escape, print_line, stat_json, with_value},
+    output::{escape, leader_note, print_line, stat_json, with_value},
 };
 
 #[derive(Args, Debug)]
@@ -41,11 +41,9 @@ impl From<Error> for Break {
 
 impl Watch {
     pub async fn run(self) -> Result {
-        match self.mirror.target()? {
+        match self.mirror.target(&self.path)? {
             Some(target) => {
-                self.common
-                    .run_patiently(async |client| target.follow(client, &self.path).await)
-                    .await
+                self.common.run_patiently(async |client| target.follow(client).await).await
             }
             None => {
                 self.common.run_patiently(async |client| self.print_for_ever(client).await).await
@@ -149,8 +147,10 @@ impl Watch {
             line["event"] = event.into();
             with_value(line, contents).to_string()
         } else {
-            let value = contents.map(|contents| format!("\t{}", escape(contents)));
-            format!("{event}\t{path}{}", value.unwrap_or_default())
+            match (contents.map(escape), stat.map_or("", leader_note)) {
+                (None, "") => format!("{event}\t{path}"),
+                (value, note) => format!("{event}\t{path}\t{}{note}", value.unwrap_or_default()),
+            }
         };
         print_line(line).await.map_err(Break::Output)
     }
@@ -194,26 +194,34 @@ pub struct Leader {
 
 impl Leader {
     pub async fn run(self) -> Result {
-        self.common
-            .run(async |client| self.print(Election::new(client, self.path.as_str())).await)
-            .await
+        match self.watch {
+            true => self.common.run_patiently(async |client| self.follow(client).await).await,
+            false => self.common.run(async |client| self.print(client).await).await,
+        }
     }
 
-    async fn print(&self, election: Election) -> Result {
-        if self.watch {
-            let mut live = election.observe().await?;
-            let mut leader = live.take();
-            loop {
-                print_line(match (self.common.json, &leader) {
-                    (true, _) => leader_json(leader.as_ref()).to_string(),
-                    (false, Some(leader)) => escape(&leader.value),
-                    (false, None) => String::new(),
-                })
-                .await?;
-                leader = live.changed().await?;
+    async fn follow(&self, client: &Client) -> Result {
+        let mut client = client.clone();
+        let mut live = loop {
+            match Election::new(&client, self.path.as_str()).observe().await {
+                Ok(live) => break live,
+                Err(error) => ride_out(&mut client, error).await?,
             }
+        };
+        let mut leader = live.take();
+        loop {
+            print_line(match (self.common.json, &leader) {
+                (true, _) => leader_json(leader.as_ref()).to_string(),
+                (false, Some(leader)) => escape(&leader.value),
+                (false, None) => String::new(),
+            })
+            .await?;
+            leader = live.changed().await?;
         }
-        let leader = election.leader().await?;
+    }
+
+    async fn print(&self, client: &Client) -> Result {
+        let leader = Election::new(client, self.path.as_str()).leader().await?;
         if self.common.json {
             print_line(leader_json(leader.as_ref())).await?;
         }

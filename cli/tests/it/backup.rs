@@ -208,6 +208,38 @@ fn a_bad_file_is_refused_and_a_good_one_is_never_half_replaced() {
     user.run("backup data0").fails(1, "not a regular file");
 }
 
+#[test]
+fn a_backup_goes_through_pipes_and_links() {
+    let mut cell = Cell::start(1, "");
+    cell.user.sh("rimlock put /a kept; head -c 262144 /dev/zero | rimlock put /big").ok();
+    cell.user.sh("rimlock backup - | cat > piped").fails(0, "3 nodes");
+    assert!(cell.user.sh("cat piped | rimlock backup - --verify").ok().contains("3 nodes"));
+    cell.user.sh("head -c 999 piped | rimlock backup - --verify").fails(1, "damaged");
+    cell.user.sh("{ rimlock backup - || echo $? > status; } | true").fails(0, "cannot write");
+    assert_eq!(cell.user.read("status"), "1\n");
+    cell.user.sh("mkfifo pipe; rimlock backup pipe & rimlock backup pipe --verify; wait $!").ok();
+    cell.user.sh("ln -s target link; rimlock backup link; rimlock backup target --verify").ok();
+    assert!(cell.user.file("link").is_symlink() && !cell.user.file("-").exists());
+    start_over(&mut cell);
+    cell.user.sh("cat piped | rimlock init --from-backup -").ok();
+    assert_eq!(cell.user.run("get /a").ok(), "kept");
+}
+
+#[test]
+fn a_data_directory_is_saved_without_a_change_to_it() {
+    let user = User::of("");
+    let original = fixture("data-with-ledger");
+    assert!(user.command("cp").args(["-R", &original, "data"]).status().unwrap().success());
+    user.sh("mkdir scratch; chmod -R a-w data").ok();
+    let saved = user.sh("TMPDIR=$PWD/scratch rimlock backup saved --data data");
+    user.sh("chmod -R u+w data; rmdir scratch").ok();
+    saved.ok();
+    assert!(user.command("diff").args(["-r", &original, "data"]).status().unwrap().success());
+    user.sh("TMPDIR=/nowhere rimlock backup saved --data data").fails(1, "TMPDIR");
+    user.sh("echo > data/mark; rimlock backup saved --data data")
+        .fails(1, "directory data is damaged");
+}
+
 fn fixture(name: &str) -> String {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1");
     folder.join(name).to_str().unwrap().to_owned()

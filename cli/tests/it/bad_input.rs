@@ -2,7 +2,10 @@
 
 use std::net::TcpListener;
 
-use crate::cell::{Cell, Dev, User, free_address};
+use crate::{
+    cell::{Cell, Dev, User, free_address},
+    process::{Process, RIMLOCK},
+};
 
 #[test]
 fn malformed_paths_and_oversized_files_change_nothing() {
@@ -135,4 +138,30 @@ fn a_full_partition_refuses_growth_by_name_and_still_locks_overwrites_and_delete
     user.wrap("lock /d/1", "head -c 262144 /dev/zero | rimlock put /d/2").finish().ok();
     user.run("rm /d/1").ok();
     user.run("put /d/5 x").ok();
+}
+
+#[test]
+fn variables_work_as_env_files_leave_them() {
+    let dev = Dev::start();
+    dev.run("put /a -Xmx2g").ok();
+    let get = |variables: &[(&str, &str)]| {
+        let mut command = dev.command(RIMLOCK);
+        Process::start(command.args(["get", "/a"]).envs(variables.iter().copied())).finish()
+    };
+    let names = ["TIMEOUT", "LEASE", "GRACE", "TLS", "TLS_SERVER_NAME", "JSON", "LOG"];
+    let names = names.map(|name| format!("RIMLOCK_{name}"));
+    for empty in ["", " ", "\r", "\"\"", "''"] {
+        assert_eq!(get(&names.each_ref().map(|name| (name.as_str(), empty))).ok(), "-Xmx2g");
+    }
+    let endpoints = format!("\"{},\"\r", dev.endpoints);
+    let untidy = [
+        ("RIMLOCK_ENDPOINTS", endpoints.as_str()),
+        ("RIMLOCK_TIMEOUT", "'1m' "),
+        ("RIMLOCK_JSON", "false\r"),
+        ("TOKIO_WORKER_THREADS", ""),
+    ];
+    assert_eq!(get(&untidy).ok(), "-Xmx2g");
+    get(&[("RIMLOCK_TLS", "~/tls"), ("HOME", "/nowhere")]).fails(2, "/nowhere/tls");
+    get(&[("RIMLOCK_ENDPOINTS", ",")]).fails(2, "the list is empty");
+    get(&[("TOKIO_WORKER_THREADS", "0")]).fails(2, "TOKIO_WORKER_THREADS");
 }

@@ -5,7 +5,10 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use rimlock_local_cell::Direction;
 use serde_json::Value;
 
-use crate::{cell::Dev, process::until};
+use crate::{
+    cell::Dev,
+    process::{SIGTERM, until},
+};
 
 #[test]
 fn the_state_comes_first_and_then_a_line_for_each_event() {
@@ -81,4 +84,28 @@ fn a_mirror_runs_its_command_only_for_new_bytes_and_keeps_the_last_good_copy() {
 
     dev.run("watch /c --output missing/copy").fails(2, "missing/copy");
     dev.run("watch / --output other").fails(2, "directory");
+}
+
+#[test]
+fn listings_and_watches_say_when_a_leader_has_gone() {
+    let dev = Dev::start();
+    dev.run("put /db/plain p").ok();
+    let leader = dev.start("elect /db/primary a:1 -- sleep 600");
+    until("a leader", || dev.run("leader /db/primary").code() == 0);
+    let mut of_file = dev.start("watch /db/primary");
+    let mut of_directory = dev.start("watch /db");
+    of_file.expect("current\t/db/primary\ta:1\n");
+    of_directory.expect("current\t/db/primary\ta:1\n");
+    assert_eq!(dev.run("ls /db --values").ok(), "plain\tp\nprimary\ta:1\n");
+    assert_eq!(dev.run("ls /db --json").json()[1]["leader_gone"], false);
+
+    leader.signal(SIGTERM);
+    leader.finish();
+    of_file.expect("lock_released\t/db/primary\t\t(leader gone)\n");
+    of_directory.expect("child_changed\t/db/primary\ta:1\t(leader gone)\n");
+    assert_eq!(dev.run("ls /db --values").ok(), "plain\tp\nprimary\ta:1\t(leader gone)\n");
+    assert!(dev.run("ls -l /db/primary").ok().ends_with("primary\t(leader gone)\n"));
+    assert_eq!(dev.run("ls /db").ok(), "plain\nprimary\n");
+    let listed = dev.run("ls /db --json").json();
+    assert_eq!([&listed[0]["leader_gone"], &listed[1]["leader_gone"]], [false, true]);
 }

@@ -126,3 +126,13 @@ async fn busy_users_of_a_cached_lock_take_turns() {
     let (ours, theirs) = soon(async { tokio::join!(take_turns(&a), take_turns(&b)) }).await;
     assert!(ours.len().min(theirs.len()) >= 2 && ours.iter().all(|hold| !theirs.contains(hold)));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_leader_is_a_member_only_while_it_leads() {
+    let (_cell, a, b) = start().await;
+    let leadership = Election::new(&a, "/db/primary").campaign("a:1").await.unwrap();
+    let mut members = Registry::new(&b, "/db").observe().await.unwrap();
+    assert_eq!(members.take().len(), 1);
+    leadership.resign().await.unwrap();
+    soon(members.wait_for(Vec::is_empty)).await.unwrap();
+}

@@ -29,7 +29,12 @@ pub(super) const FORMAT: u32 = 2;
 impl Backup {
     /// Reads and checks all of a file. It blocks.
     pub fn read(path: &FilePath) -> Result<Self, BackupError> {
-        let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+        Self::read_from(File::open(path)?)
+    }
+
+    /// Reads and checks all of a stream. It blocks.
+    pub fn read_from(mut file: impl Read) -> Result<Self, BackupError> {
+        let mut bytes = Vec::new();
         // Anything else may be endless.
         (&mut file).take(MARK.len() as u64).read_to_end(&mut bytes)?;
         if bytes == MARK {
@@ -96,11 +101,17 @@ impl Backup {
             path.parent().filter(|_| fs::metadata(&path).ok().is_none_or(|found| found.is_file()));
         let folder = folder.ok_or_else(|| io::Error::other("it is not a regular file"))?;
         let mut file = tempfile::Builder::new().prefix(".rimlock-backup-").tempfile_in(folder)?;
-        let mut buffered = BufWriter::new(file.as_file_mut());
-        self.encode(&mut buffered)?;
-        buffered.into_inner().map_err(io::Error::from)?.sync_all()?;
+        self.write_to(file.as_file_mut())?;
+        file.as_file().sync_all()?;
         file.persist(&path).map_err(io::Error::from)?;
         Ok(File::open(folder)?.sync_all()?)
+    }
+
+    /// Writes the bytes of its file to a stream. It blocks.
+    pub fn write_to(&self, stream: impl Write) -> io::Result<()> {
+        let mut buffered = BufWriter::new(stream);
+        self.encode(&mut buffered)?;
+        buffered.flush()
     }
 
     /// The checksum that its file ends with.

@@ -1,0 +1,82 @@
+//! Giving a new file the readers of the one that it replaces: all of them, and no others.
+
+use std::{
+    fs::{self, File, Metadata},
+    io,
+    os::unix::fs::{MetadataExt, PermissionsExt, fchown},
+    path::Path,
+};
+
+use super::acl::{self, Acl};
+
+const ROOT: u32 = 0;
+const GROUP_READS: u32 = 0o040;
+const OTHERS_READ: u32 = 0o004;
+
+pub struct Permissions {
+    owner: u32,
+    group: u32,
+    mode: u32,
+    acl: Option<Acl>,
+    selinux_label: Option<Vec<u8>>,
+}
+
+impl Permissions {
+    pub fn of(file: &Path, metadata: &Metadata) -> io::Result<Self> {
+        Ok(Self {
+            owner: metadata.uid(),
+            group: metadata.gid(),
+            mode: metadata.mode() & 0o7777,
+            acl: Acl::of(file)?,
+            selinux_label: acl::attribute(file, acl::SELINUX_LABEL)?,
+        })
+    }
+
+    /// Fails with `PermissionDenied` if this user cannot give `file` the same readers.
+    pub fn give_to(&self, file: &File) -> io::Result<()> {
+        // Only root may give a file away, but any member of a group may give it to that group.
+        let _ = fchown(file, None, Some(self.group));
+        let _ = fchown(file, Some(self.owner), None);
+        let given = file.metadata()?;
+        let (owner_is_kept, group_is_kept) = (given.uid() == self.owner, given.gid() == self.group);
+        if !group_is_kept && self.group_matters() {
+            return Err(refusal(format!("this user is not in its group, {}", self.group)));
+        }
+        if let Some(label) = &self.selinux_label {
+            // If the policy forbids this, the file has the label that the policy gives it.
+            let _ = acl::set_attribute(file, acl::SELINUX_LABEL, Some(label));
+        }
+        if owner_is_kept || self.owner == ROOT || self.anyone_reads() {
+            Acl::set(file, self.acl.as_ref())?;
+        } else {
+            self.name_old_owner(file)?;
+        }
+        // Set-user-ID and set-group-ID would now run the file as somebody else.
+        let mode = if owner_is_kept && group_is_kept { self.mode } else { self.mode & 0o777 };
+        file.set_permissions(fs::Permissions::from_mode(mode))
+    }
+
+    /// Keeps the old owner's rights with an entry in the file's ACL.
+    fn name_old_owner(&self, file: &File) -> io::Result<()> {
+        let owner = self.owner;
+        let lost = || refusal(format!("its owner, user {owner}, could not read a replacement"));
+        // The group's bits are also the most that an entry can grant.
+        if self.mode & GROUP_READS == 0 {
+            return Err(lost());
+        }
+        let acl = self.acl.clone().unwrap_or_else(|| Acl::from_mode(self.mode));
+        Acl::set(file, Some(&acl.with_owner_named(owner))).map_err(|_| lost())
+    }
+
+    fn group_matters(&self) -> bool {
+        self.acl.is_some() || (self.mode >> 3) & 0o7 != self.mode & 0o7
+    }
+
+    fn anyone_reads(&self) -> bool {
+        self.acl.is_none() && self.mode & GROUP_READS != 0 && self.mode & OTHERS_READ != 0
+    }
+}
+
+fn refusal(why: String) -> io::Error {
+    io::Error::new(io::ErrorKind::PermissionDenied, why)
+}

@@ -1,0 +1,175 @@
+//! Commands that run for long: they boot before their cell, outlast a restore, and have logs that
+//! nobody reads.
+
+use std::{
+    fs::{self, File},
+    io::{Read, Write},
+    net::TcpStream,
+    os::unix::fs::OpenOptionsExt,
+};
+
+use nix::libc::O_NONBLOCK;
+use rimlock_client::{Client, Error};
+
+use crate::{
+    cell::{Cell, RUNTIME, User, free_address},
+    process::{Process, SIGTERM, until},
+};
+
+/// What the gateway at `address` serves for `path`. It is empty while the gateway is not up.
+fn fetch(address: &str, path: &str) -> String {
+    let mut reply = String::new();
+    if let Ok(mut stream) = TcpStream::connect(address) {
+        write!(stream, "GET /v1/file{path} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
+        stream.read_to_string(&mut reply).unwrap();
+    }
+    reply
+}
+
+/// One of each command that runs for long, all following `/config`.
+struct Followers<'a> {
+    user: &'a User,
+    name: &'a str,
+    http: String,
+    watch: Process,
+    mirror: Process,
+    leader: Process,
+    announce: Process,
+    gateway: Process,
+}
+
+impl<'a> Followers<'a> {
+    fn start(user: &'a User, name: &'a str, endpoints: &str) -> Self {
+        let start = |line: &str| user.start(&format!("{line} --endpoints {endpoints}"));
+        let http = free_address();
+        let announce = format!("announce /svc/{name} here --endpoints {endpoints}");
+        Self {
+            watch: start("watch /config"),
+            mirror: start(&format!("watch /config --output {name}.copy")),
+            leader: start("leader /lead --watch"),
+            announce: user.wrap(&announce, &format!("echo >> {name}.starts; exec sleep 600")),
+            gateway: start(&format!("gateway --http {http}")),
+            user,
+            name,
+            http,
+        }
+    }
+
+    fn expect(&mut self, value: &str) {
+        let Self { user, name, .. } = *self;
+        self.watch.expect(&format!("/config\t{value}\n"));
+        self.leader.expect(&format!("{value}\n"));
+        until("the copy", || user.read(&format!("{name}.copy")) == value);
+        until("the announcement", || user.run(&format!("get /svc/{name}")).stdout == "here");
+        until("the gateway", || fetch(&self.http, "/config").ends_with(value));
+        assert_eq!(user.read(&format!("{name}.starts")), "\n", "the service starts once");
+    }
+}
+
+/// Writes `value` to `/config`, and leads with it until the result is dropped.
+fn publish(user: &User, value: &str) -> Process {
+    user.run(&format!("put /config {value}")).ok();
+    user.start(&format!("elect /lead {value} -- sleep 600"))
+}
+
+#[test]
+fn commands_that_boot_before_the_cell_wait_for_it_and_say_so() {
+    let mut cell = Cell::blank(1, "");
+    cell.kill(0);
+    let user = User::of(&cell.user.endpoints);
+    let mut followers = Followers::start(&user, "early", &user.endpoints);
+    let Followers { watch, mirror, leader, announce, gateway, .. } = &mut followers;
+    for process in [watch, mirror, leader, announce, gateway] {
+        process.expect("cannot reach the cell");
+    }
+    user.await_file("early.starts");
+    for line in ["watch /a", "leader /a --watch", "announce /a v"] {
+        user.run(&format!("{line} --timeout 1s")).fails(69, &user.endpoints);
+    }
+
+    cell.restart(0);
+    followers.mirror.expect("rimlock init");
+    user.run("init").ok();
+    let _leader = publish(&user, "first");
+    followers.expect("first");
+}
+
+#[test]
+fn after_a_restore_commands_follow_the_new_cell_or_exit_with_the_cause() {
+    let mut cell = Cell::start(1, "--lease 4s --max-lease 8s");
+    let user = User::of(&cell.user.endpoints);
+    let proxy_address = free_address();
+    let mut proxy = user.start(&format!("proxy --listen {proxy_address} --lease 4s"));
+    let leader = publish(&user, "before");
+    let mut direct = Followers::start(&user, "direct", &user.endpoints);
+    let mut proxied = Followers::start(&user, "proxied", &proxy_address);
+    direct.expect("before");
+    proxied.expect("before");
+    let waiter = user.start("lock /lead -- touch ran");
+    user.await_waiters("/lead", 1);
+    let leaseless = RUNTIME.block_on(Client::connect(&user.endpoints)).unwrap().uncached();
+
+    user.run("backup saved").ok();
+    cell.kill(0);
+    fs::remove_dir_all(cell.user.file("data0")).unwrap();
+    cell.restart(0);
+    user.run("init --from-backup saved --partitions 3").ok();
+
+    leader.finish().fails(76, "has been replaced by cell");
+    waiter.finish().fails(76, "has been replaced by cell");
+    assert!(!user.file("ran").exists());
+    let _leader = publish(&user, "after");
+    direct.expect("after");
+    proxied.expect("after");
+    proxy.expect("has been replaced by cell");
+    let refused = RUNTIME.block_on(leaseless.get("/config"));
+    assert!(
+        matches!(&refused, Err(Error::Expired(why)) if why.contains("replaced")),
+        "{refused:?}"
+    );
+    assert_eq!(RUNTIME.block_on(leaseless.reconnect().get("/config")).unwrap().contents, "after");
+}
+
+#[test]
+fn a_lease_that_is_cut_short_is_reported() {
+    let cell = Cell::start(1, "");
+    let (_proxy, address) = cell.proxy();
+    let lock = |endpoints: &str| {
+        cell.user.run(&format!("lock /l --lease 60s --endpoints {endpoints} -- true"))
+    };
+    lock(&address).fails(0, "asked for a lease of 60s and got 12s");
+    assert!(!lock(&cell.user.endpoints).fails(0, "").stderr.contains("asked for"));
+}
+
+/// Makes the pipe `full`, which takes no more for as long as the result is kept and not read.
+fn full_pipe(user: &User) -> File {
+    user.sh("mkfifo full").ok();
+    let mut options = File::options();
+    options.read(true).write(true).custom_flags(O_NONBLOCK);
+    let mut pipe = options.open(user.file("full")).unwrap();
+    while pipe.write(b"\n").is_ok() {}
+    pipe
+}
+
+#[test]
+fn nothing_waits_for_a_log_that_is_a_full_pipe() {
+    let [server, proxy, http] = [(); 3].map(|()| free_address());
+    let user = User::of(&proxy);
+    let _pipe = full_pipe(&user);
+    let start = |line: &str| {
+        user.script(&format!("RIMLOCK_LOG=rimlock=debug exec rimlock {line} >full 2>full"))
+    };
+    let announce = start("announce /svc/a here --check true");
+    let servers = [
+        start(&format!("gateway --http {http}")),
+        start(&format!("proxy --listen {proxy} --endpoints {server}")),
+        start(&format!("master --data data --listen {server}")),
+    ];
+    until("the cell", || user.run(&format!("init --endpoints {server}")).code() == 0);
+    until("the announcement", || fetch(&http, "/svc/a").ends_with("here"));
+    start("get /missing").finish().fails(3, "");
+    for process in [announce].into_iter().chain(servers) {
+        process.signal(SIGTERM);
+        process.finish().ok();
+    }
+}

@@ -1,0 +1,82 @@
+//! A temporary copy of a stopped server's data directory.
+//!
+//! Opening a database repairs and compacts it. The original may be on a read-only mount, and may be
+//! all that is left of a cell, so only the copy is opened.
+
+use std::{
+    fs::{self, File, Permissions, TryLockError},
+    io,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use tempfile::TempDir;
+
+use crate::{
+    OpenError,
+    disk::{Opened, open_existing},
+};
+
+/// Dropping it deletes the copy.
+pub(crate) struct PrivateCopy {
+    original: PathBuf,
+    folder: TempDir,
+}
+
+impl PrivateCopy {
+    /// Refuses a directory that a server has open, and keeps servers out while it is copied.
+    pub fn of(original: &Path) -> io::Result<Self> {
+        let path = original.to_owned();
+        let unusable = |error| io::Error::other(OpenError::Io { path: path.clone(), error });
+        // A mistyped path must not have a whole tree copied.
+        fs::metadata(original.join("identity")).map_err(unusable)?;
+        let lock = match File::open(original.join("lock")) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            lock => Some(lock.map_err(unusable)?),
+        };
+        match lock.as_ref().map(File::try_lock_shared) {
+            None | Some(Ok(())) => {}
+            Some(Err(TryLockError::Error(error))) => return Err(unusable(error)),
+            Some(Err(TryLockError::WouldBlock)) => {
+                return Err(io::Error::other(OpenError::InUse { path }));
+            }
+        }
+        let copy = || {
+            let mut builder = tempfile::Builder::new();
+            builder.prefix("rimlock-data-").permissions(Permissions::from_mode(0o700));
+            let folder = builder.tempdir()?;
+            copy_contents(original, folder.path())?;
+            Ok(folder)
+        };
+        let folder = copy().map_err(|error: io::Error| {
+            let (from, to) = (original.display(), std::env::temp_dir());
+            io::Error::other(format!("cannot copy {from} into {} (TMPDIR): {error}", to.display()))
+        })?;
+        Ok(Self { original: path, folder })
+    }
+
+    /// Errors name the original, which is the directory that the user knows.
+    pub fn open(&self) -> io::Result<Opened> {
+        open_existing(self.folder.path()).map_err(|error| {
+            let copy = self.folder.path().to_string_lossy();
+            io::Error::other(error.to_string().replace(&*copy, &self.original.to_string_lossy()))
+        })
+    }
+}
+
+/// The copies are writable whatever the modes of the originals.
+fn copy_contents(from: &Path, to: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(from)? {
+        let name = entry?.file_name();
+        let (from, to) = (from.join(&name), to.join(&name));
+        let metadata = fs::metadata(&from)?;
+        // A directory that is a file system of its own has `lost+found`, which only root may read.
+        if metadata.is_dir() && name != "lost+found" {
+            fs::create_dir(&to)?;
+            copy_contents(&from, &to)?;
+        } else if metadata.is_file() {
+            io::copy(&mut File::open(from)?, &mut File::create_new(to)?)?;
+        }
+    }
+    Ok(())
+}
