@@ -1,7 +1,8 @@
 //! The shape of a local cell, and starting one.
 
 use std::{
-    fs, io,
+    fs::{self, File},
+    io::{self, Write},
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     time::Duration,
@@ -136,7 +137,7 @@ impl Builder {
         let addresses: Vec<_> = cell.servers.iter().map(|(config, _)| config.listen).collect();
         if kept.is_none() {
             let lines: String = addresses.iter().map(|address| format!("{address}\n")).collect();
-            fs::write(dir.join(ADDRESSES_FILE), lines)?;
+            save_addresses(dir, &lines)?;
         }
         let endpoints: Vec<_> = addresses.into_iter().map(Into::into).collect();
         let mut options = InitOptions::default();
@@ -156,6 +157,15 @@ impl Builder {
         }
         Ok(())
     }
+}
+
+/// Replaces the file in one step and syncs it, since a kept cell cannot start without it.
+fn save_addresses(dir: &Path, lines: &str) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(dir)?;
+    file.write_all(lines.as_bytes())?;
+    file.as_file().sync_all()?;
+    file.persist(dir.join(ADDRESSES_FILE))?;
+    File::open(dir)?.sync_all()
 }
 
 fn kept_addresses(dir: &Path) -> io::Result<Option<Vec<SocketAddr>>> {

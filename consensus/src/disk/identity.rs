@@ -9,7 +9,10 @@ use std::{
 use prost::Message;
 use rimlock_proto::{Level, ServerId};
 
-use super::{OpenError, directory::checksum};
+use super::{
+    OpenError,
+    directory::{checksum, writable},
+};
 use crate::pb;
 
 #[derive(Clone, Copy)]
@@ -39,7 +42,8 @@ impl Identity {
         let server = self.server.0;
         let stored =
             pb::Identity { format: self.format.number(), server, checksum: checksum(server) };
-        let mut file = File::create(directory.join("identity.new"))?;
+        let mut file = writable(&directory.join("identity.new"))?;
+        file.set_len(0)?;
         file.write_all(&stored.encode_to_vec())?;
         file.sync_all()?;
         // The directory's other files must last before the name that vouches for them does.

@@ -19,6 +19,11 @@ pub(crate) fn receipt(commit: u64) -> Key {
     [RECEIPTS, &commit.to_be_bytes()].concat()
 }
 
+/// The commit that `key` is the receipt of, if it is a receipt.
+pub(crate) fn commit_of_receipt(key: &[u8]) -> Option<u64> {
+    key.strip_prefix(RECEIPTS)?.try_into().ok().map(u64::from_be_bytes)
+}
+
 pub(crate) fn vote(partition: PartitionId) -> Key {
     of(b'v', partition, &[])
 }

@@ -6,7 +6,7 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    fs::{self, File},
+    fs::File,
     io,
     ops::Range,
     path::{Path, PathBuf},
@@ -19,6 +19,7 @@ use parking_lot::RwLock;
 use super::{
     Batch,
     keys::{self, Key},
+    privacy,
     segment::{Frame, Place, Segment},
 };
 
@@ -43,8 +44,9 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    /// Reads the frames after number `absorbed`, from the folder `path` if there is one.
-    pub fn open(path: &Path, absorbed: Option<&[u8]>) -> io::Result<Self> {
+    /// Reads the frames after number `absorbed`, from the folder `path` if there is one. Those up
+    /// to `marked_frame` are known to be on the disk, and it puts the rest there.
+    pub fn open(path: &Path, absorbed: Option<&[u8]>, marked_frame: u64) -> io::Result<Self> {
         let absorbed = absorbed.map(|number| number.try_into().map(u64::from_be_bytes));
         let last = absorbed.transpose().map_err(io::Error::other)?.unwrap_or(0);
         let (path, index, mut found) = (path.to_owned(), Index::default(), Vec::new());
@@ -52,7 +54,7 @@ impl Ledger {
         for number in 0..MAX_SEGMENTS {
             match File::options().read(true).write(true).open(ledger.file(number)) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                file => found.push(Segment::open(file?)?),
+                file => found.push(Segment::open(file?, marked_frame)?),
             }
         }
         if !found.is_empty() {
@@ -143,12 +145,12 @@ impl Ledger {
         let mut segment = match self.free.pop() {
             Some(segment) => segment,
             None => {
-                fs::create_dir_all(&self.path)?;
+                privacy::create_directory(&self.path)?;
                 let unused = (0..MAX_SEGMENTS).map(|n| self.file(n)).find(|file| !file.exists());
                 let unused = unused.ok_or_else(|| io::Error::other("the ledger has no room"))?;
                 let file = File::create_new(unused)?;
                 self.sync_names()?;
-                let (mut segment, _) = Segment::open(file)?;
+                let mut segment = Segment::empty(file);
                 // A server that has filled one segment will fill the next: allocate it in one go.
                 if !self.used.is_empty() {
                     segment.fill(SEGMENT_BYTES)?;

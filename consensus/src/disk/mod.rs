@@ -1,11 +1,18 @@
 //! One database and one ledger for all of a server's partitions.
 
+mod database;
 mod directory;
 #[cfg(feature = "faults")]
 mod faults;
 mod identity;
+mod journal;
 pub(crate) mod keys;
 mod ledger;
+mod mark;
+#[cfg(test)]
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+mod power_cut_tests;
+mod privacy;
 mod segment;
 mod tables;
 #[cfg(test)]

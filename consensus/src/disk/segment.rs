@@ -58,24 +58,40 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    /// Reads as many frames as are whole.
-    pub fn open(mut file: File) -> io::Result<(Self, Vec<Frame>)> {
+    /// Takes a file that has just been made.
+    pub fn empty(file: File) -> Self {
+        Self { file: Arc::new(file), file_bytes: 0, first: 0, next: 0, end: 0, seed: 0 }
+    }
+
+    /// Reads as many frames as are whole, and makes sure that those after number `marked_frame` are
+    /// on the disk.
+    pub fn open(mut file: File, marked_frame: u64) -> io::Result<(Self, Vec<Frame>)> {
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes)?;
-        // A killed server may have left a frame that it never synced, and now it counts.
-        file.sync_data()?;
-        let (file, file_bytes) = (Arc::new(file), bytes.len() as u64);
-        let mut segment = Self { file, file_bytes, first: 0, next: 0, end: 0, seed: 0 };
+        let mut segment = Self { file_bytes: bytes.len() as u64, ..Self::empty(file) };
         let mut frames = Vec::new();
+        // The header is synced with the first frame, so it too may lie beyond the mark.
+        let mut unmarked = 0..0;
         if let Some((header, mut rest)) = bytes.split_at_checked(HEADER_BYTES) {
             segment.take_header(header);
             while let (Ok(length), Ok(checksum)) = (rest.try_get_u32(), rest.try_get_u64())
                 && let Some((body, after)) = rest.split_at_checked(length as usize)
                 && xxh3_64_with_seed(body, segment.seed) == checksum
             {
+                let number = segment.next;
                 frames.push(segment.take_frame(body, checksum)?);
+                unmarked.end = segment.end as usize;
+                if number <= marked_frame {
+                    unmarked.start = unmarked.end;
+                }
                 rest = after;
             }
+        }
+        if !unmarked.is_empty() {
+            // After a failed sync, Linux keeps the pages in its cache but counts them as clean. Only
+            // writing them again makes this sync cover them.
+            segment.file.write_all_at(&bytes[unmarked.clone()], unmarked.start as u64)?;
+            segment.file.sync_data()?;
         }
         Ok((segment, frames))
     }

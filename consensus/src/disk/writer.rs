@@ -8,9 +8,9 @@ use tokio::sync::mpsc::{Receiver, error::TryRecvError};
 
 use super::{
     Batch, Changes, Tables,
-    directory::Mark,
     keys::{self, Key},
     ledger::Ledger,
+    mark::Mark,
     to_io,
 };
 use crate::meters::DiskMeters;
@@ -19,6 +19,9 @@ use crate::meters::DiskMeters;
 const BATCH_BYTES: usize = 4 * 1024 * 1024;
 /// Keys swept between two batches: few enough that no commit notices.
 const SWEEP_KEYS: usize = 256;
+/// Syncs of the mark lie at least this many of their own durations apart, so that on a slow disk
+/// they leave nine tenths of the time to the writes.
+const MARK_SYNC_SPACING: u32 = 10;
 
 pub(super) type Done = Box<dyn FnOnce() + Send>;
 
@@ -94,6 +97,7 @@ impl Writer {
     pub fn run(mut self, jobs: &mut Receiver<Job>, waiting: &mut Vec<Done>) -> io::Result<()> {
         let (mut sweeps, mut swept, mut later) = (VecDeque::new(), Vec::new(), None);
         let mut synced_mark = (self.commit, self.ledger.last);
+        let mut next_mark_sync = Instant::now();
         // Up to this frame, the ledger may have swept keys that must not come back.
         let mut tainted = 0;
         loop {
@@ -118,11 +122,14 @@ impl Writer {
                 None => {}
             }
             waiting.drain(..).for_each(|done| done());
-            if (turn.tend || turn.close) && synced_mark != (self.commit, self.ledger.last) {
+            let is_mark_due = turn.close || (turn.tend && Instant::now() >= next_mark_sync);
+            if is_mark_due && synced_mark != (self.commit, self.ledger.last) {
+                let started = Instant::now();
                 #[cfg(feature = "faults")]
                 self.faults.delay_sync();
                 self.mark.sync()?;
                 synced_mark = (self.commit, self.ledger.last);
+                next_mark_sync = started + started.elapsed() * MARK_SYNC_SPACING;
             }
             if turn.close {
                 return Ok(());

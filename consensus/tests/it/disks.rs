@@ -1,6 +1,13 @@
 //! Directories that are taken or damaged, and disks that stall or fill.
 
-use std::{fs, ops::Range, path::Path, sync::Arc, time::Duration};
+use std::{
+    fs::{self, Permissions},
+    ops::Range,
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use rimlock_consensus::{Deposed, OpenError, Server};
 use rimlock_proto::{PartitionId, admin};
@@ -8,7 +15,7 @@ use tokio::time::timeout;
 
 use crate::PLAIN;
 use crate::{
-    cell::{Cell, PATIENCE, Site, until},
+    cell::{Cell, PATIENCE, Site, options, until},
     machine::Stores,
 };
 
@@ -101,7 +108,7 @@ async fn flip_each(original: &Site, file: &str, bytes: Range<usize>) -> usize {
             }
             Err(OpenError::Damaged { why, .. }) if why.contains("was synced") => {
                 caught_by_the_mark += 1;
-                // fjall has cut its journal by now, and that must not make it look sound.
+                // Whatever the first attempt changed must not make the directory look sound.
                 assert!(cell.sites[0].try_start().await.is_err(), "byte {at}");
             }
             Err(refusal) => assert!(matches!(refusal, OpenError::Damaged { .. }), "{refusal}"),
@@ -238,4 +245,120 @@ async fn a_master_whose_disk_stays_stalled_is_replaced_and_learns_of_it() {
     cell.put(0, "after", "v").await;
     stalled.server.stall_disk(false);
     assert_eq!(cell.agreed(0).await.len(), 2);
+}
+
+/// A stopped server whose last commits span many sectors, and its mark from before those commits.
+async fn stopped_after_large_commits() -> (Cell, Vec<u8>) {
+    let mut cell = stopped().await;
+    let early_mark = fs::read(cell.sites[0].file("mark")).unwrap();
+    cell.start().await;
+    let status = cell.status_when("it is healthy", admin::CellStatus::is_healthy).await;
+    for name in ["first", "second", "third"] {
+        let padding = "x".repeat(2000);
+        cell.put(0, name, &format!("{padding}{name} needle{padding}")).await;
+        // An export writes a checkpoint.
+        admin::Export::begin(&PLAIN, &status, PartitionId(0)).await.unwrap();
+    }
+    cell.stop().await;
+    (cell, early_mark)
+}
+
+fn lose_sector_with(journal: &mut [u8], text: &str) {
+    let sector = find(journal, text) / 512 * 512;
+    journal[sector..sector + 512].fill(0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_that_lost_its_middle_is_trimmed_unless_it_was_synced() {
+    let (original, early_mark) = stopped_after_large_commits().await;
+    let tear = |journal: &mut Vec<u8>| {
+        // Trimming the log may have added a commit after this checkpoint.
+        let needle = find(journal, "third needle");
+        journal.truncate(needle + find(&journal[needle..], "FJL\x03") + 4);
+        lose_sector_with(journal, "third needle");
+    };
+    let mut synced = altered(&original.sites[0], "db/0.jnl", tear);
+    let before = fs::read(journal(&synced.sites[0])).unwrap();
+    let refusal = synced.sites[0].try_start().await.unwrap_err().to_string();
+    assert!(refusal.contains("damaged") && refusal.contains("was synced"), "{refusal}");
+    assert!(fs::read(journal(&synced.sites[0])).unwrap() == before, "the evidence was destroyed");
+
+    let mut unsynced = altered(&original.sites[0], "db/0.jnl", tear);
+    fs::write(unsynced.sites[0].file("mark"), early_mark).unwrap();
+    unsynced.start().await;
+    assert_eq!(unsynced.agreed(0).await.len(), KEYS + 3);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_damaged_commit_that_others_follow_is_named_although_the_mark_lags() {
+    let (original, early_mark) = stopped_after_large_commits().await;
+    let damage = |journal: &mut Vec<u8>| lose_sector_with(journal, "first needle");
+    let mut cell = altered(&original.sites[0], "db/0.jnl", damage);
+    fs::write(cell.sites[0].file("mark"), early_mark).unwrap();
+    let refusal = cell.sites[0].try_start().await.unwrap_err().to_string();
+    assert!(refusal.contains("damaged") && refusal.contains("was synced"), "{refusal}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_server_deletes_no_database_that_has_data_or_is_not_its_own() {
+    let original = stopped().await;
+    let mut used = altered(&original.sites[0], "lock", |_| {});
+    fs::remove_file(used.sites[0].file("identity")).unwrap();
+    fs::remove_dir_all(used.sites[0].file("ledger")).unwrap();
+    let mut foreign = Site::new();
+    fs::create_dir_all(foreign.file("db")).unwrap();
+    fs::write(foreign.file("db/schema.sql"), "precious").unwrap();
+    for (site, file) in [(&mut used.sites[0], "db/0.jnl"), (&mut foreign, "db/schema.sql")] {
+        let before = fs::read(site.file(file)).unwrap();
+        let refusal = site.try_start().await.unwrap_err().to_string();
+        assert!(refusal.contains("`identity` is missing"), "{refusal}");
+        assert_eq!(fs::read(site.file(file)).unwrap(), before);
+    }
+}
+
+const PARTS: [&str; 5] = ["db", "identity", "ledger", "lock", "mark"];
+
+fn mode(path: &Path) -> u32 {
+    fs::metadata(path).unwrap().permissions().mode() & 0o7777
+}
+
+fn open_to_all(path: &Path) {
+    let mode = if path.is_dir() { 0o755 } else { 0o644 };
+    fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+}
+
+/// Runs a cell of one on `site`, and asserts that others are kept out of all its data.
+async fn assert_parts_become_private(site: Site) -> Cell {
+    let mut cell = Cell { sites: vec![site] };
+    cell.start().await;
+    admin::init(&PLAIN, &cell.endpoints(), options(1)).await.unwrap();
+    cell.put(0, "secret", "v").await;
+    for part in PARTS {
+        assert_eq!(mode(&cell.sites[0].file(part)) & 0o077, 0, "{part}");
+    }
+    cell
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_directory_that_is_new_or_empty_or_was_open_to_all_becomes_private() {
+    let empty = Site::new();
+    fs::create_dir(&empty.config.data).unwrap();
+    open_to_all(&empty.config.data);
+    let used = stopped().await.sites.remove(0);
+    open_to_all(&used.config.data);
+    PARTS.iter().for_each(|part| open_to_all(&used.file(part)));
+    for site in [Site::new(), empty, used] {
+        let cell = assert_parts_become_private(site).await;
+        assert_eq!(mode(&cell.sites[0].config.data), 0o700);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_directory_that_holds_other_things_keeps_its_mode_and_still_hides_the_data() {
+    let site = Site::new();
+    fs::create_dir(&site.config.data).unwrap();
+    fs::write(site.file("notes"), "for everyone").unwrap();
+    open_to_all(&site.config.data);
+    let cell = assert_parts_become_private(site).await;
+    assert_eq!(mode(&cell.sites[0].config.data), 0o755);
 }

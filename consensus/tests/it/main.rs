@@ -10,6 +10,8 @@ mod levels;
 mod machine;
 mod masters;
 mod members;
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+mod power_cuts;
 mod proxy;
 mod replication;
 

@@ -1,0 +1,142 @@
+//! Making and opening the fjall database in `db/`, so that no crash keeps it from opening again.
+
+use std::{
+    ffi::OsString,
+    fs::{self, File},
+    io::{self, Read},
+    path::Path,
+};
+
+use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions};
+
+use super::{journal, keys, privacy, to_io};
+
+const MIB: u64 = 1024 * 1024;
+const MEMTABLE_BYTES: u64 = if cfg!(test) { 128 * 1024 } else { 16 * MIB };
+
+pub(super) struct Recovered {
+    pub database: Database,
+    pub keyspace: Keyspace,
+    /// The number of the last commit.
+    pub commit: u64,
+}
+
+/// Whether `path` is missing, or holds no more than [`create`] leaves, finished or not.
+pub(super) fn is_unused(path: &Path) -> io::Result<bool> {
+    for name in names(path)? {
+        let is_unused = match name.to_str() {
+            Some("lock" | "version") => true,
+            Some("0.jnl") => is_blank(&path.join(name))?,
+            Some("keyspaces") => !has_user_tables(&path.join(name))?,
+            _ => false,
+        };
+        if !is_unused {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// A new journal is empty or full of zeros, and no batch starts with a zero.
+fn is_blank(journal: &Path) -> io::Result<bool> {
+    let mut start = Vec::new();
+    File::open(journal)?.take(512).read_to_end(&mut start)?;
+    Ok(start.iter().all(|&byte| byte == 0))
+}
+
+fn has_user_tables(keyspaces: &Path) -> io::Result<bool> {
+    for keyspace in names(keyspaces)? {
+        // Keyspace 0 is fjall's own list of keyspaces.
+        if keyspace != "0" && !names(&keyspaces.join(keyspace).join("tables"))?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Makes an empty database in place of an [unused](is_unused) one, and syncs it.
+pub(super) fn create(path: &Path) -> io::Result<()> {
+    // fjall can neither open nor finish a database whose creation was interrupted.
+    for leftover in names(path)?.into_iter().map(|name| path.join(name)) {
+        if leftover.is_dir() {
+            fs::remove_dir_all(leftover)?;
+        } else {
+            fs::remove_file(leftover)?;
+        }
+    }
+    privacy::create_directory(path)?;
+    drop(open(path)?);
+    // fjall does not sync the names of the keyspaces that it makes.
+    sync_names(path)
+}
+
+/// Opens the database, which must reach `marked_commit`. All that it then holds is on the disk.
+pub(super) fn recover(path: &Path, marked_commit: u64) -> io::Result<Recovered> {
+    if !path.try_exists()? {
+        return Err(io::Error::other("the database was synced, but the folder `db` is missing"));
+    }
+    // A killed server may have made a journal or renamed a list of tables, and not synced the name.
+    // fjall would build on that: it would write to the journal, and delete the older tables.
+    sync_names(path)?;
+    journal::repair(path, marked_commit)?;
+    let (database, keyspace) = open(path)?;
+    let commit = last_commit(&keyspace)?;
+    if commit < marked_commit {
+        return Err(lost_commits(commit, marked_commit));
+    }
+    Ok(Recovered { database, keyspace, commit })
+}
+
+pub(super) fn lost_commits(last: u64, synced: u64) -> io::Error {
+    io::Error::other(format!("the database ends at commit {last}, but commit {synced} was synced"))
+}
+
+fn open(path: &Path) -> io::Result<(Database, Keyspace)> {
+    let database = Database::builder(path)
+        .cache_size(8 * MIB)
+        .max_journaling_size(128 * MIB)
+        .max_cached_files(Some(128))
+        // With two, one spins for as long as the other compacts. One alone can deadlock.
+        .worker_threads(3)
+        .journal_compression(CompressionType::None)
+        .open()
+        .map_err(to_io)?;
+    // One keyspace, so that what survives a crash is always a prefix of the commits.
+    let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+    let keyspace = database.keyspace("rimlock", options).map_err(to_io)?;
+    Ok((database, keyspace))
+}
+
+/// Each commit adds its receipt and removes the one before, so a second receipt shows a gap.
+fn last_commit(keyspace: &Keyspace) -> io::Result<u64> {
+    let mut commits = Vec::new();
+    for receipt in keyspace.prefix(keys::RECEIPTS).take(2) {
+        commits.extend(keys::commit_of_receipt(&receipt.key().map_err(to_io)?));
+    }
+    match commits[..] {
+        [] => Ok(0),
+        [commit] => Ok(commit),
+        [first, ..] => Err(io::Error::other(format!("commits after number {first} are missing"))),
+    }
+}
+
+/// Syncs `directory` and every directory below it.
+fn sync_names(directory: &Path) -> io::Result<()> {
+    for child in names(directory)?.into_iter().map(|name| directory.join(name)) {
+        if child.is_dir() {
+            sync_names(&child)?;
+        }
+    }
+    File::open(directory)?.sync_all()
+}
+
+/// Lists `directory`, which may be missing, or be a file system of its own with a `lost+found`.
+fn names(directory: &Path) -> io::Result<Vec<OsString>> {
+    let entries = match fs::read_dir(directory) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries?,
+    };
+    let mut names = entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    names.retain(|name| name != "lost+found");
+    Ok(names)
+}
