@@ -26,8 +26,16 @@ pub struct Setup {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Job {
-    Server { serving: Serving, data: PathBuf, skip_gate_wait: bool },
-    Proxy { serving: Serving, servers: Vec<String> },
+    Server {
+        serving: Serving,
+        data: PathBuf,
+        skip_gate_wait: bool,
+        checkpoint_entries: Option<u64>,
+    },
+    Proxy {
+        serving: Serving,
+        servers: Vec<String>,
+    },
     Generator(Box<generator::Plan>),
 }
 
@@ -138,7 +146,7 @@ pub fn main() -> Result<()> {
 
 async fn work(job: Job, mut orders: mpsc::Receiver<Order>) -> Result<()> {
     match job {
-        Job::Server { serving, data, skip_gate_wait } => {
+        Job::Server { serving, data, skip_gate_wait, checkpoint_entries } => {
             let mut terminate = signal(SignalKind::terminate())?;
             let mut config = rimlock_master::Config::new(data, serving.listen);
             config.http = Some(serving.http);
@@ -146,6 +154,7 @@ async fn work(job: Job, mut orders: mpsc::Receiver<Order>) -> Result<()> {
             config.max_lease = serving.max_lease.unwrap_or(config.max_lease.max(config.lease));
             config.security = serving.identity.security()?;
             config.skip_gate_wait = skip_gate_wait;
+            config.checkpoint_entries = checkpoint_entries.unwrap_or(config.checkpoint_entries);
             let master = Master::start(config).await?;
             tell(&Message::Reached(Stage::Ready))?;
             loop {

@@ -32,6 +32,8 @@ use crate::{
 const START_PATIENCE: Duration = Duration::from_secs(60);
 /// Below the ports that systems give to outgoing connections, so that a restart finds its own free.
 const PORTS: Range<u16> = 20_000..32_000;
+/// In a run with power cuts, servers checkpoint this often, so that cuts also tear checkpoints.
+const POWER_CUT_CHECKPOINT_ENTRIES: u64 = 100;
 
 #[derive(Default)]
 pub struct Cell {
@@ -47,6 +49,8 @@ pub struct Cell {
     pub client: Identity,
     /// For the operator's calls.
     pub dialer: Dialer,
+    /// Whether the servers are started so that their power can be cut.
+    pub has_power_cuts: bool,
     pub authority: Option<Authority>,
     pub holders: Vec<Holder>,
     pub data: PathBuf,
@@ -95,6 +99,7 @@ impl Cell {
                 serving: serving(place, cell.enrol("rimlock-server")?),
                 data: cell.data.join(format!("server-{place}")),
                 skip_gate_wait: settings.skip_gate_wait,
+                checkpoint_entries: cell.has_power_cuts.then_some(POWER_CUT_CHECKPOINT_ENTRIES),
             })
         };
 
@@ -147,6 +152,9 @@ impl Cell {
         let name = format!("{}-{}", role.name(), self.places(role).len());
         let process = Process::new(name, Setup { job, detours }, &self.logs, self.tally.clone());
         self.processes.push(process);
+        if self.has_power_cuts {
+            self.processes[caller.place].record_disk()?;
+        }
         Ok(&mut self.processes[caller.place])
     }
 

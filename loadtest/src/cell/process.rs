@@ -15,6 +15,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
+use rimlock_power_cut::Disk;
 use rustix::process::{Pid, Signal};
 use serde::Serialize;
 use tokio::{
@@ -39,6 +40,8 @@ pub struct Process {
     /// 0 while it is not running.
     pid: Arc<AtomicU32>,
     running: Option<Running>,
+    /// The record of what a server has not synced, in a run with power cuts.
+    disk: Option<Disk>,
 }
 
 struct Running {
@@ -54,7 +57,16 @@ struct Running {
 impl Process {
     pub fn new(name: String, setup: Setup, logs: &Path, tally: Arc<Mutex<Tally>>) -> Self {
         let log = logs.join(format!("{name}.log"));
-        Self { name, setup, crashes: Vec::new(), log, tally, pid: Arc::default(), running: None }
+        Self {
+            name,
+            setup,
+            crashes: Vec::new(),
+            log,
+            tally,
+            pid: Arc::default(),
+            running: None,
+            disk: None,
+        }
     }
 
     pub fn role(&self) -> Role {
@@ -63,6 +75,19 @@ impl Process {
             Job::Proxy { .. } => Role::Proxy,
             Job::Generator(_) => Role::Generator,
         }
+    }
+
+    /// Records what a server does not sync, from its next start on.
+    pub fn record_disk(&mut self) -> Result<()> {
+        if let Job::Server { data, .. } = &self.setup.job {
+            let disk = Disk::new(data, &data.with_extension("unsynced"));
+            self.disk = Some(disk.context("cannot prepare for power cuts")?);
+        }
+        Ok(())
+    }
+
+    pub fn disk(&self) -> Result<&Disk> {
+        self.disk.as_ref().with_context(|| format!("{} has no recorded disk", self.name))
     }
 
     pub fn pid(&self) -> u32 {
@@ -94,6 +119,7 @@ impl Process {
             .args(["child", &self.name])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
+            .envs(self.disk.iter().flat_map(Disk::environment))
             .stderr(OpenOptions::new().create(true).append(true).open(&self.log)?)
             .spawn()
             .with_context(|| format!("cannot start {}", self.name))?;

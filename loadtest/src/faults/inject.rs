@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use anyhow::Result;
 use futures_util::future::join_all;
 use rimlock_client::carrier::{Env, discover};
+use rimlock_power_cut::Losses;
 use rustix::process::Signal;
 use serde::Serialize;
 
@@ -20,6 +21,8 @@ use crate::{
 const ANSWER_PATIENCE: Duration = Duration::from_millis(300);
 /// How long a process that was told to stop may outstay its fault before it is killed.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
+/// How long syncs hang before a power cut, so that it finds writes that are not yet synced.
+const SYNCS_HANG: Duration = Duration::from_millis(50);
 
 /// A fault that took place. Times are seconds since measuring began.
 #[derive(Clone, Debug, Serialize)]
@@ -32,6 +35,9 @@ pub struct Injected {
     pub until: f64,
     /// The longest wait between a probe's writes, in seconds, that overlapped it.
     pub gap: Option<f64>,
+    /// What a power cut took from each of the `processes`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub losses: Vec<Losses>,
 }
 
 struct Active<'a> {
@@ -60,7 +66,7 @@ pub async fn inject(
         if let Some(first) = active.first_entry().filter(|first| first.key().0 <= clock.now()) {
             let ended = first.remove();
             injected[ended.record].until = seconds();
-            undo(&ended, cell, zero_ns).await?;
+            undo(&ended, cell, zero_ns, &mut injected[ended.record]).await?;
         } else if let Some(fault) = waiting.next_if(|_| next_start <= clock.now()) {
             let mut victims = choose(fault, cell).await;
             victims.retain(|&place| fault.kind.overlaps_others() || !is_struck(&active, place));
@@ -78,8 +84,9 @@ pub async fn inject(
                 from,
                 until: from,
                 gap: None,
+                losses: Vec::new(),
             });
-            strike(kind, &victims, cell).await;
+            strike(kind, &victims, cell).await?;
             let until = end_ns.min(clock.now() + nanos(fault.lasting));
             active.insert((until, record), Active { fault, victims, record });
         }
@@ -132,23 +139,31 @@ async fn master_of(partition: usize, cell: &Cell) -> Option<usize> {
     cell.endpoints.iter().position(|endpoint| endpoint.to_string() == newest.address)
 }
 
-async fn strike(kind: FaultKind, victims: &[usize], cell: &mut Cell) {
+async fn strike(kind: FaultKind, victims: &[usize], cell: &mut Cell) -> Result<()> {
+    if kind == FaultKind::PowerCut {
+        for &place in victims {
+            cell.processes[place].disk()?.hold_syncs()?;
+        }
+        tokio::time::sleep(SYNCS_HANG).await;
+    }
     for &place in victims {
         let process = &mut cell.processes[place];
         match kind {
-            FaultKind::Kill => process.signal(Signal::KILL),
+            FaultKind::Kill | FaultKind::PowerCut => process.signal(Signal::KILL),
             FaultKind::Stop => process.signal(Signal::TERM),
             FaultKind::Pause => process.signal(Signal::STOP),
             FaultKind::StallDisk => process.order(Order::StallDisk(true)).await,
             _ => {}
         }
     }
+    Ok(())
 }
 
 async fn undo(
     Active { fault, victims, .. }: &Active<'_>,
     cell: &mut Cell,
     zero_ns: u64,
+    injected: &mut Injected,
 ) -> Result<()> {
     if fault.severs && fault.kind != FaultKind::Delay {
         cell.links.sever(fault, victims);
@@ -158,6 +173,12 @@ async fn undo(
         match fault.kind {
             FaultKind::Kill | FaultKind::Stop => {
                 process.end(STOP_PATIENCE).await?;
+                revive(cell, place, zero_ns).await?;
+            }
+            FaultKind::PowerCut => {
+                process.end(STOP_PATIENCE).await?;
+                // Timing decides what is unsynced, so the campaign's seed could not fix the outcome.
+                injected.losses.push(process.disk()?.cut_power(rand::random())?);
                 revive(cell, place, zero_ns).await?;
             }
             FaultKind::Pause => process.signal(Signal::CONT),

@@ -30,11 +30,13 @@ pub enum FaultKind {
     StallDisk,
     /// Each sync takes longer.
     SlowDisk,
+    /// SIGKILL, the loss of what was not synced, and then a restart.
+    PowerCut,
 }
 
 impl FaultKind {
-    /// Every kind, with kills and pauses repeated so that the five kinds on links do not swamp them.
-    const USUAL: [Self; 13] = [
+    /// Every kind. Some are repeated, so that the five kinds on links do not swamp them.
+    const USUAL: [Self; 15] = [
         Self::Kill,
         Self::Kill,
         Self::Kill,
@@ -48,6 +50,8 @@ impl FaultKind {
         Self::Delay,
         Self::StallDisk,
         Self::SlowDisk,
+        Self::PowerCut,
+        Self::PowerCut,
     ];
 
     pub fn is_on_links(self) -> bool {
@@ -59,8 +63,13 @@ impl FaultKind {
         self.is_on_links() || self == Self::SlowDisk
     }
 
+    /// Whether this system can inject it.
+    pub fn is_available(self) -> bool {
+        self != Self::PowerCut || rimlock_power_cut::SUPPORTED
+    }
+
     pub fn suits(self, target: Target) -> bool {
-        let on_disk = matches!(self, Self::StallDisk | Self::SlowDisk);
+        let on_disk = matches!(self, Self::StallDisk | Self::SlowDisk | Self::PowerCut);
         !on_disk || !matches!(target, Target::Proxy | Target::Client)
     }
 }
@@ -154,7 +163,8 @@ pub struct Fault {
 /// What random faults are drawn from. Whatever is listed twice comes twice as often.
 pub fn combinations(random: &RandomFaults, settings: &Settings) -> Vec<(FaultKind, Target)> {
     use Target::*;
-    let kinds = random.kinds.as_deref().unwrap_or(&FaultKind::USUAL);
+    let available = Vec::from_iter(FaultKind::USUAL.into_iter().filter(|kind| kind.is_available()));
+    let kinds = random.kinds.as_deref().unwrap_or(&available);
     let usual = [Master, Master, Master, Server, AllServers, Proxy, Proxy, Client, Client];
     (random.targets.as_deref().unwrap_or(&usual).iter())
         .flat_map(|&target| kinds.iter().map(move |&kind| (kind, target)))
@@ -222,7 +232,9 @@ mod tests {
         let faults = draw(1);
         assert_eq!(faults, draw(1));
         assert_ne!(faults, draw(2));
-        assert!(FaultKind::USUAL.iter().all(|&kind| faults.iter().any(|fault| fault.kind == kind)));
+        for kind in FaultKind::USUAL {
+            assert_eq!(faults.iter().any(|fault| fault.kind == kind), kind.is_available());
+        }
         assert!(faults.iter().all(|f| f.target != Target::Proxy && f.kind.suits(f.target)));
     }
 }

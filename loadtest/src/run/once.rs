@@ -18,7 +18,7 @@ use crate::{
     check::{Promise, Violation, check},
     child::{Job, Order, Stage},
     clock::{Clock, SECOND, nanos},
-    faults::{self, Fault},
+    faults::{self, Fault, FaultKind},
     generator::Plan,
     history::Call,
     journal::{self, Journal},
@@ -54,7 +54,9 @@ pub async fn run(
     let journals = settings.is_checked().then(|| data.path().join("journals"));
     journals.iter().chain([&logs]).try_for_each(fs::create_dir_all)?;
     let faults = faults::plan(settings);
-    let cell = Cell::new(data.path(), logs, faults.iter().any(|fault| fault.kind.is_on_links()));
+    let mut cell =
+        Cell::new(data.path(), logs, faults.iter().any(|fault| fault.kind.is_on_links()));
+    cell.has_power_cuts = faults.iter().any(|fault| fault.kind == FaultKind::PowerCut);
     let mut runner = Runner {
         settings,
         faults,

@@ -264,3 +264,25 @@ fn a_comparison_gives_a_figure_for_every_row() {
     }
     assert!(fs::read_to_string(folder.path().join("out/report.html")).unwrap().contains("<svg"));
 }
+
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+#[test]
+fn power_cuts_take_unsynced_writes_and_break_no_promise() {
+    let (folder, mut run) = prepare(
+        r#"
+        duration = "10s"
+        cell = { partitions = 2, lease = "2s" }
+        clients = { count = 4, timeout = "3s" }
+        workload = { kind = "writes", think = "5ms", file_bytes = 8000 }
+        fault = [
+            { at = "0s", kind = "power-cut", target = "master", for = "200ms" },
+            { at = "1s", kind = "power-cut", target = "all-servers", for = "100ms", times = 4, every = "2500ms" },
+        ]
+        "#,
+    );
+    expect_exit(&mut run, 0);
+    let run = &runs(&folder)[0];
+    let cuts = run["injected"].as_array().unwrap().iter();
+    let losses = cuts.flat_map(|cut| cut["losses"].as_array().unwrap());
+    assert!(losses.map(|losses| losses["sectors"].as_u64().unwrap()).sum::<u64>() > 0);
+}
