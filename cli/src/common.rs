@@ -59,6 +59,9 @@ impl Common {
     /// cell. It waits for the cell and says so, without end unless `--timeout` is given.
     pub async fn connect_patiently(&self) -> Result<Client> {
         let started = Instant::now();
+        // Whatever is still wrong with the files afterwards, connecting says.
+        let files = self.tls.await_files();
+        let _ = tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), files).await;
         let mut has_waited = false;
         loop {
             let failure = match self.connect().await {

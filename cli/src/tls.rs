@@ -1,13 +1,21 @@
 //! The options for TLS and for roles.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use clap::Args;
 use rimlock_client::Connections;
 use rimlock_grantor::{Roles, Security};
-use rimlock_proto::{net::Dialer, tls::Tls};
+use rimlock_proto::{
+    net::Dialer,
+    tls::{InvalidTls, Tls},
+};
 
-use crate::exit::{Failure, Result};
+use crate::{
+    exit::{Failure, Result},
+    output::say,
+};
+
+const LOOK_FOR_FILES_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Args, Debug)]
 pub struct TlsOptions {
@@ -21,8 +29,29 @@ pub struct TlsOptions {
 
 impl TlsOptions {
     pub fn dialer(&self) -> Result<Dialer> {
-        let tls = self.tls.as_ref().map(|dir| Tls::load(dir, self.tls_server_name.as_deref()));
-        Ok(Dialer(tls.transpose().map_err(|error| Failure::usage(error.to_string()))?))
+        Ok(Dialer(self.load().map_err(|error| Failure::usage(error.to_string()))?))
+    }
+
+    /// Loads the files, and waits for any that have yet to arrive, as they may while a machine boots.
+    pub async fn await_files(&self) -> Result<Option<Tls>> {
+        let mut reported = None;
+        loop {
+            match self.load() {
+                Err(error) if error.is_early() => {
+                    if reported.as_ref() != Some(&error) {
+                        say(format_args!("waiting for the TLS files: {}", reported.insert(error)));
+                    }
+                }
+                // The files may be half replaced, and a service manager does not restart a command
+                // after wrong usage.
+                loaded => return loaded.map_err(Failure::other),
+            }
+            tokio::time::sleep(LOOK_FOR_FILES_EVERY).await;
+        }
+    }
+
+    fn load(&self) -> Result<Option<Tls>, InvalidTls> {
+        self.tls.as_ref().map(|dir| Tls::load(dir, self.tls_server_name.as_deref())).transpose()
     }
 
     pub fn connections(&self) -> Result<Connections> {
@@ -51,17 +80,22 @@ pub struct SecurityOptions {
 }
 
 impl SecurityOptions {
-    pub fn of_server(&self) -> Result<Option<Security>> {
-        self.load("--server-names", |roles| &roles.servers)
+    pub async fn of_server(&self) -> Result<Option<Security>> {
+        self.load("--server-names", |roles| &roles.servers).await
     }
 
-    pub fn of_proxy(&self) -> Result<Option<Security>> {
-        self.load("--proxy-names", |roles| &roles.proxies)
+    pub async fn of_proxy(&self) -> Result<Option<Security>> {
+        self.load("--proxy-names", |roles| &roles.proxies).await
     }
 
     /// A process without its own role would be refused by every other.
-    fn load(&self, option: &str, own_role: fn(&Roles) -> &Vec<String>) -> Result<Option<Security>> {
-        let Some((dir, tls)) = self.options.tls.as_ref().zip(self.options.dialer()?.0) else {
+    async fn load(
+        &self,
+        option: &str,
+        own_role: fn(&Roles) -> &Vec<String>,
+    ) -> Result<Option<Security>> {
+        let Some((dir, tls)) = self.options.tls.as_ref().zip(self.options.await_files().await?)
+        else {
             return Ok(None);
         };
         let mut roles = Roles::default();
@@ -81,6 +115,7 @@ impl SecurityOptions {
                 dir.display()
             )));
         }
+        tls.serve_as(own_role(&roles)).map_err(Failure::other)?;
         Ok(Some(Security { tls, roles: Arc::new(roles) }))
     }
 }

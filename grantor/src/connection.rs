@@ -55,5 +55,5 @@ async fn identify(
         return Ok((Box::new(tcp), Err(refusal)));
     }
     let (stream, principal) = tls.accept(tcp).await?;
-    Ok((Box::new(stream), Ok(roles.caller(&principal))))
+    Ok((stream, Ok(roles.caller(&principal))))
 }

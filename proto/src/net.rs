@@ -76,11 +76,7 @@ impl Dialer {
         let tcp = dial(endpoint).await?;
         let Some(tls) = &self.0 else { return Ok(Box::new(tcp)) };
         let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer to the TLS handshake");
-        Ok(Box::new(
-            tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.connect(endpoint, tcp))
-                .await
-                .map_err(silent)??,
-        ))
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.connect(endpoint, tcp)).await.map_err(silent)?
     }
 }
 

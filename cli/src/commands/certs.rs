@@ -3,7 +3,7 @@
 use std::{
     fs,
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, fchown},
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
@@ -135,20 +135,30 @@ fn params(name: &str, hosts: Vec<String>, days: u32) -> Result<CertificateParams
     Ok(params)
 }
 
-/// By rename, so that a running process never reads half a file.
 fn write(dir: &Path, name: &str, text: &str) -> Result {
-    let written =
-        || {
-            fs::create_dir_all(dir)?;
-            let mut file = tempfile::NamedTempFile::new_in(dir)?;
-            file.write_all(text.as_bytes())?;
-            file.as_file().set_permissions(fs::Permissions::from_mode(
-                if name.ends_with(".key") { 0o600 } else { 0o644 },
-            ))?;
-            file.as_file().sync_all()?;
-            file.persist(dir.join(name)).map(drop).map_err(|error| error.error)
-        };
-    written().map_err(|error: io::Error| {
+    replace(dir, name, text).map_err(|error| {
         Failure::other(format!("cannot write {}: {error}", dir.join(name).display()))
     })
+}
+
+/// By rename, so that a running process never reads half a file. Whatever the umask, only the owner
+/// may read a key or change the folder.
+fn replace(dir: &Path, name: &str, text: &str) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
+    let path = dir.join(name);
+    // The draft is private from its creation.
+    let mut draft = tempfile::NamedTempFile::new_in(dir)?;
+    let mut mode = if name.ends_with(".key") { 0o600 } else { 0o644 };
+    // When root renews a service's key, the service must still be able to read it.
+    if let Ok(old) = fs::metadata(&path)
+        && fchown(&draft, Some(old.uid()), Some(old.gid())).is_ok()
+        && old.mode() & 0o044 == 0o040
+    {
+        mode |= 0o040;
+    }
+    draft.write_all(text.as_bytes())?;
+    draft.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
+    draft.as_file().sync_all()?;
+    draft.persist(path)?;
+    Ok(())
 }

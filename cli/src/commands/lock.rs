@@ -114,6 +114,8 @@ impl Elect {
         let Some(patience) = self.wrapper.patience() else {
             return self.common.connect_patiently().await;
         };
+        // Whatever is still wrong with the files afterwards, connecting says.
+        let _ = timeout(patience, self.common.tls.await_files()).await;
         match self.common.connect().await {
             Err(failure)
                 if failure.exit == Exit::Code(UNAVAILABLE) && began.elapsed() < patience =>

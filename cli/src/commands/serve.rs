@@ -128,13 +128,13 @@ impl Master {
         config.lease = listening.check()?;
         config.max_lease = listening.max_lease.unwrap_or(config.max_lease.max(config.lease));
         (config.advertise, config.http) = (listening.advertise.clone(), listening.http);
-        config.security = listening.security.of_server()?;
         config.max_partition_bytes =
             self.max_partition_mib.map_or(config.max_partition_bytes, |mib| u64::from(mib) << 20);
         config.checkpoint_entries = checkpoint_entries.unwrap_or(config.checkpoint_entries);
         config.max_renewals = max_renewals.unwrap_or(config.max_renewals);
         config.replace_after = replace_after;
         let mut signals = Signals::to_stop()?;
+        config.security = signals.unless(listening.security.of_server()).await??;
         let master = rimlock_master::Master::start(config).await.map_err(Failure::other)?;
         listening.report("master", master.address().to_string(), master.http_address()).await;
         if let Ok(why) = signals.unless(master.failed()).await {
@@ -164,9 +164,9 @@ impl Proxy {
         let mut config = rimlock_proxy::Config::new(endpoints, listening.listen);
         (config.lease, config.max_lease) = (listening.check()?, listening.max_lease);
         (config.advertise, config.http) = (listening.advertise.clone(), listening.http);
-        config.security = listening.security.of_proxy()?;
         config.cache_bytes = cache_mib.map_or(config.cache_bytes, |mib| u64::from(mib) << 20);
         let mut signals = Signals::to_stop()?;
+        config.security = signals.unless(listening.security.of_proxy()).await??;
         let proxy = rimlock_proxy::Proxy::start(config).await.map_err(Failure::other)?;
         listening.report("proxy", proxy.address().to_string(), proxy.http_address()).await;
         signals.next().await;

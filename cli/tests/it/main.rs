@@ -5,6 +5,7 @@ mod acl_files;
 mod backup;
 mod bad_input;
 mod cell;
+mod certificates;
 mod crashes;
 mod docs;
 mod files;

@@ -71,6 +71,7 @@ fn a_proxy_refuses_just_what_a_master_does() {
     // The ACL file is itself private, and no master has read it yet.
     for line in [
         "put /acl/alice alice",
+        "put /acl/nobody #",
         "acl set /acl/alice --read nobody",
         "mkdir /private",
         "put /open/plain p",
@@ -128,6 +129,7 @@ fn a_proxy_refuses_just_what_a_master_does() {
 fn a_change_to_an_acl_counts_from_the_next_call_and_an_admin_undoes_a_lock_out() {
     let secure = Secure::start();
     secure.admin("put /f one");
+    secure.admin("put /acl/team bob");
     secure.admin("acl set /f --read team --write team --change team");
     for endpoints in secure.both_ways() {
         secure.run("alice", endpoints, "get /f").fails(77, "/acl/team");
@@ -296,11 +298,17 @@ fn the_authority_is_rotated_with_no_restart_and_no_lost_lock() {
         .ok();
     each("cat next/ca.crt >>$who/ca.crt");
     each("rimlock certs issue next $who --out $who --host 127.0.0.1");
+    let logged = [0, 1, 2].map(|server| secure.cell.server(server).stderr().len());
     each("cp next/ca.crt $who/ca.crt");
     until("the old authority to go", || secure.run("old-bob", &address, "stat /").code() != 0);
     secure.run("old-bob", &address, "stat /").fails(69, "the peer's ca.crt");
 
-    // New connections between servers, and from the proxy, are made under the new authority alone.
+    // Every connection that was made under the old authority is closed, and made again.
+    let has_dropped = |server: usize| {
+        secure.cell.server(server).stderr()[logged[server]..].contains("cannot reach the server")
+    };
+    until("a link between servers to close", || (0..3).any(has_dropped));
+    secure.admin("status --wait-healthy");
     secure.cell.kill(0);
     secure.cell.restart(0);
     secure.admin("status --wait-healthy");

@@ -1,17 +1,35 @@
-//! A failed handshake, in words that say what to mend.
+//! Why a certificate was refused, in words that say what to mend.
 
 use std::io;
 
 use tokio_rustls::rustls::{AlertDescription as Alert, CertificateError as Certificate, Error};
 
+const SUPPORTED_SIGNATURES: &str = "an authority must sign with SHA-256 or stronger, and with a \
+    key of ECDSA P-256 or P-384 (not P-521), Ed25519, or RSA of at least 2048 bits";
+
+/// A handshake has failed.
 pub(super) fn failure(error: &io::Error) -> io::Error {
-    let advice = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+    let cause = error.get_ref().and_then(|inner| inner.downcast_ref());
+    io::Error::other(format!("TLS: {} ({error})", advice(cause)))
+}
+
+/// The certificate of an open connection's peer would no longer pass a handshake.
+pub(super) fn lapse(error: &Error) -> String {
+    format!("TLS: {} ({error})", advice(Some(error)))
+}
+
+fn advice(error: Option<&Error>) -> &'static str {
+    match error {
         Some(Error::InvalidCertificate(Certificate::UnknownIssuer | Certificate::BadSignature)) => {
             "the peer's certificate is not signed by an authority in our ca.crt"
         }
         Some(Error::InvalidCertificate(
             Certificate::NotValidForName | Certificate::NotValidForNameContext { .. },
         )) => "issue the server's certificate for this host, or give --tls-server-name",
+        Some(Error::InvalidCertificate(Certificate::ExpiredContext { .. })) => {
+            "the peer's certificate has expired"
+        }
+        Some(error) if is_unsupported_signature(error) => SUPPORTED_SIGNATURES,
         Some(Error::AlertReceived(Alert::UnknownCA | Alert::DecryptError)) => {
             "our certificate is not signed by an authority in the peer's ca.crt"
         }
@@ -23,6 +41,32 @@ pub(super) fn failure(error: &io::Error) -> io::Error {
         }
         Some(Error::InvalidMessage(_)) | None => "the peer may not be using TLS",
         Some(_) => "the handshake failed",
-    };
-    io::Error::other(format!("TLS: {advice} ({error})"))
+    }
+}
+
+/// Our own certificate would not pass a handshake.
+pub(super) fn own_certificate(error: &Error) -> String {
+    match error {
+        _ if is_unsupported_signature(error) => {
+            format!("its signature is of a kind that is not supported: {SUPPORTED_SIGNATURES}")
+        }
+        Error::InvalidCertificate(Certificate::ExpiredContext { .. }) => {
+            "an intermediate certificate in it has expired".into()
+        }
+        Error::InvalidCertificate(Certificate::InvalidPurposeContext { .. }) => {
+            "it does not allow client authentication, which servers and proxies need too".into()
+        }
+        Error::InvalidCertificate(cause) => format!("peers would refuse it: {cause}"),
+        _ => format!("peers would refuse it: {error}"),
+    }
+}
+
+fn is_unsupported_signature(error: &Error) -> bool {
+    matches!(
+        error,
+        Error::InvalidCertificate(
+            Certificate::UnsupportedSignatureAlgorithmContext { .. }
+                | Certificate::UnsupportedSignatureAlgorithmForPublicKeyContext { .. }
+        )
+    )
 }

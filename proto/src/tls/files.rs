@@ -1,116 +1,134 @@
-//! Reading certificates and keys.
+//! The three files, and which of their contents are put in force.
 
-use std::{fmt::Display, fs, path::Path, sync::Arc};
+use std::{fs, path::Path, sync::Arc};
 
 use tokio_rustls::rustls::{
-    ClientConfig, RootCertStore, ServerConfig,
-    client::Resumption,
-    crypto::ring,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    server::{NoServerSessionStorage, WebPkiClientVerifier},
+    ClientConfig, ServerConfig, client::Resumption, pki_types::UnixTime,
+    server::NoServerSessionStorage, sign::SingleCertAndKey,
 };
-use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
-use super::InvalidTls;
+use super::{InvalidTls, authorities::Authorities, identity::Identity, provider};
 
 const AUTHORITIES: &str = "ca.crt";
-const CERTIFICATE: &str = "tls.crt";
-const KEY: &str = "tls.key";
+pub(super) const CERTIFICATE: &str = "tls.crt";
+pub(super) const KEY: &str = "tls.key";
 
-/// The bytes of the three files.
-#[derive(Clone, PartialEq, Eq)]
-pub(super) struct Files([Vec<u8>; 3]);
-
-pub(super) struct Loaded {
-    pub client: Arc<ClientConfig>,
-    pub server: Arc<ServerConfig>,
-    pub principal: String,
-    pub expires: i64,
+/// Why one of the files cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Problem {
+    file: &'static str,
+    why: String,
+    is_early: bool,
 }
 
-fn invalid(dir: &Path, file: &str, why: impl Display) -> InvalidTls {
-    InvalidTls(format!("{}: {why}", dir.join(file).display()))
+impl Problem {
+    pub fn new(file: &'static str, why: impl ToString) -> Self {
+        Self { file, why: why.to_string(), is_early: false }
+    }
+
+    /// A problem that is usual while a machine boots.
+    pub fn early(file: &'static str, why: impl ToString) -> Self {
+        Self { is_early: true, ..Self::new(file, why) }
+    }
+
+    pub fn in_folder(&self, dir: &Path) -> InvalidTls {
+        let message = format!("{}: {}", dir.join(self.file).display(), self.why);
+        InvalidTls { message, is_early: self.is_early }
+    }
+}
+
+type Contents = Result<Vec<u8>, Problem>;
+
+/// What reading each file gave.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Files {
+    authorities: Contents,
+    certificate: Contents,
+    key: Contents,
 }
 
 impl Files {
-    pub fn read(dir: &Path) -> Result<Self, InvalidTls> {
-        let read = |file| {
-            let bytes = fs::read(dir.join(file)).map_err(|error| invalid(dir, file, error))?;
-            Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
+    /// It blocks.
+    pub fn read(dir: &Path) -> Self {
+        let read = |file| match fs::read(dir.join(file)) {
+            Ok(bytes) if bytes.is_empty() => Err(Problem::early(file, "it is empty")),
+            read => read.map_err(|error| Problem::early(file, error)),
         };
-        Ok(Self([read(AUTHORITIES)?, read(CERTIFICATE)?, read(KEY)?]))
+        Self { authorities: read(AUTHORITIES), certificate: read(CERTIFICATE), key: read(KEY) }
     }
 
-    pub fn load(&self, dir: &Path) -> Result<Loaded, InvalidTls> {
-        let [authorities, chain, key] = &self.0;
-        let certificates = |file, pem| match CertificateDer::pem_slice_iter(pem)
-            .collect::<Result<Vec<_>, _>>()
-        {
-            Ok(found) if found.is_empty() => Err(invalid(dir, file, "it holds no PEM certificate")),
-            found => found.map_err(|error| invalid(dir, file, error)),
-        };
-        let mut roots = RootCertStore::empty();
-        for authority in certificates(AUTHORITIES, authorities)? {
-            roots.add(authority).map_err(|error| invalid(dir, AUTHORITIES, error))?;
-        }
-        let (roots, chain) = (Arc::new(roots), certificates(CERTIFICATE, chain)?);
-        let key = PrivateKeyDer::from_pem_slice(key)
-            .map_err(|_| invalid(dir, KEY, "it holds no unencrypted PEM key"))?;
-        let (_, own) =
-            parse_x509_certificate(&chain[0]).map_err(|error| invalid(dir, CERTIFICATE, error))?;
-        let expires = own.validity().not_after.timestamp();
-        let principal = principal_of(&chain[0])
-            .ok_or_else(|| invalid(dir, CERTIFICATE, "it has no common name, DNS name or URI"))?;
+    fn authorities(&self) -> Result<Authorities, Problem> {
+        Authorities::parse(&self.authorities.clone()?).map_err(|why| Problem::new(AUTHORITIES, why))
+    }
 
-        #[allow(
-            deprecated,
-            reason = "the other provider can need CMake, and we build with only a C compiler"
-        )]
-        let provider = Arc::new(ring::default_provider());
-        let mismatch =
-            |error| invalid(dir, KEY, format!("it does not go with {CERTIFICATE}: {error}"));
-        let verifier =
-            WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
-        let verifier = verifier.map_err(|error| invalid(dir, AUTHORITIES, error))?;
-        let mut server = ServerConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| {
-                builder
-                    .with_client_cert_verifier(verifier)
-                    .with_single_cert(chain.clone(), key.clone_key())
-            })
-            .map_err(mismatch)?;
-        let mut client = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| {
-                builder.with_root_certificates(roots).with_client_auth_cert(chain, key)
-            })
-            .map_err(mismatch)?;
-        // Every connection proves itself afresh, against the authorities that are trusted now.
-        (server.session_storage, server.send_tls13_tickets) =
-            (Arc::new(NoServerSessionStorage {}), 0);
-        client.resumption = Resumption::disabled();
-        (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
-        Ok(Loaded { client: Arc::new(client), server: Arc::new(server), principal, expires })
+    fn identity(&self) -> Result<Identity, Problem> {
+        Identity::parse(&self.certificate.clone()?, &self.key.clone()?)
     }
 }
 
-/// The certificate's common name, else its first DNS or URI name.
-pub(super) fn principal_of(der: &[u8]) -> Option<String> {
-    let (_, certificate) = parse_x509_certificate(der).ok()?;
-    let common = certificate.subject().iter_common_name().find_map(|name| name.as_str().ok());
-    let alternative = || {
-        let names = certificate.subject_alternative_name().ok()??.value.general_names.iter();
-        names
-            .filter_map(|name| {
-                if let GeneralName::DNSName(name) | GeneralName::URI(name) = name {
-                    Some(*name)
-                } else {
-                    None
-                }
-            })
-            .next()
-    };
-    let usable = |name: &&str| (1..=255).contains(&name.len()) && !name.contains(char::is_control);
-    common.filter(usable).or_else(alternative).filter(usable).map(str::to_owned)
+/// The authorities and the identity that are in force.
+pub(super) struct Loaded {
+    pub authorities: Arc<Authorities>,
+    pub identity: Arc<Identity>,
+    pub client: Arc<ClientConfig>,
+    pub server: Arc<ServerConfig>,
+    /// Why some of the files, as they were last read, are not in force.
+    pub problems: Vec<Problem>,
+}
+
+impl Loaded {
+    pub fn first(files: &Files, now: UnixTime) -> Result<Self, Problem> {
+        let authorities = files.authorities()?;
+        let identity = files.identity()?;
+        identity.check(&authorities, now)?;
+        Ok(Self::new(Arc::new(authorities), Arc::new(identity), Vec::new()))
+    }
+
+    /// Takes what can be used of `files`, and keeps the rest as it is. The authorities and the
+    /// identity are judged apart, so that a bad certificate does not keep an authority trusted.
+    ///
+    /// `server_principals` is set if this process is a server or a proxy.
+    pub fn next(&self, files: &Files, server_principals: Option<&[String]>, now: UnixTime) -> Self {
+        let mut problems = Vec::new();
+        let authorities = files.authorities().map(Arc::new).unwrap_or_else(|problem| {
+            problems.push(problem);
+            self.authorities.clone()
+        });
+        let identity = files.identity().and_then(|new| {
+            new.check(&authorities, now)?;
+            new.check_successor_of(&self.identity, &authorities, now)?;
+            if let Some(principals) = server_principals {
+                new.check_server(principals)?;
+                new.check_same_host(&self.identity)?;
+            }
+            Ok(Arc::new(new))
+        });
+        let identity = identity.unwrap_or_else(|problem| {
+            problems.push(problem);
+            self.identity.clone()
+        });
+        Self::new(authorities, identity, problems)
+    }
+
+    fn new(authorities: Arc<Authorities>, identity: Arc<Identity>, problems: Vec<Problem>) -> Self {
+        const SUPPORTED: &str = "ring supports the default versions of TLS";
+        let certificate = Arc::new(SingleCertAndKey::from(identity.key.clone()));
+        let mut server = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect(SUPPORTED)
+            .with_client_cert_verifier(authorities.of_clients.clone())
+            .with_cert_resolver(certificate.clone());
+        let mut client = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect(SUPPORTED)
+            .with_webpki_verifier(authorities.of_servers.clone())
+            .with_client_cert_resolver(certificate);
+        // Every connection proves itself afresh, against the authorities that are trusted now.
+        server.session_storage = Arc::new(NoServerSessionStorage {});
+        server.send_tls13_tickets = 0;
+        client.resumption = Resumption::disabled();
+        server.alpn_protocols = vec![b"h2".into()];
+        client.alpn_protocols = vec![b"h2".into()];
+        Self { authorities, identity, client: Arc::new(client), server: Arc::new(server), problems }
+    }
 }

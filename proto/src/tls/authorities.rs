@@ -1,0 +1,65 @@
+//! The authorities that a process trusts.
+
+use std::sync::Arc;
+
+use tokio_rustls::rustls::{
+    Error, RootCertStore,
+    client::{WebPkiServerVerifier, danger::ServerCertVerifier},
+    pki_types::{CertificateDer, ServerName, UnixTime},
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
+};
+
+use super::{pem, provider};
+
+/// The part that a certificate's holder plays in a connection.
+#[derive(Clone)]
+pub(super) enum Side {
+    Client,
+    Server(ServerName<'static>),
+}
+
+/// What `ca.crt` holds.
+pub(super) struct Authorities {
+    roots: Arc<RootCertStore>,
+    pub of_clients: Arc<dyn ClientCertVerifier>,
+    pub of_servers: Arc<WebPkiServerVerifier>,
+}
+
+impl Authorities {
+    pub fn parse(file: &[u8]) -> Result<Self, String> {
+        let mut roots = RootCertStore::empty();
+        for (index, authority) in pem::certificates(file)?.into_iter().enumerate() {
+            let damaged = |error| format!("its certificate {} is damaged: {error}", index + 1);
+            roots.add(authority).map_err(damaged)?;
+        }
+        let roots = Arc::new(roots);
+        let of_clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider())
+            .build()
+            .map_err(|error| error.to_string())?;
+        let of_servers = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider())
+            .build()
+            .map_err(|error| error.to_string())?;
+        Ok(Self { roots, of_clients, of_servers })
+    }
+
+    /// Whether these include every one of `others`.
+    pub fn include(&self, others: &Self) -> bool {
+        others.roots.roots.iter().all(|root| self.roots.roots.contains(root))
+    }
+
+    /// Judges `chain` as a handshake at the time `now` would.
+    pub fn verify(
+        &self,
+        chain: &[CertificateDer<'_>],
+        side: &Side,
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let (own, intermediates) = chain.split_first().ok_or(Error::NoCertificatesPresented)?;
+        match side {
+            Side::Client => self.of_clients.verify_client_cert(own, intermediates, now).map(drop),
+            Side::Server(name) => {
+                self.of_servers.verify_server_cert(own, intermediates, name, &[], now).map(drop)
+            }
+        }
+    }
+}
