@@ -5,15 +5,11 @@ use rimlock_partition_map::Path;
 use rimlock_proto::{
     PartitionId, Request, Sequencer,
     limits::MAX_FILE_BYTES,
-    v1::{
-        ChangeReply, Context, DeleteRequest, MakeDirectoryRequest, SetAclRequest,
-        SetContentsRequest,
-    },
+    v1::{ChangeReply, Context, DeleteRequest, MakeDirectoryRequest, SetContentsRequest},
 };
 
 use crate::{
-    AclChange, Client, Create, DeleteOptions, Entry, Error, File, ListOptions, Page, PutOptions,
-    Result, Stat,
+    Client, Create, DeleteOptions, Entry, Error, File, ListOptions, Page, PutOptions, Result, Stat,
     carrier::Query,
     session::{Limit, Session},
 };
@@ -132,14 +128,6 @@ impl Client {
         let request =
             Request::Delete(DeleteRequest { path: String::new(), context, if_generation });
         session.change(&path, request, limit).await.map(drop)
-    }
-
-    /// Changes a node's ACL names. Children that exist keep theirs.
-    pub async fn set_acl(&self, path: &str, acl: AclChange) -> Result<Stat> {
-        let (path, (session, limit)) = (parse(path)?, self.begin()?);
-        let request =
-            Request::SetAcl(SetAclRequest { acl: Some(acl.0), ..SetAclRequest::default() });
-        stat_of(&session.change(&path, request, limit).await?)
     }
 
     pub(crate) async fn read_node(&self, path: &Path, contents: bool) -> Result<Option<File>> {

@@ -8,7 +8,7 @@ use rimlock_proto::{
     JoinNumber, PartitionId, Request, Sequencer,
     limits::MAX_LOCK_DELAY,
     time::to_ms,
-    v1::{ChangeReply, Context, DeleteRequest, OpenRequest, SetAclRequest, SetContentsRequest},
+    v1::{ChangeReply, Context, DeleteRequest, OpenRequest, SetContentsRequest},
 };
 
 use crate::{
@@ -116,7 +116,7 @@ impl Client {
             directory: options.directory,
             ephemeral: options.ephemeral,
             contents: file_contents(&path, &options.contents)?,
-            acl: Some(options.acl.0.clone()),
+            acl: Some(options.acl.names.clone()),
             lock_delay_ms: lock_delay_ms(options)?,
             read_only: options.read_only,
             ..OpenRequest::default()
@@ -151,6 +151,11 @@ pub(crate) fn lock_delay_ms(options: &OpenOptions) -> Result<Option<u32>> {
         }
         delay => Ok(delay.map(to_ms)),
     }
+}
+
+/// The handle was poisoned or closed during a change.
+fn cut_short<T>(error: Error) -> Result<T> {
+    Err(Error::OutcomeUnknown(format!("{error}, with a change under way")))
 }
 
 impl Handle {
@@ -211,10 +216,12 @@ impl Handle {
         stat_of(&self.0.change(Request::SetContents(request)).await?)
     }
 
-    /// Changes the node's ACL names.
+    /// Changes the node's ACL names, and its descendants' as [`Client::set_acl`] does.
     pub async fn set_acl(&self, acl: AclChange) -> Result<Stat> {
-        let request = SetAclRequest { acl: Some(acl.0), ..SetAclRequest::default() };
-        stat_of(&self.0.change(Request::SetAcl(request)).await?)
+        let opened = &self.0;
+        opened.check_writable()?;
+        let change = opened.client.set_acl_of_tree(&opened.path, acl, opened.context(None));
+        opened.guard(change).await.unwrap_or_else(cut_short)
     }
 
     /// Deletes the node. If it is locked, only the sole holding handle may, and its lock is then
@@ -407,8 +414,6 @@ impl Opened {
                 }
             }
         };
-        let cut_short =
-            |error| Err(Error::OutcomeUnknown(format!("{error}, with a change under way")));
         self.guard(change).await.unwrap_or_else(cut_short)
     }
 

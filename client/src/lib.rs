@@ -24,6 +24,7 @@
 //! Start at [`Client`], or at [`recipes`] for elections, registries and watched settings. It runs on
 //! tokio. For tests, `rimlock-local-cell` starts a whole cell in your process.
 
+mod acl;
 pub mod admin;
 mod builder;
 #[doc(hidden)]

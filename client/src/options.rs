@@ -120,10 +120,14 @@ impl ListOptions {
     }
 }
 
-/// New ACL names. Those not given stay as they are, or are inherited. "" means any principal.
+/// New ACL names. Those not given stay as they are, or are inherited. Each is the name of a file
+/// under `/acl`, which must exist, or "" for no name.
 #[derive(Clone, Debug, Default)]
 #[must_use]
-pub struct AclChange(pub(crate) v1::AclChange);
+pub struct AclChange {
+    pub(crate) names: v1::AclChange,
+    pub(crate) this_node_only: bool,
+}
 
 impl AclChange {
     /// Changes nothing.
@@ -131,19 +135,28 @@ impl AclChange {
         Self::default()
     }
 
-    /// Who may read.
-    pub fn read(self, name: impl Into<String>) -> Self {
-        Self(v1::AclChange { read: Some(name.into()), ..self.0 })
+    /// Who may read. With no name, anyone may.
+    pub fn read(mut self, name: impl Into<String>) -> Self {
+        self.names.read = Some(name.into());
+        self
     }
 
-    /// Who may write and lock.
-    pub fn write(self, name: impl Into<String>) -> Self {
-        Self(v1::AclChange { write: Some(name.into()), ..self.0 })
+    /// Who may write and lock. With no name, anyone may.
+    pub fn write(mut self, name: impl Into<String>) -> Self {
+        self.names.write = Some(name.into());
+        self
     }
 
-    /// Who may change the names.
-    pub fn change(self, name: impl Into<String>) -> Self {
-        Self(v1::AclChange { change: Some(name.into()), ..self.0 })
+    /// Who may change the names. With no name, whoever may both read and write.
+    pub fn change(mut self, name: impl Into<String>) -> Self {
+        self.names.change = Some(name.into());
+        self
+    }
+
+    /// Whether a directory's descendants change with it, as they do by default. See
+    /// [`Client::set_acl`](crate::Client::set_acl).
+    pub fn recursive(self, recursive: bool) -> Self {
+        Self { this_node_only: !recursive, ..self }
     }
 }
 

@@ -14,7 +14,7 @@ pub(crate) struct AclReader;
 
 impl AclReader {
     pub fn access(router: Arc<Router>) -> Access<Self> {
-        Access(Carrier::new(
+        Access::new(Carrier::new(
             router,
             Profile { lease: None, cache_bytes: 16 << 20, proxy_address: None },
             Self,

@@ -10,6 +10,7 @@
 
 mod acl_reader;
 mod backup;
+mod clearance;
 mod panics;
 mod partition;
 mod reign;

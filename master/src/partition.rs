@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use rimlock_client::carrier::{Backoff, Router, Signal};
 use rimlock_consensus::{Damaged, Log, Machine, Record};
-use rimlock_grantor::{Metrics, Responder};
+use rimlock_grantor::{Access, Metrics, Responder};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     Code, Epoch, Expected, Failure, PartitionId, Request, SessionId,
@@ -20,10 +20,12 @@ use rimlock_proto::{
 use tokio::{sync::Notify, task::JoinSet};
 
 use crate::{
+    acl_reader::AclReader,
+    clearance::check_waiters,
     log::Entry,
     panics::Panics,
     reign::{Clearance, Errand, Now, Reign, Settings},
-    state::{State, Wish},
+    state::{RequiredAcls, State, Wish},
 };
 
 const TICK: Duration = Duration::from_millis(50);
@@ -39,6 +41,7 @@ pub(crate) struct Partition {
     this: Weak<Self>,
     /// For the clock, the map, and calls to other partitions.
     router: Arc<Router>,
+    access: Arc<Access<AclReader>>,
     settings: Settings,
     pub metrics: Metrics,
     gauges: Gauges,
@@ -81,6 +84,7 @@ impl Partition {
     pub fn new(
         id: PartitionId,
         router: Arc<Router>,
+        access: Arc<Access<AclReader>>,
         settings: Settings,
         recorder: &dyn Recorder,
         runtime: tokio::runtime::Handle,
@@ -113,6 +117,7 @@ impl Partition {
             id,
             this: this.clone(),
             router,
+            access,
             settings,
             metrics,
             gauges,
@@ -127,9 +132,14 @@ impl Partition {
         self.inner.lock().leading.as_ref().is_some_and(|leading| leading.reign.is_some())
     }
 
-    /// The name of the ACL that `wish` must pass.
-    pub fn acl_for(&self, path: &Path, wish: Wish) -> String {
-        self.inner.lock().state.acl_for(path, wish).to_owned()
+    /// What reads the ACL files.
+    pub fn access(&self) -> &Access<AclReader> {
+        &self.access
+    }
+
+    /// The ACLs that `wish` must pass.
+    pub fn acls_for(&self, path: &Path, wish: Wish) -> RequiredAcls {
+        self.inner.lock().state.acls_for(path, wish)
     }
 
     pub fn secret_of(&self, session: SessionId) -> Option<Bytes> {
@@ -262,6 +272,10 @@ impl Partition {
                 let page = self.ask::<ReadDirReply>(map.of_directory(path.as_str()), read).await;
                 let empty = page.is_ok_and(|page| page.children.is_empty());
                 self.decide_in(epoch, |reign, now| reign.body_read(now, path, empty));
+            }
+            Errand::CheckWaiters(path, candidates) => {
+                let admit = check_waiters(&self.access, &path, candidates).await;
+                self.decide_in(epoch, |reign, now| reign.waiters_checked(now, path, admit));
             }
             Errand::ReadLock(path) => {
                 let read = Request::GetStat(ReadRequest { path: path.to_string(), tenure: 0 });

@@ -11,8 +11,8 @@ use metrics::Recorder;
 use parking_lot::RwLock;
 use rimlock_client::carrier::{Env, Router, Signal};
 use rimlock_consensus::{Host, Machine};
-use rimlock_grantor::{Access, Backend, Caller, check_cell, denied, partition_of};
-use rimlock_partition_map::{PartitionMap, Path};
+use rimlock_grantor::{Access, Backend, Caller, check_cell, partition_of};
+use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
     CellId, Code, Endpoint, Epoch, Expected, Failure, Outcome, PartitionId, Reply, Request,
     SessionId,
@@ -26,10 +26,10 @@ use tokio::sync::oneshot;
 
 use crate::{
     acl_reader::AclReader,
+    clearance::AclChecks,
     panics::Panics,
     partition::Partition,
     reign::{Clearance, Settings},
-    state::Wish,
 };
 
 /// How long a call waits for a server that was just elected to take over.
@@ -80,7 +80,7 @@ impl Replicas {
 
     /// Gives up the cache of ACL files, so that no change to one waits for this server.
     pub async fn leave(&self) {
-        let Ok(reader) = self.with_cell(|cell| Ok(cell.access.0.clone())) else { return };
+        let Ok(reader) = self.with_cell(|cell| Ok(cell.access.carrier().clone())) else { return };
         join_all(reader.stop().into_iter().map(|(to, request)| reader.say_farewell(&to, request)))
             .await;
     }
@@ -88,7 +88,7 @@ impl Replicas {
     /// Ends every reign and drops every replica.
     pub fn clear(&self) {
         let cell = self.cell.write().take();
-        cell.iter().for_each(|cell| drop(cell.access.0.stop()));
+        cell.iter().for_each(|cell| drop(cell.access.carrier().stop()));
         cell.iter()
             .flat_map(|cell| cell.partitions.values())
             .for_each(|partition| partition.step_down());
@@ -126,37 +126,48 @@ impl Replicas {
         if !proxy.is_empty() {
             return Ok(self.pass_to_proxy(id, proxy.to_owned(), request).boxed());
         }
-        let began = timed.then(|| self.env.clock.now());
-        let wish = Wish::of_request(&request);
-        let writer = caller.checked_writer().filter(|_| wish != Wish::Nothing).map(str::to_owned);
-        Ok(access.screened(&caller, request, |request| {
-            let (responder, mut answer) = oneshot::channel();
-            let waiting = match writer {
-                None => partition.call(request, Clearance::Unchecked, responder),
-                Some(_) => Some(request),
-            };
-            let (waiting, access) = (waiting.map(Box::new), access.clone());
-            Box::pin(async move {
-                if let Some(mut request) = waiting {
-                    let clearance = match (writer, request.as_change()) {
-                        (Some(writer), Some((path, _))) => {
-                            Box::pin(clear(&access, &partition, &writer, path, wish)).await?
-                        }
-                        _ => Clearance::Unchecked,
-                    };
-                    answer =
-                        Box::pin(self.call_after_takeover(id, &partition, *request, clearance))
-                            .await?;
-                }
-                let cut_short =
-                    |_| Err(Failure::interrupted(format!("partition {id} is changing its master")));
-                let outcome = answer.await.unwrap_or_else(cut_short);
-                partition
-                    .metrics
-                    .answered(&outcome, began.map(|began| self.env.clock.now() - began));
-                outcome
-            })
+        let asker = caller.clone();
+        Ok(access.screened(&caller, request, move |request| {
+            let checks = AclChecks::of(&asker, &request);
+            self.clone().call_reign(id, partition.clone(), request, checks, timed)
         }))
+    }
+
+    /// Hands a call to the partition's reign: at once, unless it has checks to pass first.
+    fn call_reign(
+        self: Arc<Self>,
+        id: PartitionId,
+        partition: Arc<Partition>,
+        request: Request,
+        checks: Option<AclChecks>,
+        timed: bool,
+    ) -> BoxFuture<'static, Outcome> {
+        let began = timed.then(|| self.env.clock.now());
+        let (responder, mut answer) = oneshot::channel();
+        let waiting = match checks {
+            None => partition.call(request, Clearance::Unchecked, responder),
+            Some(_) => Some(request),
+        };
+        // Boxed, so that the many calls which do not wait stay small.
+        let waiting = waiting.map(|request| Box::new((request, checks)));
+        Box::pin(async move {
+            if let Some(waiting) = waiting {
+                let handed_over = async {
+                    let (request, checks) = *waiting;
+                    let clearance = match checks {
+                        Some(checks) => checks.run(&partition).await?,
+                        None => Clearance::Unchecked,
+                    };
+                    self.call_after_takeover(id, &partition, request, clearance).await
+                };
+                answer = Box::pin(handed_over).await?;
+            }
+            let cut_short =
+                |_| Err(Failure::interrupted(format!("partition {id} is changing its master")));
+            let outcome = answer.await.unwrap_or_else(cut_short);
+            partition.metrics.answered(&outcome, began.map(|began| self.env.clock.now() - began));
+            outcome
+        })
     }
 
     async fn call_after_takeover(
@@ -241,21 +252,6 @@ impl Replicas {
     }
 }
 
-/// Checks the ACL that a change needs now. Applying it checks that it still needs no other.
-async fn clear(
-    access: &Access<AclReader>,
-    partition: &Partition,
-    writer: &str,
-    path: &str,
-    wish: Wish,
-) -> Result<Clearance, Failure> {
-    let name = partition.acl_for(&Path::parse(path)?, wish);
-    Ok(match access.allows(writer, &name).await? {
-        true => Clearance::Passed(name),
-        false => Clearance::Refused(denied(writer, wish.verb(), path, &name)),
-    })
-}
-
 impl Backend for Replicas {
     fn secret_of(&self, partition: PartitionId, session: SessionId) -> Option<Bytes> {
         let partition = self.cell.read().as_ref()?.partitions.get(&partition)?.clone();
@@ -297,6 +293,7 @@ impl Host for Replicas {
         let partition = Partition::new(
             id,
             cell.router.clone(),
+            cell.access.clone(),
             self.settings,
             &*self.recorder,
             self.runtime.clone(),

@@ -12,4 +12,4 @@ mod ring;
 
 pub use key::Key;
 pub use map::{InvalidMap, MAX_PARTITIONS, PartitionMap};
-pub use path::{InvalidPath, Path};
+pub use path::{ACL_DIRECTORY, InvalidPath, Path};

@@ -4,6 +4,9 @@ use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
 
 use rimlock_proto::Failure;
 
+/// The directory of the ACL files.
+pub const ACL_DIRECTORY: &str = "/acl";
+
 const MAX_NAME_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 1024;
 const MAX_DEPTH: usize = 64;
@@ -59,6 +62,11 @@ impl Path {
             _ if length == text.len() => Self(text.into()),
             _ => Self(names().flat_map(|name| ["/", name]).collect::<String>().into()),
         })
+    }
+
+    /// The path of the ACL file called `name`, if a file can have that name.
+    pub fn of_acl(name: &str) -> Option<Self> {
+        Self::parse(&format!("{ACL_DIRECTORY}/{name}")).ok().filter(|path| path.name() == name)
     }
 
     /// The path of `relative` under this one.

@@ -3,6 +3,7 @@
 //! The `.proto` files are the stable interface. This crate's Rust items follow them and may change
 //! with any release: programs use `rimlock-client`.
 
+pub mod acl_file;
 pub mod admin;
 mod calls;
 mod codec;

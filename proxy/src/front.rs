@@ -117,7 +117,7 @@ impl Front {
             clients,
         );
         Arc::new(Self {
-            access: Access(carrier.clone()),
+            access: Access::new(carrier.clone()),
             carrier,
             address,
             metrics,
@@ -435,7 +435,9 @@ impl Backend for Front {
         // Changes are checked by their master, for the principal that is written into them here.
         match check_cell(&self.map, cell).and_then(|()| caller.vouch(&mut request)) {
             Ok(caller) => {
-                self.access.screened(&caller, request, |request| self.clone().start(request, began))
+                let front = self.clone();
+                self.access
+                    .screened(&caller, request, move |request| front.clone().start(request, began))
             }
             Err(failure) => std::future::ready(Err(failure)).boxed(),
         }

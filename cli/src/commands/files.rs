@@ -1,4 +1,4 @@
-//! Commands on one node: `put`, `get`, `stat`, `mkdir` and `acl`.
+//! Commands on one node: `put`, `get`, `stat` and `mkdir`.
 
 use std::{
     ffi::OsString,
@@ -6,10 +6,9 @@ use std::{
     os::unix::ffi::OsStrExt,
 };
 
-use clap::{ArgGroup, Args, Subcommand};
-use rimlock_client::{AclChange, Client, Create, MAX_FILE_BYTES, PutOptions, Sequencer};
+use clap::Args;
+use rimlock_client::{Client, Create, MAX_FILE_BYTES, PutOptions, Sequencer};
 use rimlock_partition_map::Path;
-use serde_json::json;
 
 use super::check_size;
 use crate::{
@@ -164,76 +163,5 @@ impl Mkdir {
             if json { print_line(stat_json(path, &stat)).await } else { Ok(()) }
         };
         self.common.run(mkdir).await
-    }
-}
-
-#[derive(Args, Debug)]
-pub struct Acl {
-    #[command(subcommand)]
-    action: AclAction,
-    #[command(flatten)]
-    common: Common,
-}
-
-#[derive(Subcommand, Debug)]
-enum AclAction {
-    /// Print a node's ACL names
-    #[command(after_help = "Example:\n  rimlock acl get /config")]
-    Get {
-        /// An absolute path
-        path: Path,
-    },
-    /// Change a node's ACL names. Children that exist keep theirs
-    #[command(after_help = "Example:\n  rimlock acl set /config --write deployers")]
-    Set(SetAcl),
-}
-
-#[derive(Args, Debug)]
-#[command(group = ArgGroup::new("names").required(true).multiple(true))]
-struct SetAcl {
-    /// An absolute path
-    path: Path,
-    /// The file under /acl that lists who may read, or '' for anyone
-    #[arg(long, value_name = "NAME", group = "names")]
-    read: Option<String>,
-    /// The same, for who may write and lock
-    #[arg(long, value_name = "NAME", group = "names")]
-    write: Option<String>,
-    /// The same, for who may change these names
-    #[arg(long, value_name = "NAME", group = "names")]
-    change: Option<String>,
-}
-
-impl Acl {
-    pub async fn run(self) -> Result {
-        let Self { action, common } = self;
-        let (path, change) = match action {
-            AclAction::Get { path } => (path, None),
-            AclAction::Set(SetAcl { path, read, write, change }) => {
-                let names = read.into_iter().fold(AclChange::new(), AclChange::read);
-                let names = write.into_iter().fold(names, AclChange::write);
-                (path, Some(change.into_iter().fold(names, AclChange::change)))
-            }
-        };
-        let acl = async |client: &Client| {
-            let stat = match change.clone() {
-                Some(change) => client.set_acl(path.as_str(), change).await?,
-                None => client.stat(path.as_str()).await?,
-            };
-            let rimlock_client::Acl { read, write, change: changers, .. } = &stat.acl;
-            if common.json {
-                let (path, generation) = (path.as_str(), stat.acl_generation);
-                return print_line(json!({
-                    "path": path, "read": read, "write": write, "change": changers,
-                    "acl_generation": generation,
-                }))
-                .await;
-            }
-            let names = [("read", read), ("write", write), ("change", changers)];
-            let rows = names
-                .map(|(right, name)| row![right, if name.is_empty() { "(anyone)" } else { name }]);
-            if change.is_none() { print(table(rows)).await } else { Ok(()) }
-        };
-        common.run(acl).await
     }
 }

@@ -1,5 +1,6 @@
 //! The commands, and their help.
 
+mod acl;
 mod announce;
 mod backup;
 mod cell;
@@ -113,7 +114,7 @@ pub enum Command {
     Check(lock::Check),
     /// Print or change a node's ACL names
     #[command(after_help = examples!("rimlock acl set /config --write deployers"))]
-    Acl(files::Acl),
+    Acl(acl::Acl),
 
     /// Run one server. A blank one waits for `init`
     #[command(after_help = examples!("rimlock master --data ./a --listen 127.0.0.1:7401"))]

@@ -93,7 +93,8 @@ fn after_two_of_three_servers_are_destroyed_the_survivor_brings_the_data_back() 
 fn a_backup_restores_into_any_shape_and_each_restore_raises_the_generations() {
     let mut cell = Cell::start(3, "");
     let fill = "for n in 1 2 3 4 5 6; do head -c 262144 /dev/urandom > big; rimlock put /a/b/big$n < big; done
-        rimlock put /top 1; rimlock mkdir /guarded; rimlock acl set /guarded --write few";
+        rimlock put /top 1; rimlock mkdir /guarded
+        rimlock put /acl/few alice; rimlock acl set /guarded --write few; rimlock rm -r /acl";
     cell.user.sh(fill).ok();
     let announcer = cell.user.start("announce /a/here me");
     crate::process::until("the announcement", || cell.user.run("stat /a/here").code() == 0);

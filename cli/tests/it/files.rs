@@ -71,9 +71,10 @@ fn trees_are_listed_in_order_and_deleted_whole() {
 #[test]
 fn acl_names_change_one_at_a_time_and_are_inherited() {
     let dev = Dev::start();
+    dev.sh("rimlock put /acl/r alice; rimlock put /acl/w bob").ok();
     dev.sh("rimlock mkdir /d; rimlock acl set /d --read r; rimlock acl set /d --write w").ok();
     let acl = dev.sh("rimlock put /d/f x; rimlock acl get /d/f").ok();
-    assert_eq!(acl, "read    r\nwrite   w\nchange  (anyone)\n");
+    assert_eq!(acl, "read    r\nwrite   w\nchange  (whoever may read and write)\n");
     dev.run("acl set /d").fails(2, "--read");
 }
 

@@ -88,6 +88,7 @@ fn a_gateway_shows_only_what_its_principal_may_read() {
     assert!(gateway.txt("b.svc.rimlock").1.contains("hush"));
     assert_eq!(gateway.get("/v1/file/svc/b"), (200, "hush".into()));
 
+    cell.admin("put /acl/nobody #").ok();
     cell.admin("acl set /svc/b --read nobody").ok();
     for target in ["/v1/file/svc/b", "/v1/leader/svc/b"] {
         let (code, body) = gateway.get(target);

@@ -137,6 +137,7 @@ async fn numbers_rise_across_deletion_and_a_restart_of_the_whole_cell() {
         for _ in 0..3 {
             client.lock("/d/f").await.unwrap().release().await.unwrap();
         }
+        client.put("/acl/staff", "alice").await.unwrap();
         let old = client.set_acl("/d/f", AclChange::new().read("staff")).await.unwrap();
         assert_eq!(
             (old.lock_generation, old.acl_generation),
@@ -155,7 +156,8 @@ async fn a_new_node_takes_its_parents_acl_names() {
     let cell = cell().await;
     let client = connect(cell.endpoints()).await;
     client.put("/d/old", "").await.unwrap();
-    client.set_acl("/d", AclChange::new().write("ops")).await.unwrap();
+    client.put("/acl/ops", "alice").await.unwrap();
+    client.set_acl("/d", AclChange::new().write("ops").recursive(false)).await.unwrap();
     assert_eq!(client.put("/d/sub/new", "").await.unwrap().acl.write, "ops");
     assert_eq!(client.stat("/d/old").await.unwrap().acl.write, "");
     assert!(matches!(

@@ -14,8 +14,8 @@ use rimlock_proto::{
 
 use super::{Now, Reign, job::Job};
 use crate::{
-    log::{Change, Finish, Reap, Unbind, change::Op, command::What},
-    state::{Chore, HandleRef, Node},
+    log::{Admit, Change, Finish, Reap, Unbind, change::Op, command::What},
+    state::{Candidates, Chore, HandleRef, Node},
 };
 
 /// How often an unopened ephemeral directory is looked at.
@@ -31,6 +31,8 @@ pub(crate) enum Errand {
     ReadBody(Path),
     /// Answered by [`Reign::lock_read`].
     ReadLock(Path),
+    /// Answered by [`Reign::waiters_checked`].
+    CheckWaiters(Path, Candidates),
 }
 
 #[derive(Default)]
@@ -39,6 +41,8 @@ pub(super) struct Chores {
     /// Handles of ended sessions. They enter the gate as the log has room for them.
     reaping: VecDeque<HandleRef>,
     settling: HashSet<Path>,
+    /// The locks whose waiters are being checked. Applying the result asks again if there is need.
+    checking: HashSet<Path>,
     /// Unfinished intents, by the partition of their body.
     intents: BTreeSet<(PartitionId, u64)>,
     /// Intents that are yet to be sent.
@@ -60,6 +64,14 @@ impl Reign {
                 let Some(intent) = now.state.node(&path).and_then(Node::intent) else { return };
                 self.chores.intents.insert((self.map.of_directory(path.as_str()), intent.number));
                 self.chores.new_intents.push(path);
+            }
+            Chore::CheckWaiters(path) => {
+                if !self.chores.checking.contains(&path)
+                    && let Some(candidates) = now.state.candidates(&path)
+                {
+                    self.chores.checking.insert(path.clone());
+                    self.chores.errands.push(Errand::CheckWaiters(path, candidates));
+                }
             }
             Chore::Evict(join) => {
                 let Some(session) = now.state.session(join) else { return };
@@ -132,6 +144,7 @@ impl Reign {
         let Some(path) = path else { return };
         match command {
             What::Settle(_) => drop(self.chores.settling.remove(path)),
+            What::Admit(_) => drop(self.chores.checking.remove(path)),
             What::Finish(finish) => drop(
                 self.chores.intents.remove(&(self.map.of_directory(path.as_str()), finish.intent)),
             ),
@@ -148,6 +161,12 @@ impl Reign {
             now,
             Job::new(What::Finish(Finish { path: path.to_string(), intent, refused }), Some(path)),
         );
+    }
+
+    /// The first waiters for the lock on `path` have been looked up in its write ACL.
+    pub fn waiters_checked(&mut self, now: Now<'_>, path: Path, admit: Admit) {
+        self.submit(now, Job::new(What::Admit(admit), Some(path)));
+        self.pump(now);
     }
 
     /// Looking first spares the log, and the entry's cachers, a delete that would be refused.

@@ -20,8 +20,11 @@ use crate::log::{Change, Origin, change::Op, command::What};
 pub(crate) enum Clearance {
     #[default]
     Unchecked,
-    /// The caller is in the ACL of this name.
-    Passed(String),
+    /// The caller, who is `principal`, is in the ACL of this name.
+    Passed {
+        acl: String,
+        principal: String,
+    },
     Refused(Failure),
 }
 
@@ -134,9 +137,13 @@ fn change_job(
         .map(|text| text.parse::<Sequencer>());
     let sequencer = sequencer.transpose().map_err(|error| Failure::invalid(error.to_string()))?;
     let fence = sequencer.as_ref().map(|sequencer| Path::parse(sequencer.path())).transpose()?;
+    let principal = match (&clearance, &op) {
+        (Clearance::Passed { principal, .. }, Op::Acquire(_)) => principal.clone(),
+        _ => String::new(),
+    };
     let (passed_acl, refusal) = match clearance {
         Clearance::Unchecked => (None, None),
-        Clearance::Passed(name) => (Some(name), None),
+        Clearance::Passed { acl, .. } => (Some(acl), None),
         Clearance::Refused(refusal) if context.id.is_none() => return Err(refusal),
         Clearance::Refused(refusal) => (None, Some(refusal)),
     };
@@ -144,6 +151,7 @@ fn change_job(
     let op = if refusal.is_some() && !matches!(op, Op::Acquire(_)) { None } else { Some(op) };
     let change = Change {
         passed_acl,
+        principal,
         refusal,
         path: path.to_string(),
         origin: context.id.map(|id| origin(&id, partition)).transpose()?,

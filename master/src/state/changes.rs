@@ -131,7 +131,8 @@ impl State {
             Op::SetAcl(set) => self.set_acl(&call, set.acl.as_ref()),
             Op::Acquire(ask) | Op::TryAcquire(ask) => {
                 let (handle, origin) = handle.zip(origin).ok_or_else(needs_handle)?;
-                self.acquire(path, handle, origin, mode(ask.mode()), matches!(op, Op::Acquire(_)))
+                let wait = matches!(op, Op::Acquire(_));
+                self.acquire(path, handle, origin, &change.principal, mode(ask.mode()), wait)
             }
             Op::Close(_) | Op::Release(_) => Err(needs_handle()),
             Op::Sweep(_) if self.node(path).is_some_and(Node::is_sweepable) => {
@@ -303,7 +304,7 @@ impl State {
         if let Some(lock) = node.activity().filter(|lock| lock.is_lock_in_use()) {
             let sole_holder = call.handle.is_some() && lock.holders.iter().copied().eq(call.handle);
             if !sole_holder || lock.lock_delay_until.is_some() {
-                let why = if lock.holders.is_empty() { "in lock-delay" } else { "locked" };
+                let why = if lock.is_only_delayed() { "in lock-delay" } else { "locked" };
                 return Err(Failure::new(
                     Code::Busy,
                     format!("{path} cannot be deleted while it is {why}"),

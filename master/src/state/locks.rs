@@ -15,7 +15,7 @@ impl State {
     }
 
     /// Records that `handle` holds in `mode` (place 0), waits, or does neither (no mode).
-    fn set_claim(&mut self, (join, id): HandleRef, mode: Option<Mode>, place: u64) {
+    pub(super) fn set_claim(&mut self, (join, id): HandleRef, mode: Option<Mode>, place: u64) {
         let Some(record) =
             self.sessions.get_mut(&join).and_then(|session| session.handles.get_mut(&id))
         else {
@@ -90,6 +90,7 @@ impl State {
         path: &Path,
         handle: HandleRef,
         origin: &Origin,
+        principal: &str,
         mode: Mode,
         wait: bool,
     ) -> Result<Applied, Failure> {
@@ -103,7 +104,7 @@ impl State {
             self.node_mut(path).ok_or_else(|| invalid_handle(path, "has no node"))?.activity_mut();
         // Even a shared request queues behind waiters, so that none of them starves.
         let free = lock.admits(mode) && lock.waiters.is_empty();
-        let why = if lock.holders.is_empty() {
+        let why = if lock.is_only_delayed() {
             "in lock-delay, since its holder was lost"
         } else {
             "locked"
@@ -117,9 +118,10 @@ impl State {
                 && let Some(record) = session.handles.get_mut(&handle.1)
             {
                 record.acquire = Some(SlotSerial { slot: origin.slot, serial: origin.serial });
+                principal.clone_into(&mut record.principal);
             }
         }
-        self.grant(path);
+        self.grant(path, &[place]);
         self.changed(path, true);
         if !free && !wait {
             return Err(Failure::new(Code::Busy, format!("{path} is {why}")));
@@ -150,14 +152,20 @@ impl State {
         }
     }
 
-    /// Gives the lock to the first waiters that can have it, skipping ended sessions.
-    fn grant(&mut self, path: &Path) {
+    /// Gives the lock to the first waiters that can have it, skipping ended sessions. `checked` has
+    /// the places of those that have just passed the write ACL.
+    pub(super) fn grant(&mut self, path: &Path, checked: &[u64]) {
         let mut granted = Vec::new();
         while let Some(lock) = self.node(path).and_then(Node::activity)
-            && let Some((_, &(handle, mode))) = lock.waiters.first_key_value()
+            && let Some((place, &(handle, mode))) = lock.waiters.first_key_value()
         {
             let alive = self.session(handle.0).is_some_and(|session| !session.has_ended());
             if alive && !lock.admits(mode) {
+                break;
+            }
+            if alive && !checked.contains(place) && self.principal_to_check(path, handle).is_some()
+            {
+                self.effects.push(Effect::Chore(Chore::CheckWaiters(path.clone())));
                 break;
             }
             self.set_claim(handle, alive.then_some(mode), 0);
@@ -210,8 +218,8 @@ impl State {
     }
 
     /// Does what follows from a lock or a handle having been given up.
-    fn pass_on(&mut self, path: &Path, before: &rimlock_proto::v1::Stat) {
-        self.grant(path);
+    pub(super) fn pass_on(&mut self, path: &Path, before: &rimlock_proto::v1::Stat) {
+        self.grant(path, &[]);
         let Some(node) = self.node_mut(path) else { return };
         node.tidy();
         let (changed, sweepable) = (node.stat() != *before, node.is_sweepable());

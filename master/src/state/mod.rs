@@ -1,6 +1,7 @@
 //! A partition's replicated state. Applying the log reads no clock and does no I/O, so every
 //! replica comes to the same.
 
+mod admission;
 mod backup;
 mod changes;
 mod directories;
@@ -13,10 +14,11 @@ mod roster;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+pub(crate) use admission::Candidates;
 use foldhash::HashMap;
 pub(crate) use node::{Directory, HandleRef, Node};
 use records::{Dirty, DirtyList, Listed};
-pub(crate) use rights::Wish;
+pub(crate) use rights::{RequiredAcls, Wish};
 use rimlock_consensus::Damaged;
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
@@ -73,6 +75,8 @@ pub(crate) enum Chore {
     Intent(Path),
     /// Delete this ephemeral directory once it is empty.
     Sweep(Path),
+    /// Check the first waiters for this lock against its write ACL.
+    CheckWaiters(Path),
     /// Tell the session, then end it.
     Evict(JoinNumber),
 }
@@ -171,6 +175,7 @@ impl State {
                 return Ok(self.reap((JoinNumber(reap.join), HandleId(reap.handle))));
             }
             What::Settle(path) => return Ok(self.settle(&Path::parse(path)?)),
+            What::Admit(admit) => return self.admit(admit),
             What::Enrol(enrol) => self.enrol(enrol)?,
             What::MayCache(command) => self.may_cache(command)?,
             What::Expire(id) => self.expire(SessionId::from_bytes(id)?.into()),
@@ -207,6 +212,7 @@ impl State {
                 chores.extend(node.is_sweepable().then(path).flatten().map(Chore::Sweep));
             }
         }
+        chores.extend(self.locks_with_principals_waiting().into_iter().map(Chore::CheckWaiters));
         chores
     }
 

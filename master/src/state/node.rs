@@ -68,6 +68,11 @@ impl Activity {
         !self.holders.is_empty() || !self.waiters.is_empty() || self.lock_delay_until.is_some()
     }
 
+    /// Whether nobody holds the lock, and its lock-delay runs.
+    pub(super) fn is_only_delayed(&self) -> bool {
+        self.holders.is_empty() && self.lock_delay_until.is_some()
+    }
+
     /// Whether a request in `mode` conflicts with no holder and no lock-delay.
     pub(super) fn admits(&self, mode: Mode) -> bool {
         self.lock_delay_until.is_none()

@@ -3,7 +3,7 @@
 use rimlock_grantor::{ACL_DIRECTORY, ADMINS_ONLY};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    Request,
+    Level, Request,
     v1::{Acl, Create},
 };
 
@@ -59,9 +59,46 @@ impl Wish {
     }
 }
 
+/// What the caller of one change must be found in.
+pub(crate) struct RequiredAcls {
+    /// It must be in every one of these.
+    pub names: Vec<String>,
+    /// The name to log with the change. Applying it checks that this is still the one required.
+    pub passed_acl: String,
+}
+
 impl State {
-    /// The name of the ACL that `wish` must pass as things stand. "" lets anybody in.
+    /// The ACLs that `wish` must pass as things stand.
+    pub fn acls_for(&self, path: &Path, wish: Wish) -> RequiredAcls {
+        let names = match self.stand_ins_for_change_name(path, wish) {
+            Some(names) => names.map(str::to_owned).into(),
+            None => vec![self.named_acl(path, wish).to_owned()],
+        };
+        RequiredAcls { names, passed_acl: self.acl_for(path, wish).to_owned() }
+    }
+
+    /// The name that a change must have passed if it is to be applied. "" lets anybody in.
     pub fn acl_for(&self, path: &Path, wish: Wish) -> &str {
+        // At the first level, only the master's check before logging knows of the stand-ins.
+        match self.stand_ins_for_change_name(path, wish).filter(|_| self.level() >= Level::new(2)) {
+            Some(["", read]) => read,
+            Some([write, _]) => write,
+            None => self.named_acl(path, wish),
+        }
+    }
+
+    /// The write and read names, if `wish` would change the names of a node with no change name.
+    /// Otherwise anybody could take those two names off.
+    fn stand_ins_for_change_name(&self, path: &Path, wish: Wish) -> Option<[&str; 2]> {
+        if wish != Wish::ChangeAcl || !self.named_acl(path, wish).is_empty() {
+            return None;
+        }
+        let acl = self.node(path)?.acl.as_deref()?;
+        Some([&acl.write, &acl.read])
+    }
+
+    /// The name that the node, or the directory that it would be created in, has for `wish`.
+    fn named_acl(&self, path: &Path, wish: Wish) -> &str {
         fn name(acl: Option<&Acl>, right: fn(&Acl) -> &String) -> &str {
             acl.map_or("", |acl| right(acl))
         }

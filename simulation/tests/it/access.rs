@@ -1,15 +1,15 @@
 use std::{pin::pin, sync::Arc};
 
-use rimlock_client::{AclChange, Entry, EventKind, Status};
+use rimlock_client::{AclChange, Entry, EventKind, LockOptions, Mode, OpenOptions, Status};
 use rimlock_proto::{
     Expected,
-    v1::{ChangeReply, Context, OpenRequest},
+    v1::{ChangeReply, Context, MakeDirectoryRequest, OpenRequest},
 };
 
 use crate::support::*;
 
 /// An admin, who has put alice in the ACL `team`, and "old" in a file in each partition.
-async fn admin(cell: &Cell) -> (User, [String; 2]) {
+pub async fn admin(cell: &Cell) -> (User, [String; 2]) {
     (0..2).for_each(|proxy| cell.proxy(proxy).certify("rimlock-proxy"));
     let (admin, files) = writer(cell).await;
     admin.process.certify("rimlock-admin");
@@ -17,17 +17,17 @@ async fn admin(cell: &Cell) -> (User, [String; 2]) {
     (admin, files)
 }
 
-async fn principal(cell: &Arc<Cell>, name: &str, way: &str) -> User {
+pub async fn principal(cell: &Arc<Cell>, name: &str, way: &str) -> User {
     let user = User::new(cell, name, way).await;
     user.process.certify(name);
     user
 }
 
-fn team() -> AclChange {
+pub fn team() -> AclChange {
     AclChange::new().read("team").write("team").change("team")
 }
 
-fn is_denied<T>(result: Result<T, Error>) -> bool {
+pub fn is_denied<T>(result: Result<T, Error>) -> bool {
     matches!(result, Err(Error::Denied(_)))
 }
 
@@ -206,11 +206,158 @@ fn an_admin_undoes_a_lock_out_from_the_root() {
         let (admin, _) = admin(&cell).await;
         let bob = principal(&cell, "bob", way).await;
         let names = |name| AclChange::new().read(name).write(name).change(name);
-        bob.set_acl("/", names("missing")).await.unwrap();
+        bob.set_acl("/", names("team")).await.unwrap();
         assert!(is_denied(bob.list("/").await) && is_denied(bob.put("/new", "x").await));
         assert!(is_denied(bob.set_acl("/", names("")).await));
         admin.set_acl("/", names("")).await.unwrap();
         bob.put("/new", "x").await.unwrap();
         bob.list("/").await.unwrap();
+    });
+}
+
+#[test]
+fn no_call_gives_a_node_a_name_that_has_no_file() {
+    both_ways(async |cell, way| {
+        let (admin, [file, _]) = admin(&cell).await;
+        let alice = principal(&cell, "alice", way).await;
+        let is_refused = |error| matches!(error, Error::Invalid(why) if why.contains("/acl/tpyo"));
+        let misspelt = AclChange::new().change("tpyo");
+        assert!(is_refused(alice.set_acl(&file, misspelt.clone()).await.unwrap_err()));
+        let create = OpenOptions::new().create(Create::Must);
+        assert!(is_refused(alice.open("/new", create.clone().acl(misspelt)).await.unwrap_err()));
+        let acl = rimlock_proto::v1::AclChange { read: Some("tpyo".into()), ..Default::default() };
+        let make = MakeDirectoryRequest { path: "/new".into(), context: None, acl: Some(acl) };
+        let refusal = send(&alice.process, "p0", Request::MakeDirectory(make)).await.unwrap_err();
+        assert_eq!(refusal.code(), Code::Invalid);
+        assert!(!admin.exists("/new").await.unwrap());
+
+        admin.open("/acl/own", create.acl(AclChange::new().read("own"))).await.unwrap();
+        // A name whose file has gone since stays, and hinders no change to the others.
+        admin.set_acl(&file, AclChange::new().read("own")).await.unwrap();
+        admin.delete("/acl/own").await.unwrap();
+        assert_eq!(
+            admin.set_acl(&file, AclChange::new().write("team")).await.unwrap().acl.read,
+            "own"
+        );
+    });
+}
+
+#[test]
+fn without_a_change_name_only_those_who_may_read_and_write_change_the_names() {
+    both_ways(async |cell, way| {
+        let (admin, [file, _]) = admin(&cell).await;
+        admin.put("/acl/all", "*").await.unwrap();
+        let alice = principal(&cell, "alice", way).await;
+        let bob = principal(&cell, "bob", way).await;
+        for (read, write) in [("team", ""), ("", "team"), ("team", "all"), ("all", "team")] {
+            admin.set_acl(&file, AclChange::new().read(read).write(write)).await.unwrap();
+            let opening = AclChange::new().read("").write("");
+            assert!(is_denied(bob.set_acl(&file, opening.clone()).await), "{read} {write}");
+            alice.set_acl(&file, opening).await.unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_read_never_pairs_old_contents_with_a_newer_acl_file() {
+    for is_listing in [false, true] {
+        both_ways(async move |cell, way| {
+            let (admin, [file, _]) = admin(&cell).await;
+            admin.set_acl(&file, team()).await.unwrap();
+            let bob = principal(&cell, "bob", way).await;
+            let acl_reads = cell.trap(|message| {
+                message.answer.is_none()
+                    && matches!(message.request, Request::GetContentsAndStat(read) if read.path == "/acl/team")
+            });
+            let mut read = pin!(async {
+                if is_listing {
+                    let listing = bob.list_with_contents(&directory(&cell, 0, 0)).await;
+                    listing.unwrap().remove(0).contents.unwrap()
+                } else {
+                    bob.get(&file).await.unwrap().contents
+                }
+            });
+            run_until(&mut read, acl_reads.sprung()).await;
+            admin.put(&file, "fit for bob").await.unwrap();
+            admin.put("/acl/team", "bob").await.unwrap();
+            acl_reads.release();
+            assert_eq!(read.await, "fit for bob");
+        });
+    }
+}
+
+#[test]
+fn a_listing_shows_a_child_as_soon_as_its_reader_is_let_in() {
+    both_ways(async |cell, way| {
+        let (admin, [file, _]) = admin(&cell).await;
+        admin.set_acl(&file, team()).await.unwrap();
+        let bob = principal(&cell, "bob", way).await;
+        let parent = directory(&cell, 0, 0);
+        assert_eq!(bob.list_with_contents(&parent).await.unwrap()[0].contents, None);
+        admin.put("/acl/team", "bob").await.unwrap();
+        assert_eq!(bob.list_with_contents(&parent).await.unwrap()[0].contents, Some("old".into()));
+    });
+}
+
+#[test]
+fn a_waiter_that_is_taken_out_of_the_acl_is_refused_and_the_next_gets_the_lock() {
+    for by_new_name in [false, true] {
+        both_ways(async move |cell, way| {
+            let (admin, [file, _]) = admin(&cell).await;
+            if !by_new_name {
+                admin.put("/acl/team", "alice\nbob").await.unwrap();
+                admin.set_acl(&file, team()).await.unwrap();
+            }
+            let held = admin.take(&file).await;
+            let generation = held.sequencer().generation();
+            let alice = principal(&cell, "alice", way).await;
+            let bob = principal(&cell, "bob", way).await;
+            let mut his = pin!(bob.lock(&file));
+            still_waits(&cell, secs(1), &mut his).await;
+            let mut hers = pin!(alice.lock(&file));
+            still_waits(&cell, secs(1), &mut hers).await;
+
+            admin.put("/acl/team", "alice").await.unwrap();
+            admin.set_acl(&file, team()).await.unwrap();
+            held.release().await.unwrap();
+            assert!(is_denied(his.await));
+            assert_eq!(hers.await.unwrap().sequencer().generation(), generation + 1);
+        });
+    }
+}
+
+#[test]
+fn waiters_are_checked_once_the_acl_file_can_be_read_even_by_a_later_master() {
+    both_ways(async |cell, way| {
+        let (admin, files) = admin(&cell).await;
+        let partition = 1 - cell.partition_of("/acl/team").index();
+        let file = &files[partition];
+        admin.put("/acl/team", "*").await.unwrap();
+        admin.set_acl(file, team()).await.unwrap();
+        let held = admin.take(file).await;
+        let shared = LockOptions::new().mode(Mode::Shared);
+        let alice = principal(&cell, "alice", way).await;
+        let bob = principal(&cell, "bob", way).await;
+        let mut locks = pin!(async {
+            let lock = |user: &User| {
+                let (client, options) = (user.client.clone(), shared.clone());
+                async move { client.lock_with(file, options).await }
+            };
+            tokio::join!(lock(&alice), lock(&bob), lock(&alice))
+        });
+        still_waits(&cell, secs(1), &mut locks).await;
+
+        admin.put("/acl/team", "alice").await.unwrap();
+        let acl_reads = cell.trap(|message| {
+            matches!(message.request, Request::GetContentsAndStat(read) if read.path == "/acl/team")
+        });
+        held.release().await.unwrap();
+        still_waits(&cell, secs(1), &mut locks).await;
+        assert_eq!(cell.history().node(file).unwrap().stat.lock, 0);
+        fail_over(&cell, partition).await;
+        acl_reads.release();
+        let (first, his, second) = locks.await;
+        assert!(is_denied(his));
+        assert_eq!(first.unwrap().sequencer(), second.unwrap().sequencer());
     });
 }

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod acl_trees;
 mod cache;
 mod capacity;
 mod deaths;
