@@ -207,7 +207,7 @@ impl Elect {
 }
 
 /// Runs `work` in a session, and ends as the command that it ran did.
-pub async fn wrap(
+async fn wrap(
     connect: impl Future<Output = Result<Client>>,
     work: impl AsyncFnOnce(&mut Client, &mut Signals) -> Result<Option<Ending>>,
 ) -> Result {

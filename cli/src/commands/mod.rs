@@ -81,10 +81,10 @@ pub enum Command {
     /// Run a command while holding a lock
     ///
     /// The command gets RIMLOCK_SEQUENCER and RIMLOCK_GENERATION, and its exit status is passed on.
-    /// It runs in a process group of its own, which is frozen just before the lease runs out,
-    /// thawed if the lock turns out safe, and killed if it is lost or this process dies. What is
-    /// left of the group when the command ends is stopped too. Daemons and containers leave the
-    /// group: stop those with --on-lost, and have what they write to check the sequencer.
+    /// It and all its descendants are frozen just before the lease runs out, thawed if the lock
+    /// turns out safe, and killed if it is lost or this process dies. They end with the command,
+    /// except the daemons of a command that succeeds. No signal reaches a container or another
+    /// user's process: stop those with --on-lost.
     #[command(after_help = examples!(
         "rimlock lock /jobs/migrate -- ./migrate.sh",
         "rimlock lock /jobs/report --once \"$(date -u +%F)\" -- ./report.sh"
@@ -92,8 +92,8 @@ pub enum Command {
     Lock(lock::Lock),
     /// Run a command while leading, and publish a value that `leader` prints
     ///
-    /// The command is run as `lock` runs it. Daemons and containers leave its process group: stop
-    /// those with --on-lost.
+    /// The command is run as `lock` runs it, except that no daemon outlives it. A candidate waits
+    /// for a cell that is not up yet, unless --try, --wait or --timeout sets a limit.
     #[command(after_help = examples!(
         "rimlock elect /db/primary \"$(hostname):5432\" --ready pg_isready -- ./run-primary.sh"
     ))]
