@@ -66,7 +66,8 @@ pub trait Log: Send + Sync + 'static {
     /// quorum. The entry may be logged twice or in a later epoch, so the machine must check.
     fn append(&self, entry: Bytes) -> BoxFuture<'static, Result<(), Deposed>>;
 
-    /// Ends once a majority has confirmed this reign in messages sent after the call, and all that
-    /// was committed at the call is applied here. It waits through a loss of quorum.
+    /// Ends once a majority has confirmed this reign in messages sent after the call. The machine
+    /// then has every entry whose `append` had ended before the call, in any reign. It waits
+    /// through a loss of quorum, but for no disk.
     fn confirm(&self) -> BoxFuture<'static, Result<(), Deposed>>;
 }

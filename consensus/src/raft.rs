@@ -61,7 +61,7 @@ pub(crate) fn weight(entry: &Entry) -> usize {
     }
 }
 
-/// openraft's timer is off: the group's driver starts heartbeats, elections, checkpoints and
+/// openraft's timers are off: the group's driver starts heartbeats, elections, checkpoints and
 /// trimming. The times here are therefore only deadlines.
 pub(crate) fn settings() -> openraft::Config {
     let loyalty = LOYALTY.as_millis() as u64;
@@ -69,12 +69,12 @@ pub(crate) fn settings() -> openraft::Config {
         enable_tick: false,
         enable_elect: false,
         election_timeout_max: loyalty,
-        // How long a vote or a transfer is waited for.
+        // How long a successor may take to sync its master's last entries. Votes have no deadline.
         election_timeout_min: loyalty - 10,
-        // How long a heartbeat's answer is waited for.
+        // openraft reports a heartbeat's answer as late after this long, but still counts it.
         heartbeat_interval: 250,
         enable_pre_vote: Some(true),
-        // Defect B: a restarted leader that resumed its term could use a log id twice.
+        // A restarted master would campaign with no pre-vote, and so depose its successor.
         enable_leader_restore: Some(false),
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,

@@ -46,7 +46,9 @@ use writer::{Done, Job, Store, Writer};
 
 use crate::{Config, life::Life, meters::DiskMeters};
 
-const QUEUE_JOBS: usize = 256;
+/// A replica that waits for room here sends no heartbeats. So each bounds its own writes, and this
+/// leaves room for those of many replicas.
+const QUEUE_JOBS: usize = 1024 * 1024;
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Keys to write, or to delete (`None`). They take effect together.
@@ -131,6 +133,7 @@ impl Disk {
     }
 
     /// As [`append`](Self::append), but ends once they are synced.
+    #[cfg(test)]
     pub async fn amend(&self, changes: Changes) -> io::Result<()> {
         self.queue(Store::Ledger, changes).await?.wait().await
     }

@@ -25,6 +25,8 @@ pub(super) struct Contact {
 #[derive(Default)]
 pub(crate) struct Contacts {
     followers: Mutex<HashMap<ServerId, Contact>>,
+    /// When each follower last synced a message that reached the commit as it was at its sending.
+    reached_commit: Mutex<HashMap<ServerId, Instant>>,
     last_commit: Mutex<Commit>,
     muted: AtomicBool,
     snapshots: AtomicUsize,
@@ -42,6 +44,17 @@ impl Drop for Hold<'_> {
 impl Contacts {
     pub fn record(&self, server: ServerId, caught_up: bool, leaving: bool) {
         self.followers.lock().insert(server, Contact { at: Instant::now(), caught_up, leaving });
+    }
+
+    pub fn record_reached_commit(&self, server: ServerId) {
+        let mut reached = self.reached_commit.lock();
+        reached.retain(|_, at| at.elapsed() < LIVE);
+        reached.insert(server, Instant::now());
+    }
+
+    /// Whether `server` is only one message behind, however many entries commit during its sync.
+    pub(super) fn has_just_reached_commit(&self, server: ServerId) -> bool {
+        self.reached_commit.lock().get(&server).is_some_and(|at| at.elapsed() < LIVE)
     }
 
     pub(super) fn record_commit(&self, commit: Commit) {

@@ -11,7 +11,8 @@ use tokio::time::{MissedTickBehavior, interval_at};
 
 use super::{
     Group,
-    pace::{Election, HEARTBEAT_TICKS, Homing, Isolation, Progress, TICK, Trimming},
+    election::Election,
+    pace::{HEARTBEAT_TICKS, Homing, Isolation, Progress, Stall, TICK, Trimming},
 };
 use crate::{
     cell::Context,
@@ -32,6 +33,7 @@ pub(super) struct Driver {
     /// The preferred master, unless that is this server.
     home: Option<ServerId>,
     homing: Homing,
+    stall: Stall,
     trimming: Trimming,
 }
 
@@ -48,6 +50,7 @@ impl Driver {
             isolation: Isolation::default(),
             home: None,
             homing: Homing::default(),
+            stall: Stall::default(),
             trimming: Trimming::default(),
         }
     }
@@ -95,7 +98,12 @@ impl Driver {
     fn voted(&mut self, vote: Vote) {
         let group = self.group.clone();
         let epoch = Epoch(vote.leader_id.term);
-        self.election.reset();
+        if vote.committed {
+            self.election.reset();
+        } else {
+            self.election.join(epoch.0);
+        }
+        group.electing.store(self.election.is_under_way(), Relaxed);
         // First, so that a machine which steps down can already name its successor.
         let news = self.announce(vote);
         group.seat.vacate_before(epoch);
@@ -124,8 +132,9 @@ impl Driver {
     async fn tick(&mut self, beat: bool) -> Result<(), Fatal<Types>> {
         let group = self.group.clone();
         let trigger = group.raft.trigger();
-        let heard = group.heard.lock().take();
-        // After a restart no new vote is saved, and on a stalled disk none can be.
+        // This replica may have voted in a later term since its master spoke.
+        let heard = group.heard.lock().take().filter(|word| Some(word.vote) >= group.vote());
+        // The ballot may not change after a restart, and on a stalled disk it cannot.
         if let Some(word) = heard {
             self.voted(word.vote);
         }
@@ -145,16 +154,10 @@ impl Driver {
                 self.election.hasten();
             }
         }
+        group.electing.store(self.election.is_under_way(), Relaxed);
         group.contacts.mute(self.isolation.tick(view.leads && !view.has_quorum));
 
-        let home = group.preference().first().copied().filter(|&home| home != group.server);
-        if std::mem::replace(&mut self.home, home) != home {
-            self.homing = Homing::default();
-        }
-        if self.homing.tick(serving && home.is_some_and(|home| group.is_fit(home))) {
-            let group = group.clone();
-            self.context.life.spawn(async move { _ = group.pass_on(home.as_slice()).await });
-        }
+        self.give_way(serving, view.committed.index());
 
         let config = &self.context.config;
         let unsaved = view.applied.next_index().saturating_sub(view.checkpoint.next_index());
@@ -184,6 +187,24 @@ impl Driver {
         Ok(())
     }
 
+    /// Passes the mastership on if the preferred server is fit for it, or this disk has stalled.
+    fn give_way(&mut self, serving: bool, committed: Option<u64>) {
+        let group = self.group.clone();
+        let home = group.preference().first().copied().filter(|&home| home != group.server);
+        if std::mem::replace(&mut self.home, home) != home {
+            self.homing = Homing::default();
+        }
+        let fit_home = home.filter(|&home| serving && group.is_fit(home));
+        let home_is_due = self.homing.tick(fit_home.is_some());
+        if self.stall.tick(group.log.synced(), committed.filter(|_| serving)) {
+            let partition = group.partition;
+            tracing::warn!(%partition, "this server's disk has stalled, so it passes the mastership on");
+            self.context.life.spawn(async move { _ = group.pass_on(&group.heirs()).await });
+        } else if let Some(home) = fit_home.filter(|_| home_is_due) {
+            self.context.life.spawn(async move { group.return_to(home).await });
+        }
+    }
+
     /// The master of the present term, if it has shown itself since this server started.
     fn master(&self) -> Option<ServerId> {
         let vote = self.group.vote().filter(|vote| vote.committed)?;
@@ -194,9 +215,11 @@ impl Driver {
     fn follow(&mut self, heard: bool) -> bool {
         let group = &self.group;
         let ballot = *group.ballot.borrow();
-        // A slow disk is no reason to give up an election that is under way.
-        if heard || ballot.saving {
-            self.election.reset();
+        if heard {
+            return false;
+        }
+        if ballot.saving {
+            self.election.tick_saving();
             return false;
         }
         let (master, preference) = (self.master(), group.preference());

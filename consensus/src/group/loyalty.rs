@@ -13,24 +13,20 @@ use crate::raft::LOYALTY;
 #[derive(Clone, Default)]
 pub(crate) struct Line(Arc<()>);
 
+#[derive(Default)]
 pub(super) struct Loyalty {
-    until: Instant,
+    until: Option<Instant>,
     /// The line on which the master last spoke.
     line: Option<Weak<()>>,
 }
 
 impl Loyalty {
-    /// Defect A: openraft forgets in a restart that it `had_master`.
-    pub fn new(now: Instant, had_master: bool) -> Self {
-        Self { until: now + LOYALTY * u32::from(had_master), line: None }
-    }
-
     pub fn hear(&mut self, now: Instant, line: &Line) {
-        *self = Self { until: now + LOYALTY, line: Some(Arc::downgrade(&line.0)) };
+        *self = Self { until: Some(now + LOYALTY), line: Some(Arc::downgrade(&line.0)) };
     }
 
     pub fn holds(&self, now: Instant) -> bool {
-        now < self.until
+        self.until.is_some_and(|until| now < until)
     }
 
     /// Ends the loyalty if the master has hung up, as a process that dies does. Says so once.
@@ -38,7 +34,7 @@ impl Loyalty {
         let hung_up = self.line.take_if(|line| line.strong_count() == 0).is_some();
         let ended = hung_up && self.holds(now);
         if ended {
-            self.until = now;
+            self.until = None;
         }
         ended
     }
@@ -51,8 +47,8 @@ mod tests {
     #[test]
     fn it_ends_when_the_master_hangs_up_and_returns_when_it_speaks_again() {
         let (now, first, second) = (Instant::now(), Line::default(), Line::default());
-        let mut loyalty = Loyalty::new(now, false);
-        assert!(!loyalty.holds(now) && Loyalty::new(now, true).holds(now));
+        let mut loyalty = Loyalty::default();
+        assert!(!loyalty.holds(now));
         loyalty.hear(now, &first);
         assert!(!loyalty.end_if_hung_up(now) && loyalty.holds(now));
         drop(first);
@@ -65,7 +61,7 @@ mod tests {
     #[test]
     fn an_earlier_masters_hang_up_does_not_count() {
         let (now, earlier, present) = (Instant::now(), Line::default(), Line::default());
-        let mut loyalty = Loyalty::new(now, false);
+        let mut loyalty = Loyalty::default();
         loyalty.hear(now, &earlier);
         loyalty.hear(now, &present);
         drop(earlier);

@@ -2,6 +2,7 @@
 
 mod contacts;
 mod driver;
+mod election;
 mod loyalty;
 mod pace;
 mod reign;
@@ -68,6 +69,8 @@ pub(crate) struct Group {
     /// What a master has said since the last tick.
     heard: Mutex<Option<Word>>,
     caught_up: AtomicBool,
+    /// Whether this replica has voted in an election that may yet give a master.
+    electing: AtomicBool,
     loyalty: Mutex<Loyalty>,
 }
 
@@ -98,12 +101,10 @@ impl Group {
                 .await?;
         let (generations, unsaved_bytes) = (state.generations.clone(), state.unsaved_bytes.clone());
         let (ballot, contacts) = (log.ballot(), Arc::<Contacts>::default());
-        let had_master = ballot.borrow().vote.is_some_and(|vote| vote.committed);
         let network = Network {
             partition,
             server: disk.server,
             links: context.links.clone(),
-            ballot: ballot.clone(),
             contacts: contacts.clone(),
             life: life.clone(),
         };
@@ -126,7 +127,8 @@ impl Group {
             settled: watch::Sender::new(0),
             heard: Mutex::new(None),
             caught_up: AtomicBool::new(false),
-            loyalty: Mutex::new(Loyalty::new(Instant::now(), had_master)),
+            electing: AtomicBool::new(false),
+            loyalty: Mutex::default(),
         });
         let driver = driver::Driver::new(group.clone(), context.clone(), unsaved_bytes);
         life.tasks.spawn(group.writers.track_future(driver.run()));
@@ -210,15 +212,31 @@ impl Group {
     /// Refuses a candidate that must not have this replica's vote.
     pub fn admit(&self, mut request: VoteRequest<Types>) -> io::Result<VoteRequest<Types>> {
         self.foreign(request.vote)?;
-        if let Some(master) = &mut request.leadership_transfer_from {
-            *master = self.raft.metrics().borrow_watched().vote;
-        } else if self.loyalty.lock().holds(Instant::now()) {
+        // The message only says that a master asked for the election. A successor campaigns in the
+        // term after its master's, so a delayed request does not unseat a later master.
+        let asked_by = |master: &Vote| {
+            master.committed && master.leader_id.term + 1 == request.vote.leader_id.term
+        };
+        request.leadership_transfer_from =
+            request.leadership_transfer_from.and(self.vote()).filter(asked_by);
+        if request.leadership_transfer_from.is_none() && self.loyalty.lock().holds(Instant::now()) {
             return Err(io::Error::other("this replica may still have a master"));
         }
         if request.last_log_id < self.log.floor {
             return Err(io::Error::other("this replica once had more of the log"));
         }
         Ok(request)
+    }
+
+    /// As [`admit`](Self::admit), but also refuses to help start an election that would spoil one
+    /// which is under way. On slow disks, each would otherwise be overtaken by the next.
+    pub fn admit_pre_vote(&self, request: VoteRequest<Types>) -> io::Result<VoteRequest<Types>> {
+        // The successor of a master that is leaving has begun its election, or soon will.
+        let handing_over = self.life.is_leaving() && self.seat.reign().is_some();
+        if self.ballot.borrow().saving || self.electing.load(Relaxed) || handing_over {
+            return Err(io::Error::other("an election is under way"));
+        }
+        self.admit(request)
     }
 
     fn view(&self) -> Result<View, Fatal<Types>> {

@@ -1,4 +1,4 @@
-//! When a replica campaigns, keeps quiet, trims its log or gives a mastership back.
+//! When a replica keeps quiet, trims its log or gives a mastership away.
 //!
 //! Time here is a count of ticks. A process that was paused has missed its ticks, and so does not
 //! blame the others for the silence.
@@ -8,16 +8,9 @@ use std::time::Duration;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{PartitionId, ServerId};
 
-use crate::raft::LOYALTY;
-
 pub(super) const TICK: Duration = Duration::from_millis(50);
 pub(super) const HEARTBEAT_TICKS: u64 = 2;
-const SECOND: u32 = (1000 / TICK.as_millis()) as u32;
-/// By now the other followers' loyalty has run out too.
-const ELECTION_TICKS: u32 = (LOYALTY.as_millis() / TICK.as_millis()) as u32 + 1;
-/// Servers' ticks are less than one apart, so two between their turns keep them from tying.
-const TURN_TICKS: u32 = 2;
-const RETRY_TICKS: u32 = 3;
+pub(super) const SECOND: u32 = (1000 / TICK.as_millis()) as u32;
 
 /// A partition's replicas, in the order in which they should be master. The map deals out the first
 /// places evenly. The rest are rotated, so that one server's masterships pass to several.
@@ -30,48 +23,6 @@ pub(crate) fn preference(map: &PartitionMap, partition: PartitionId) -> Vec<Serv
         rest.rotate_left(round % rest.len());
     }
     order
-}
-
-/// A follower's wait for its master.
-#[derive(Default)]
-pub(super) struct Election {
-    silent: u32,
-    retry_at: u32,
-}
-
-impl Election {
-    /// The ticks of silence that a replica bears when `turn` others should campaign before it.
-    /// `fresh` means that there can be no master to wait for.
-    pub fn patience(turn: usize, fresh: bool) -> u32 {
-        match (turn as u32, fresh) {
-            (0, true) => 0,
-            (turn, true) => SECOND + turn * TURN_TICKS,
-            (turn, false) => ELECTION_TICKS + turn * TURN_TICKS,
-        }
-    }
-
-    pub fn reset(&mut self) {
-        *self = Self::default();
-    }
-
-    /// The master has hung up. Within a tick the other followers have noticed that too.
-    pub fn hasten(&mut self) {
-        self.silent = self.silent.max(ELECTION_TICKS - 1);
-    }
-
-    pub fn is_overdue(&self) -> bool {
-        self.silent >= ELECTION_TICKS
-    }
-
-    /// Counts a silent tick, and says whether to campaign.
-    pub fn tick(&mut self, patience: u32) -> bool {
-        self.silent = self.silent.saturating_add(1);
-        let due = self.silent >= patience.max(self.retry_at);
-        if due {
-            self.retry_at = self.silent.saturating_add(RETRY_TICKS);
-        }
-        due
-    }
 }
 
 /// Whether a replica keeps up: it has lately applied all that was committed a moment before.
@@ -130,6 +81,24 @@ impl Homing {
     }
 }
 
+/// Tells a master's stalled disk from a slow one. Commits go on without either.
+#[derive(Default)]
+pub(super) struct Stall {
+    synced: Option<u64>,
+    ticks: u32,
+}
+
+impl Stall {
+    /// Says whether to give the mastership away. A commit past `synced` shows that a majority of
+    /// the other disks work, so a master stays if all of them have stalled with its own.
+    pub fn tick(&mut self, synced: Option<u64>, committed: Option<u64>) -> bool {
+        let stuck = synced == self.synced && synced < committed;
+        self.synced = synced;
+        self.ticks = if stuck { self.ticks + 1 } else { 0 };
+        stuck && self.ticks.is_multiple_of(15 * SECOND)
+    }
+}
+
 /// Trims the log up to the checkpoint before the last, which bounds it in entries and in bytes.
 #[derive(Default)]
 pub(super) struct Trimming {
@@ -161,26 +130,11 @@ mod tests {
     }
 
     #[test]
-    fn followers_campaign_in_turn_once_loyalty_has_run_out() {
-        let campaigns = |turn, fresh| {
-            let mut election = Election::default();
-            when(12, |_| election.tick(Election::patience(turn, fresh)))
-        };
-        assert_eq!(campaigns(0, false), [8, 11]);
-        assert_eq!(campaigns(1, false), [10]);
-        assert_eq!(campaigns(0, true), [1, 4, 7, 10]);
-        assert_eq!(campaigns(1, true), []);
-        assert!(TICK * 8 > LOYALTY);
-    }
-
-    #[test]
-    fn followers_keep_their_turns_but_hardly_wait_once_the_master_has_hung_up() {
-        let campaigns = |turn| {
-            let mut election = Election::default();
-            election.hasten();
-            when(3, |_| election.tick(Election::patience(turn, false)))
-        };
-        assert_eq!((campaigns(0), campaigns(1)), (vec![1], vec![3]));
+    fn a_disk_is_stalled_only_if_it_syncs_nothing_while_others_do() {
+        let mut stall = Stall::default();
+        assert!(when(1000, |_| stall.tick(Some(7), Some(7))).is_empty());
+        assert!(when(1000, |now| stall.tick(Some(8 + u64::from(now) / 200), Some(99))).is_empty());
+        assert_eq!(when(700, |_| stall.tick(Some(20), Some(99))), [301, 601]);
     }
 
     #[test]

@@ -8,6 +8,7 @@ use openraft::{
     ReadPolicy,
     errors::{ClientWriteError, ForwardReason, LinearizableReadError, RaftError},
     impls::ProgressResponder,
+    raft::linearizable_read::Linearizer,
 };
 use parking_lot::Mutex;
 use rimlock_partition_map::PartitionMap;
@@ -19,7 +20,8 @@ use super::{Contacts, Group, thrift::Commit};
 use crate::{
     Deposed, Log, MAX_ENTRY_BYTES, Machine,
     life::Life,
-    raft::{Data, Raft},
+    raft::{Data, Raft, Types},
+    store::LogStore,
 };
 
 /// A machine, and the reign that it is in or about to begin.
@@ -45,6 +47,7 @@ impl Seat {
         let reign = Reign {
             epoch,
             raft: group.raft.clone(),
+            log: group.log.clone(),
             over: CancellationToken::new(),
             contacts: group.contacts.clone(),
             life: group.life.clone(),
@@ -53,7 +56,7 @@ impl Seat {
         let seat = self.clone();
         *self.claim.lock() = Some(Claim { reign: reign.clone(), begun: false });
         group.life.spawn(async move {
-            if reign.confirm().await.is_ok()
+            if reign.within(reign.apply_earlier_entries()).await.is_ok()
                 && let Some(claim) =
                     seat.claim.lock().as_mut().filter(|claim| claim.reign.epoch == epoch)
             {
@@ -88,6 +91,7 @@ impl Seat {
 pub(crate) struct Reign {
     epoch: Epoch,
     raft: Raft,
+    log: LogStore,
     over: CancellationToken,
     contacts: Arc<Contacts>,
     life: Arc<Life>,
@@ -122,6 +126,7 @@ impl Reign {
             self.life.fail(format!("the state machine made an entry of {} bytes", entry.len()));
             return None;
         }
+        self.log.wait_for_room().await;
         loop {
             let began = Instant::now();
             let (responder, response) = ProgressResponder::complete_only();
@@ -136,18 +141,25 @@ impl Reign {
                 Err(ClientWriteError::ForwardToLeader(refusal))
                     if refusal.reason == ForwardReason::LeaseExpired =>
                 {
-                    self.ask_quorum().await?;
+                    self.ask_quorum().await.map(drop)?;
                 }
                 Err(_) => return None,
             }
         }
     }
 
-    /// Defect A: always a fresh round, never openraft's lease, which a restart can break.
-    async fn ask_quorum(&self) -> Option<()> {
+    async fn apply_earlier_entries(&self) -> Option<()> {
+        self.ask_quorum().await?.await_ready(&self.raft).await.ok().map(drop)
+    }
+
+    /// Has a majority confirm this reign in a fresh round of heartbeats. openraft's lease will not
+    /// do, since a follower ends its part of it when the master hangs up, or when it restarts.
+    async fn ask_quorum(&self) -> Option<Linearizer<Types>> {
         loop {
-            match self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
-                Ok(read) => return (read.committed_leader_id().term == self.epoch.0).then_some(()),
+            match self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await {
+                Ok(read) => {
+                    return (read.noop_log_id().leader_id.term == self.epoch.0).then_some(read);
+                }
                 Err(RaftError::APIError(LinearizableReadError::QuorumNotEnough(_))) => {}
                 Err(_) => return None,
             }
@@ -167,6 +179,8 @@ impl Log for Reign {
 
     fn confirm(&self) -> BoxFuture<'static, Result<(), Deposed>> {
         let reign = self.clone();
-        Box::pin(async move { reign.within(reign.ask_quorum()).await })
+        // This does not wait for committed entries to be applied, which for a map takes a sync.
+        // Only the master answers callers, so nobody has heard of an entry that it has not applied.
+        Box::pin(async move { reign.within(async { reign.ask_quorum().await.map(drop) }).await })
     }
 }

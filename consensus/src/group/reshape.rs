@@ -65,6 +65,13 @@ impl Group {
         }
     }
 
+    /// Whether `server` keeps up well enough to be a voter. One whose disk is slower than the
+    /// majority's always lacks many entries under load, but gets no further behind.
+    fn can_vote(&self, server: ServerId) -> bool {
+        let stays = self.contacts.live(server).is_some_and(|contact| !contact.leaving);
+        self.keeps_up(server) || (stays && self.contacts.has_just_reached_commit(server))
+    }
+
     /// A step that fails is looked at afresh after the next tick.
     async fn take_step(&self, reign: &Reign) -> Option<()> {
         let map = self.atlas.map();
@@ -77,13 +84,17 @@ impl Group {
         let now = now.await.ok()??;
         let (voters, learners) =
             (now.membership().get_joint_config(), now.membership().non_write_voter_ids().collect());
-        let keeps_up = |server| server == self.server.0 || self.keeps_up(ServerId(server));
+        let keeps_up = |server| server == self.server.0 || self.can_vote(ServerId(server));
         match step(voters, &learners, &goal.iter().copied().collect(), self.server.0, keeps_up) {
             Step::Wait => {}
             Step::Done if self.moved() == map.version() => {}
             Step::Done => {
-                // Now a majority has this map, so no later master moves towards an older one.
-                reign.confirm().await.ok()?;
+                // A replica saves its master's map before it takes an entry. Once this one commits,
+                // a majority has the map, so no later master moves towards an older one.
+                let blank = self.raft.write_blank().await.ok()?;
+                if blank.log_id.leader_id.term != reign.epoch().0 {
+                    return None;
+                }
                 self.moved.store(map.version(), Relaxed);
             }
             Step::PassOn(heirs) => {

@@ -1,4 +1,4 @@
-//! A replica that has come back to a server which once erased it.
+//! Which candidates a replica admits.
 
 use std::sync::Arc;
 
@@ -88,4 +88,23 @@ async fn it_helps_to_elect_no_replica_with_less_than_it_erased() {
     }
     assert_eq!(returned.vote(), None);
     tokio::join!(returned.retire(), fresh.retire());
+}
+
+#[tokio::test]
+async fn a_transfer_counts_only_for_the_term_after_the_masters() {
+    let directory = tempfile::tempdir().unwrap();
+    let group = start(&directory, None).await;
+    while group.reign().is_none() {
+        sleep(TICK).await;
+    }
+    let master = group.vote().unwrap();
+    let asked_by = |term| {
+        let vote = Vote::new(term, 7);
+        let request = VoteRequest { vote, last_log_id: None, leadership_transfer_from: Some(vote) };
+        group.admit(request).unwrap().leadership_transfer_from
+    };
+    assert_eq!(asked_by(master.leader_id.term + 1), Some(master));
+    assert_eq!(asked_by(master.leader_id.term), None);
+    assert_eq!(asked_by(master.leader_id.term + 2), None);
+    group.retire().await;
 }

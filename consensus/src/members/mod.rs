@@ -20,12 +20,7 @@ use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{Code, Failure, Level, PartitionId, ServerId, v1::CellMap};
 use tokio::time::{Instant, timeout};
 
-use crate::{
-    Deposed, Log,
-    cell::Cell,
-    group::Reign,
-    pb::{self, call::Request, reply::Answer},
-};
+use crate::{Deposed, Log, cell::Cell, group::Reign, pb};
 
 const AUTHORITY: PartitionId = PartitionId(0);
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
@@ -98,10 +93,7 @@ async fn ping(cell: &Cell, server: ServerId) -> Option<pb::PingReply> {
         return Some(cell.pong());
     }
     let link = cell.context.links.to(server);
-    match timeout(PING_TIMEOUT, link.call(AUTHORITY, Request::Ping(pb::PingRequest {}))).await {
-        Ok(Ok(Answer::Ping(reply))) => Some(reply),
-        _ => None,
-    }
+    timeout(PING_TIMEOUT, link.ping()).await.ok().flatten()
 }
 
 async fn survey(cell: &Cell) -> Survey {

@@ -13,9 +13,10 @@ use rimlock_proto::{
 };
 use tokio::{
     sync::{mpsc, oneshot},
-    time::{Instant, sleep, timeout},
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 
+use super::maps::{IncomingMaps, Saved};
 use crate::{
     atlas::Atlas,
     life::Life,
@@ -26,8 +27,10 @@ use crate::{
 const QUEUE_CALLS: usize = 1024;
 /// A stream whose calls go unanswered for this long is dropped, and the server dialled afresh.
 const SILENCE: Duration = Duration::from_secs(3);
-/// Ends a call that hangs while others on its stream are answered.
-const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// After this much silence a ping tells a server that waits for its disk from one that is gone.
+const PROBE_AFTER: Duration = Duration::from_secs(1);
+/// Ends a call that hangs while others on its stream are answered. A vote may wait for many syncs.
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const REDIAL_PAUSE: Duration = Duration::from_millis(40);
 
 /// The links to all other servers.
@@ -76,10 +79,24 @@ struct State {
     /// The version of the newest map that the stream has carried.
     told: u64,
     last_number: u64,
-    waiting: HashMap<u64, oneshot::Sender<Answer>>,
+    waiting: HashMap<u64, oneshot::Sender<Reply>>,
     unanswered_since: Option<Instant>,
     /// When and why the last stream ended, until the server answers again.
     trouble: Option<(Instant, String)>,
+}
+
+struct Reply {
+    answer: Answer,
+    map_saved: Saved,
+}
+
+/// Whether a call and its answer count only once both servers have the newer one's map on disk.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Maps {
+    /// They do, so that a master knows what its majority knows.
+    MustAgree,
+    /// They count at once. This is for heartbeats and pings, which must wait for no disk.
+    MayDiffer,
 }
 
 /// Forgets a call whose caller has gone.
@@ -105,18 +122,30 @@ impl Link {
         self.atlas.map().address(self.server).cloned().ok_or_else(unknown)
     }
 
-    pub async fn call(
+    pub async fn ping(self: &Arc<Self>) -> Option<pb::PingReply> {
+        let ping = Request::Ping(pb::PingRequest {});
+        match self.call(PartitionId(0), ping, Maps::MayDiffer).await {
+            Ok(Answer::Ping(reply)) => Some(reply),
+            _ => None,
+        }
+    }
+
+    pub(super) async fn call(
         self: &Arc<Self>,
         partition: PartitionId,
         request: Request,
+        maps: Maps,
     ) -> Result<Answer, String> {
-        let (number, answer) = self.send(partition, request)?;
+        let (number, reply) = self.send(partition, request, maps)?;
         let _waiting = Waiting(self, number);
-        match timeout(CALL_TIMEOUT, answer).await {
-            Ok(Ok(Answer::Refusal(why))) => Err(why),
-            Ok(Ok(answer)) => Ok(answer),
-            Ok(Err(_)) => Err("the connection was lost".into()),
-            Err(_) => Err("no answer".into()),
+        let reply = timeout(CALL_TIMEOUT, reply).await.map_err(|_| "no answer")?;
+        let Reply { answer, map_saved } = reply.map_err(|_| "the connection was lost")?;
+        if maps == Maps::MustAgree {
+            map_saved.await.map_err(|failure| failure.message)?;
+        }
+        match answer {
+            Answer::Refusal(why) => Err(why),
+            answer => Ok(answer),
         }
     }
 
@@ -124,7 +153,8 @@ impl Link {
         self: &Arc<Self>,
         partition: PartitionId,
         request: Request,
-    ) -> Result<(u64, oneshot::Receiver<Answer>), String> {
+        maps: Maps,
+    ) -> Result<(u64, oneshot::Receiver<Reply>), String> {
         let state = &mut *self.state.lock();
         if let Some((since, why)) = &state.trouble
             && since.elapsed() < REDIAL_PAUSE
@@ -146,6 +176,7 @@ impl Link {
             request: Some(request),
             map_version: map.version(),
             map: if map.version() > state.told { map.to_bytes() } else { Default::default() },
+            any_map: maps == Maps::MayDiffer,
         };
         stream.try_send(call).map_err(|error| error.to_string())?;
         state.told = map.version();
@@ -185,29 +216,39 @@ impl Link {
         let calls = stream::poll_fn(move |context| calls.poll_recv(context));
         let mut replies =
             RaftClient::new(self.dialer.channel(&address)).exchange(calls).await?.into_inner();
+        let mut maps = IncomingMaps::new();
         while let Some(reply) = replies.message().await? {
-            // Before the answer counts, so that a master knows what its majority knows.
-            self.atlas.hear(&reply.map).await?;
+            let map_saved = maps.take(reply.map, &self.atlas, &self.life)?;
             let mut state = self.state.lock();
-            state.unanswered_since = None;
             if state.trouble.take().is_some() {
                 tracing::info!("reached the server at {address}");
             }
             if let (Some(caller), Some(answer)) =
                 (state.waiting.remove(&reply.number), reply.answer)
             {
-                caller.send(answer).ok();
+                caller.send(Reply { answer, map_saved }).ok();
             }
+            state.unanswered_since = (!state.waiting.is_empty()).then(Instant::now);
         }
         Err(Failure::unavailable("it has stopped"))
     }
 
-    async fn fall_silent(&self) {
+    /// Ends once the server has answered nothing for too long, not even a ping.
+    async fn fall_silent(self: &Arc<Self>) {
         loop {
-            let silence = self.state.lock().unanswered_since.map(|since| since.elapsed());
-            match SILENCE.checked_sub(silence.unwrap_or_default()) {
-                Some(left) => sleep(left).await,
-                None => return,
+            let since = self.state.lock().unanswered_since;
+            let silence = since.map(|since| since.elapsed()).unwrap_or_default();
+            if let Some(left) = PROBE_AFTER.checked_sub(silence) {
+                sleep(left).await;
+                continue;
+            }
+            let deadline = Instant::now() + (SILENCE - PROBE_AFTER);
+            if !matches!(timeout_at(deadline, self.ping()).await, Ok(Some(_))) {
+                // The ping may have found the queue full, or have been overtaken by other answers.
+                sleep_until(deadline).await;
+                if self.state.lock().unanswered_since == since {
+                    return;
+                }
             }
         }
     }

@@ -1,6 +1,7 @@
 //! Raft's messages between the servers of a cell.
 
 mod link;
+mod maps;
 mod network;
 mod service;
 mod snapshot;

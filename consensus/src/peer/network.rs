@@ -17,18 +17,19 @@ use openraft::{
     },
 };
 use rimlock_proto::{PartitionId, ServerId};
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 
-use super::{Links, link::Link, snapshot};
+use super::{
+    Links,
+    link::{Link, Maps},
+    snapshot,
+};
 use crate::{
     group::{Contacts, preference},
     life::Life,
     pb::{call::Request, reply::Answer},
     raft::{Snapshot, Types, Vote},
-    store::{Ballot, SnapshotData},
+    store::SnapshotData,
     wire::Wire,
 };
 
@@ -40,7 +41,6 @@ pub(crate) struct Network {
     pub partition: PartitionId,
     pub server: ServerId,
     pub links: Arc<Links>,
-    pub ballot: watch::Receiver<Ballot>,
     pub contacts: Arc<Contacts>,
     pub life: Arc<Life>,
 }
@@ -50,7 +50,11 @@ impl RaftNetworkFactory<Types> for Network {
 
     async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Peer {
         let server = ServerId(target);
-        Peer { server, link: self.links.to(server), from: self.clone() }
+        Peer { server, link: self.links.to(server), from: self.clone(), maps: Maps::MustAgree }
+    }
+
+    async fn new_heartbeat_client(&mut self, target: u64, node: &EmptyNode) -> Peer {
+        Peer { maps: Maps::MayDiffer, ..self.new_client(target, node).await }
     }
 }
 
@@ -59,6 +63,7 @@ pub(crate) struct Peer {
     server: ServerId,
     link: Arc<Link>,
     from: Network,
+    maps: Maps,
 }
 
 fn unreachable(why: impl ToString) -> Error {
@@ -67,7 +72,7 @@ fn unreachable(why: impl ToString) -> Error {
 
 impl Peer {
     async fn call(&self, request: Request) -> Result<Answer, Error> {
-        self.link.call(self.from.partition, request).await.map_err(|why| {
+        self.link.call(self.from.partition, request, self.maps).await.map_err(|why| {
             self.from.contacts.lose(self.server);
             unreachable(why)
         })
@@ -98,11 +103,6 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendResult<Types>, Error> {
-        // Defect D: a stream that outlives its reign may quote a later reign's commit.
-        if self.from.ballot.borrow().vote.map(|vote| vote.leader_id) != Some(request.vote.leader_id)
-        {
-            return Err(unreachable("the reign is over"));
-        }
         if self.from.contacts.is_muted() {
             return Err(unreachable("this master has no quorum, and keeps quiet"));
         }
@@ -113,7 +113,11 @@ impl RaftNetworkV2<Types> for Peer {
         match Vote::optional(reply.higher_vote).map_err(unreachable)? {
             Some(vote) => Ok(Err(AppendError::HigherVote(vote))),
             None if !reply.conflict => {
-                Ok(Ok(request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id)))
+                let last = request.entries.last().map(|entry| entry.log_id);
+                if last.is_some() && last >= request.leader_commit {
+                    self.from.contacts.record_reached_commit(self.server);
+                }
+                Ok(Ok(last.or(request.prev_log_id)))
             }
             None => match request.prev_log_id {
                 Some(log_id) => Ok(Err(AppendError::Conflict { log_id, hint: None })),
@@ -122,7 +126,8 @@ impl RaftNetworkV2<Types> for Peer {
         }
     }
 
-    /// Defect C: one request at a time, so no reply is credited to a later request.
+    /// Sends one request at a time, so the entries that gather during a follower's sync share its
+    /// next one. A receiver also takes the calls that it has in hand in any order.
     ///
     /// After entries, openraft sends an empty request to say that they committed, and the next
     /// entries would wait behind it. It is left out: they, or a heartbeat, say the same.

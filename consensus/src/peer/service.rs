@@ -7,7 +7,10 @@ use openraft::raft::{AppendError, TransferLeaderRequest};
 use rimlock_proto::{Code, Failure, PartitionId, ServerId};
 use tonic::{Response, Status, Streaming};
 
-use super::snapshot;
+use super::{
+    maps::{IncomingMaps, Saved},
+    snapshot,
+};
 use crate::{
     cell::Cell,
     group::{Group, Line},
@@ -32,20 +35,30 @@ impl RaftService {
         self.0.cell().ok_or_else(blank)
     }
 
-    /// Runs for one call at a time, so that none is taken under an older map than its sender's.
-    async fn admit(self, call: Result<pb::Call, Status>) -> Result<(Arc<Cell>, pb::Call), Status> {
+    /// Takes the calls of one stream in their order, since each relies on the maps before it.
+    fn admit(
+        &self,
+        call: Result<pb::Call, Status>,
+        maps: &mut IncomingMaps,
+    ) -> Result<Admitted, Status> {
         let call = call?;
-        let cell = self.cell(call.target, &call.map)?;
-        cell.context.atlas.hear(&call.map).await?;
-        Ok((cell.clone(), call))
+        let cell = self.cell(call.target, &call.map)?.clone();
+        let map_saved = maps.take(call.map.clone(), &cell.context.atlas, &cell.context.life)?;
+        Ok(Admitted { cell, call, map_saved })
     }
 }
 
-async fn reply(
-    admitted: Result<(Arc<Cell>, pb::Call), Status>,
-    line: Line,
-) -> Result<pb::Reply, Status> {
-    let (cell, call) = admitted?;
+struct Admitted {
+    cell: Arc<Cell>,
+    call: pb::Call,
+    map_saved: Saved,
+}
+
+async fn reply(admitted: Result<Admitted, Status>, line: Line) -> Result<pb::Reply, Status> {
+    let Admitted { cell, call, map_saved } = admitted?;
+    if !call.any_map {
+        map_saved.await?;
+    }
     let answer = match (group(&cell, call.target), call.request) {
         (_, Some(Request::Ping(_))) => Ok(Answer::Ping(cell.pong())),
         (Some(group), Some(request)) => answer(&group, request, line).await,
@@ -85,7 +98,7 @@ async fn answer(
             Answer::Vote(group.raft.vote(group.admit(Wire::from_wire(request)?)?).await?.to_wire())
         }
         Request::PreVote(request) => {
-            let request = group.admit(Wire::from_wire(request)?)?;
+            let request = group.admit_pre_vote(Wire::from_wire(request)?)?;
             Answer::Vote(group.raft.pre_vote(request).await?.to_wire())
         }
         Request::Transfer(request) => {
@@ -105,7 +118,8 @@ impl Raft for RaftService {
         calls: tonic::Request<Streaming<pb::Call>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
         let (service, line) = (self.clone(), Line::default());
-        let admitted = calls.into_inner().then(move |call| service.clone().admit(call));
+        let mut maps = IncomingMaps::new();
+        let admitted = calls.into_inner().map(move |call| service.admit(call, &mut maps));
         let replies = admitted.map(move |admitted| reply(admitted, line.clone()));
         let stop = self.0.life.stop.clone().cancelled_owned();
         Ok(Response::new(replies.buffer_unordered(CALLS_IN_HAND).take_until(stop).boxed()))

@@ -15,7 +15,7 @@ use openraft::{
 };
 use parking_lot::Mutex;
 use rimlock_proto::PartitionId;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use super::Extent;
 use crate::{
@@ -28,6 +28,10 @@ use crate::{
 const TAIL_BYTES: usize = 512 * 1024;
 /// A message takes no more entries once it is this large.
 const MESSAGE_BYTES: usize = 512 * 1024;
+
+/// A master logs no more entries while this many appends, or this many bytes, wait for its own disk.
+const BACKLOG_APPENDS: u64 = 16 * 1024;
+const BACKLOG_BYTES: usize = 32 * 1024 * 1024;
 
 /// A replica's latest vote.
 #[derive(Clone, Copy, Default)]
@@ -46,6 +50,7 @@ pub(crate) struct LogStore {
     disk: Arc<Disk>,
     ballot: watch::Sender<Ballot>,
     tail: Arc<Mutex<Tail>>,
+    append_synced: Arc<Notify>,
 }
 
 #[derive(Default)]
@@ -57,6 +62,9 @@ struct Tail {
     bytes: usize,
     appends: u64,
     synced_appends: u64,
+    unsynced_bytes: usize,
+    /// The index of the entry that was synced last, if any was since the start.
+    synced: Option<u64>,
 }
 
 impl Tail {
@@ -67,6 +75,11 @@ impl Tail {
         {
             self.bytes -= weight(&first.remove().1);
         }
+    }
+
+    fn is_backlog_full(&self) -> bool {
+        self.appends - self.synced_appends >= BACKLOG_APPENDS
+            || self.unsynced_bytes >= BACKLOG_BYTES
     }
 
     fn keep(&mut self, indexes: Range<u64>) {
@@ -91,11 +104,28 @@ impl LogStore {
             disk,
             ballot: watch::Sender::new(Ballot { vote, saving: false }),
             tail: Arc::new(Mutex::new(Tail { trimmed, last, ..Tail::default() })),
+            append_synced: Arc::default(),
         })
     }
 
     pub fn is_below_floor(&self) -> bool {
         self.tail.lock().last < self.floor
+    }
+
+    pub fn synced(&self) -> Option<u64> {
+        self.tail.lock().synced
+    }
+
+    /// Ends once a master may log another entry. Its followers can commit far ahead of its own
+    /// disk. If openraft itself had to wait for room in the disk's queue, heartbeats would stop.
+    pub async fn wait_for_room(&self) {
+        loop {
+            let synced = self.append_synced.notified();
+            if !self.tail.lock().is_backlog_full() {
+                return;
+            }
+            synced.await;
+        }
     }
 
     /// Changes before openraft acts on a new vote.
@@ -194,7 +224,13 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        self.ballot.send_replace(Ballot { vote: Some(*vote), saving: true });
+        // Raft needs only the term and the candidate to last. That the candidate has won stays in
+        // memory, or the new master and its voters would all fall silent for one more sync.
+        let saved = self.ballot.borrow().vote.is_some_and(|old| old.leader_id == vote.leader_id);
+        self.ballot.send_replace(Ballot { vote: Some(*vote), saving: !saved });
+        if saved {
+            return Ok(());
+        }
         self.disk.write(vec![(keys::vote(self.partition), Some(vote.to_bytes()))]).await?;
         self.ballot.send_modify(|ballot| ballot.saving = false);
         Ok(())
@@ -210,9 +246,12 @@ impl RaftLogStorage<Types> for LogStore {
             (keys::entry(self.partition, entry.log_id.index), Some(entry.to_bytes()))
         };
         let changes = entries.iter().map(change).collect();
+        let bytes: usize = entries.iter().map(weight).sum();
+        let last = entries.last().map(|entry| entry.log_id.index);
         let number = {
             let tail = &mut *self.tail.lock();
             tail.appends += 1;
+            tail.unsynced_bytes += bytes;
             for entry in entries {
                 tail.last = Some(entry.log_id);
                 tail.bytes += weight(&entry);
@@ -223,8 +262,15 @@ impl RaftLogStorage<Types> for LogStore {
             tail.appends
         };
         let tail = self.tail.clone();
+        let append_synced = self.append_synced.clone();
         let done = move || {
-            tail.lock().synced_appends = number;
+            {
+                let mut tail = tail.lock();
+                tail.synced_appends = number;
+                tail.unsynced_bytes -= bytes;
+                tail.synced = last;
+            }
+            append_synced.notify_waiters();
             flushed.io_completed(Ok(()));
         };
         self.disk.append(changes, done).await
@@ -243,7 +289,9 @@ impl RaftLogStorage<Types> for LogStore {
             doomed
         };
         let changes = doomed.map(|index| (keys::entry(self.partition, index), None));
-        self.disk.amend(changes.collect()).await
+        // This is not waited for, so that heartbeats are answered meanwhile. Whatever rests on the
+        // shorter log, be it an entry, a vote or a checkpoint, is synced after it.
+        self.disk.append(changes.collect(), || {}).await
     }
 
     async fn purge(&mut self, upto: LogId) -> io::Result<()> {

@@ -237,8 +237,13 @@ async fn a_master_whose_disk_stays_stalled_is_replaced_and_learns_of_it() {
     let (master, log) = cell.master(0).await;
     let stalled = cell.sites[master].up();
     stalled.server.stall_disk(true);
-    // The followers' disks suffice, until the master's queue of writes is full.
-    timeout(PATIENCE, async { while log.append("k=v".into()).await.is_ok() {} }).await.unwrap();
+    // The followers' disks suffice, until the master gives up on its own.
+    let write = async {
+        while log.append("k=v".into()).await.is_ok() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    timeout(PATIENCE, write).await.unwrap();
     assert!(cell.sites[master].log(0).is_none());
     let named = async || stalled.stores.masters.lock().values().all(|known| known.0 > log.epoch());
     until("it can name its successor", async || named().await.then_some(())).await;

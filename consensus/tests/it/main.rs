@@ -14,5 +14,6 @@ mod members;
 mod power_cuts;
 mod proxy;
 mod replication;
+mod slow_disks;
 
 const PLAIN: rimlock_proto::net::Dialer = rimlock_proto::net::Dialer(None);
