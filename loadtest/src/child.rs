@@ -1,6 +1,9 @@
 //! The processes that the coordinator starts, and what it says to them: JSON, one value a line.
 
-use std::{io::Write, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    ffi::OsString, io::Write, net::SocketAddr, os::unix::process::CommandExt, path::PathBuf,
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use rimlock_master::Master;
@@ -103,10 +106,17 @@ pub fn command() -> Result<Command> {
 }
 
 /// A paused process cannot see the end of its input, and must not outlive the coordinator.
-pub fn die_with_parent() -> Result<()> {
+fn die_with_parent() -> Result<()> {
     #[cfg(target_os = "linux")]
     rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
     Ok(())
+}
+
+/// Runs between the coordinator and another program, so that it too cannot outlive the coordinator.
+pub fn become_program(program: OsString, arguments: Vec<OsString>) -> Result<()> {
+    die_with_parent()?;
+    let error = std::process::Command::new(&program).args(arguments).exec();
+    Err(error).with_context(|| format!("cannot run {}", program.display()))
 }
 
 pub fn main() -> Result<()> {

@@ -61,7 +61,6 @@ enum Command {
     },
     #[command(hide = true)]
     Child { name: String },
-    #[cfg(feature = "peers")]
     #[command(hide = true)]
     Exec { program: std::ffi::OsString, arguments: Vec<std::ffi::OsString> },
 }
@@ -74,8 +73,7 @@ fn main() -> ExitCode {
         Command::Run { campaign, out, seed } => run_campaign(&campaign, &out, seed),
         Command::Check { history } => check_history(&history),
         Command::Child { name: _ } => child::main().map(|()| true).map_err(|error| (FAILED, error)),
-        #[cfg(feature = "peers")]
-        Command::Exec { program, arguments } => compare::peers::become_program(program, arguments)
+        Command::Exec { program, arguments } => child::become_program(program, arguments)
             .map(|()| true)
             .map_err(|error| (FAILED, error)),
     };

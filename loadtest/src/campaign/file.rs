@@ -230,6 +230,8 @@ mod tests {
             ("[[step]]\ndo = \"rotate-ca\"", 3, "needs cell.tls"),
             ("[[step]]\ndo = \"kill-server\"", 3, "needs `which`"),
             ("[[step]]\ndo = \"remove-server\"\nwhich = 3", 4, "one of [0, 1, 2]"),
+            ("[[step]]\ndo = 'remove-server'\nwhich = 0\nprogram = 'a'", 5, "not for this step"),
+            ("[cell]\nprogram = 'a'\n[random_faults]", 3, "cannot be given with faults"),
             ("[cell]\ntls_dir = \"certs\"", 3, "is for an existing cell"),
         ] {
             let error = parse(&format!("duration = \"9s\"\n{rest}")).unwrap_err().to_string();

@@ -83,6 +83,8 @@ pub struct Cell {
     pub lease: Option<Span>,
     pub max_lease: Option<Span>,
     pub tls: bool,
+    /// A `rimlock` binary for the servers and proxies, in place of our own code.
+    pub program: Option<PathBuf>,
     /// Breaks the masters on purpose, to show that the checker notices.
     pub skip_gate_wait: bool,
     /// An existing cell, in place of all the above.
@@ -103,6 +105,7 @@ impl Default for Cell {
             lease: None,
             max_lease: None,
             tls: false,
+            program: None,
             skip_gate_wait: false,
             endpoints: Vec::new(),
             server_metrics: Vec::new(),

@@ -81,6 +81,9 @@ pub fn validate(settings: &Settings, given: impl Fn(&str) -> bool) -> Checked {
     let undisturbed = !settings.has_faults() && settings.step.is_empty();
     let may_end_early = settings.operations.is_none() || undisturbed;
     require(may_end_early, "operations", "cannot be given with faults or steps")?;
+    // Most faults need switches and relays that a `rimlock` binary does not have.
+    let can_break = cell.program.is_none() || !settings.has_faults() && !cell.skip_gate_wait;
+    require(can_break, "cell.program", "cannot be given with faults or skip_gate_wait")?;
     validate_faults(settings)?;
     validate_steps(settings)
 }
@@ -111,7 +114,9 @@ fn validate_cell(cell: &Cell, given: &impl Fn(&str) -> bool) -> Checked {
             text.parse::<Endpoint>().map_err(|why| (key.to_owned(), format!("is wrong: {why}")))?;
         }
     }
-    for key in "servers partitions replicas proxies lease max_lease tls skip_gate_wait".split(' ') {
+    for key in
+        "servers partitions replicas proxies lease max_lease tls program skip_gate_wait".split(' ')
+    {
         let key = format!("cell.{key}");
         require(cell.is_ours() || !given(&key), &key, "cannot be set for an existing cell")?;
     }
@@ -180,6 +185,8 @@ fn validate_steps(settings: &Settings) -> Checked {
                 require(choices.contains(&which), &key("which"), &why)?;
             }
         }
+        let starts = !matches!(step.action, Action::RemoveServer | Action::RotateCa);
+        require(starts || step.program.is_none(), &key("program"), "is not for this step")?;
         match step.action {
             Action::AddServer => {
                 require(next < 64, &key("do"), "adds more than 64 servers in all")?;

@@ -2,6 +2,7 @@
 
 mod links;
 mod process;
+mod program;
 
 use std::{
     collections::VecDeque,
@@ -56,6 +57,8 @@ pub struct Cell {
     pub data: PathBuf,
     /// Relays cost time, so they are used only where a link is to fail.
     relayed: bool,
+    /// The `rimlock` binary on which servers and proxies first start.
+    program: Option<PathBuf>,
     listeners: Vec<(End, SocketAddr)>,
     logs: PathBuf,
 }
@@ -74,6 +77,7 @@ impl Cell {
             self.dialer = self.client.dialer()?;
             return Ok(());
         }
+        self.program = settings.program.clone();
         self.authority = settings.tls.then(Authority::new).transpose()?;
         self.client = self.enrol("loadtest")?;
         self.dialer = self.enrol("rimlock-admin")?.dialer()?;
@@ -150,7 +154,9 @@ impl Cell {
             }
         }
         let name = format!("{}-{}", role.name(), self.places(role).len());
-        let process = Process::new(name, Setup { job, detours }, &self.logs, self.tally.clone());
+        let mut process =
+            Process::new(name, Setup { job, detours }, &self.logs, self.tally.clone());
+        process.program = self.program.clone().filter(|_| role != Role::Generator);
         self.processes.push(process);
         if self.has_power_cuts {
             self.processes[caller.place].record_disk()?;

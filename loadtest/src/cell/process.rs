@@ -25,6 +25,7 @@ use tokio::{
     time::timeout,
 };
 
+use super::program;
 use crate::{
     check::{Promise, Violation},
     child::{self, Job, Message, Order, Setup, Stage},
@@ -34,6 +35,8 @@ use crate::{
 pub struct Process {
     pub name: String,
     pub setup: Setup,
+    /// The `rimlock` binary that it runs on from its next start, in place of our own code.
+    pub program: Option<PathBuf>,
     pub crashes: Vec<Violation>,
     log: PathBuf,
     tally: Arc<Mutex<Tally>>,
@@ -60,6 +63,7 @@ impl Process {
         Self {
             name,
             setup,
+            program: None,
             crashes: Vec::new(),
             log,
             tally,
@@ -115,8 +119,15 @@ impl Process {
         if self.running.is_some() {
             return Ok(false);
         }
-        let mut child = child::command()?
-            .args(["child", &self.name])
+        let mut command = match &self.program {
+            Some(program) => program::command(program, &self.setup.job)?,
+            None => {
+                let mut command = child::command()?;
+                command.args(["child", &self.name]);
+                command
+            }
+        };
+        let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .envs(self.disk.iter().flat_map(Disk::environment))
@@ -125,6 +136,7 @@ impl Process {
             .with_context(|| format!("cannot start {}", self.name))?;
         let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
         let ((reached, stage), tally) = (watch::channel(Stage::Starting), self.tally.clone());
+        let is_ours = self.program.is_none();
         tokio::spawn(async move {
             let mut lines = BufReader::new(output).lines();
             while let Ok(Some(line)) = lines.next_line().await {
@@ -133,8 +145,10 @@ impl Process {
                         reached.send_modify(|now| *now = stage.max(*now))
                     }
                     Ok(Message::Tick(tick)) => tally.lock().add(tick),
-                    // Torn by a kill.
-                    Err(_) => {}
+                    // A kill has torn the line.
+                    Err(_) if is_ours => {}
+                    // A `rimlock` binary prints its address once it listens.
+                    Err(_) => _ = reached.send_replace(Stage::Ready),
                 }
             }
         });

@@ -2,7 +2,7 @@
 
 mod perform;
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 pub use perform::perform;
 use serde::{Deserialize, Serialize};
@@ -21,13 +21,15 @@ pub enum Action {
     RotateCa,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Step {
     #[serde(rename = "do")]
     pub action: Action,
     /// The server or proxy. Added servers take the next numbers.
     pub which: Option<usize>,
+    /// The `rimlock` binary that the process runs on from now on.
+    pub program: Option<PathBuf>,
     /// The pause since the step before.
     #[serde(default = "one_second")]
     pub after: Span,
@@ -53,6 +55,8 @@ pub struct Completed {
 impl Step {
     pub fn name(&self) -> String {
         let action = crate::report::spelling(self.action);
-        self.which.map_or(action.clone(), |which| format!("{action} {which}"))
+        let which = self.which.map(|which| format!(" {which}"));
+        let program = self.program.as_ref().map(|program| format!(" on {}", program.display()));
+        format!("{action}{}{}", which.unwrap_or_default(), program.unwrap_or_default())
     }
 }

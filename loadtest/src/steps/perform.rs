@@ -79,19 +79,21 @@ impl Operator<'_> {
     async fn take(&mut self, step: &Step) -> Result<Option<Duration>> {
         let which = step.which.unwrap_or_default();
         match step.action {
-            Action::RestartServer => return self.restart(which, Signal::TERM).await.map(Some),
-            Action::KillServer => return self.restart(which, Signal::KILL).await.map(Some),
+            Action::RestartServer => {
+                return self.restart(step, which, Signal::TERM).await.map(Some);
+            }
+            Action::KillServer => return self.restart(step, which, Signal::KILL).await.map(Some),
             Action::RestartProxy => {
                 self.stop(Role::Proxy, which, Signal::TERM).await?;
                 let members = self.cell.endpoints.clone();
                 if let Job::Proxy { servers, .. } = &mut self.nth(Role::Proxy, which)?.setup.job {
                     *servers = members.iter().map(ToString::to_string).collect();
                 }
-                self.start(Role::Proxy, which).await?;
+                self.start(step, Role::Proxy, which).await?;
             }
             Action::AddServer => {
                 let which = self.cell.spares.pop_front().context("no server is left to add")?;
-                self.start(Role::Server, which).await?;
+                self.start(step, Role::Server, which).await?;
                 let address = self.address(which)?;
                 self.change(MemberChange::Add(address.clone())).await?;
                 self.cell.endpoints.push(address.clone());
@@ -110,12 +112,12 @@ impl Operator<'_> {
         Ok(None)
     }
 
-    async fn restart(&mut self, which: usize, signal: Signal) -> Result<Duration> {
+    async fn restart(&mut self, step: &Step, which: usize, signal: Signal) -> Result<Duration> {
         let address = self.address(which)?;
         self.await_status("the cell to do without it", |status| status.can_stop(&address)).await;
         self.stop(Role::Server, which, signal).await?;
         let started = Instant::now();
-        self.start(Role::Server, which).await?;
+        self.start(step, Role::Server, which).await?;
         self.await_healthy().await;
         Ok(started.elapsed())
     }
@@ -167,9 +169,12 @@ impl Operator<'_> {
         process.end(UNLIMITED).await
     }
 
-    async fn start(&mut self, role: Role, which: usize) -> Result<()> {
+    async fn start(&mut self, step: &Step, role: Role, which: usize) -> Result<()> {
         self.waiting_for = "the process to start".to_owned();
         let process = self.nth(role, which)?;
+        if step.program.is_some() {
+            process.program = step.program.clone();
+        }
         process.start().await?;
         process.reach(Stage::Ready, UNLIMITED).await
     }

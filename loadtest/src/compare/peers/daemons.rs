@@ -1,9 +1,7 @@
 //! The server processes of a peer.
 
 use std::{
-    ffi::OsString,
     fs::File,
-    os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::Stdio,
     time::{Duration, Instant},
@@ -22,13 +20,6 @@ struct Daemon {
     command: Vec<String>,
     log: PathBuf,
     child: Option<Child>,
-}
-
-/// Run between the coordinator and a peer, so that the peer too cannot outlive the coordinator.
-pub fn become_program(program: OsString, arguments: Vec<OsString>) -> Result<()> {
-    child::die_with_parent()?;
-    let error = std::process::Command::new(&program).args(arguments).exec();
-    Err(error).with_context(|| format!("cannot run {}", program.display()))
 }
 
 impl Daemons {

@@ -7,7 +7,6 @@ mod zookeeper;
 
 use std::time::Duration;
 
-pub use daemons::become_program;
 pub use etcd::Etcd;
 pub use zookeeper::ZooKeeper;
 
