@@ -121,8 +121,8 @@ class Cell(ExitStack):
         until("the proxy", lambda: get(at["http"], "/readyz"))
         return process, at["listen"]
 
-    def add_gateway(self, *options: str) -> None:
-        self.gateway, at = self.serve("gateway", "--http", ANY, "--dns", ANY, *options)
+    def add_gateway(self, *options: str, dns: str = ANY) -> None:
+        self.gateway, at = self.serve("gateway", "--http", ANY, "--dns", dns, *options)
         self.http: str = at["http"]
         self.dns_port: str = at["dns"].rsplit(":", 1)[1]
         until("the gateway", lambda: metric(self.http, "rimlock_gateway_in_touch"))

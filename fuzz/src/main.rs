@@ -5,7 +5,7 @@
 #![cfg_attr(fuzzing, no_main)]
 
 // These are private to their crates.
-#[path = "../../gateway/src/dns/address.rs"]
+#[path = "../../gateway/src/dns/address/mod.rs"]
 #[allow(dead_code)]
 mod address;
 mod parsers;

@@ -81,12 +81,12 @@ fn backup(input: &[u8]) {
 }
 
 fn address(input: &[u8]) {
-    let Some(address) = Address::parse(input) else { return };
+    let Ok(address) = Address::parse(input) else { return };
     let host = match &address.host {
         Host::Ip(IpAddr::V6(ip)) => format!("[{ip}]"),
         Host::Ip(ip) => ip.to_string(),
         Host::Name(name) => name.to_ascii(),
     };
     let port = address.port.map(|port| format!(":{port}")).unwrap_or_default();
-    assert_eq!(Address::parse((host + &port).as_bytes()), Some(address));
+    assert_eq!(Address::parse((host + &port).as_bytes()), Ok(address));
 }

@@ -215,10 +215,9 @@ function drawDelays(report) {
 }
 
 /** @param {any} node */
-function marks({ ephemeral, lock, leader }) {
-  const elected = leader ? badge("good", "leader") : badge("warn", "no leader");
-  const held = lock ? badge("good", `${lock} lock`) : "";
-  return span(ephemeral ? badge("dim", "ephemeral") : "", leader === null ? held : elected);
+function marks({ ephemeral, lock, leader, leader_gone }) {
+  const held = lock ? badge("good", leader ? "leader" : `${lock} lock`) : "";
+  return span(ephemeral ? badge("dim", "ephemeral") : "", leader_gone ? badge("warn", "leader gone") : "", held);
 }
 
 /** @param {any} node */

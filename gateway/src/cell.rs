@@ -78,10 +78,13 @@ pub(crate) fn is_outage(error: &Error) -> bool {
     )
 }
 
-/// A directory's children with their contents, in order of their names.
-pub(crate) async fn children(client: &Client, path: &Path) -> Result<Vec<Entry>> {
+/// All of a directory's children, in order of their names.
+pub(crate) async fn children(
+    client: &Client,
+    path: &Path,
+    mut options: ListOptions,
+) -> Result<Vec<Entry>> {
     let (mut entries, mut bytes) = (Vec::new(), 0);
-    let mut options = ListOptions::new().contents(true);
     loop {
         let mut page = client.read_dir(path.as_str(), options.clone()).await?;
         bytes += page.entries.iter().map(weight).sum::<usize>();

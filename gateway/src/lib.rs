@@ -19,4 +19,6 @@ mod meters;
 mod server;
 
 #[doc(hidden)]
+pub use dns::Resolver;
+#[doc(hidden)]
 pub use server::{Config, Gateway, StartError};

@@ -22,6 +22,7 @@ pub(crate) struct Meters {
     http: [(u16, Counter); HTTP_CODES.len()],
     pub stale: Counter,
     pub truncated: Counter,
+    pub incomplete: Counter,
     pub refused: Counter,
     pub long_polls: Gauge,
     pub in_touch: Gauge,
@@ -51,6 +52,10 @@ impl Meters {
             truncated: counter(
                 "rimlock_gateway_dns_truncated_total",
                 "DNS answers that were too long for their message.",
+            ),
+            incomplete: counter(
+                "rimlock_gateway_dns_incomplete_total",
+                "DNS answers that left out a file, such as one that holds no address.",
             ),
             refused: counter(
                 "rimlock_gateway_connections_refused_total",

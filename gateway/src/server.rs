@@ -3,7 +3,7 @@
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use rimlock_client::{Builder, Client};
-use rimlock_grantor::{Listener, Serving, Telemetry};
+use rimlock_grantor::{AllowedHosts, Listener, Serving, Telemetry};
 use rimlock_partition_map::Path;
 use rimlock_proto::{Endpoint, tls::Tls};
 
@@ -17,8 +17,12 @@ pub struct Config {
     pub client: Builder,
     /// Where it serves HTTP, if anywhere.
     pub http: Option<SocketAddr>,
+    /// The host names that HTTP answers to, besides `localhost` and IP addresses.
+    pub allowed_hosts: Vec<String>,
     /// Where it serves DNS over UDP and TCP, if anywhere.
     pub dns: Option<SocketAddr>,
+    /// Looks up the host names that files hold. By default it is the machine's own.
+    pub resolver: Arc<dyn dns::Resolver>,
     /// The domain that stands for `root`.
     pub domain: String,
     /// The directory that it serves. Nothing outside it is shown.
@@ -42,7 +46,9 @@ impl Config {
         Self {
             client: Client::builder(&endpoints),
             http: None,
+            allowed_hosts: Vec::new(),
             dns: None,
+            resolver: Arc::new(dns::SystemResolver),
             domain: "rimlock".into(),
             root: "/".into(),
             ttl: Duration::from_secs(1),
@@ -95,7 +101,15 @@ impl Gateway {
         serving.spawn(cell.clone().stay_connected(config.client, meters.clone()));
         if let Some(sockets) = sockets {
             let names = dns::Names::new(cell.clone(), config.serve_stale, meters.clone());
-            dns::serve(&serving, sockets, limits.dns, zone, names, meters.clone())?;
+            dns::serve(
+                &serving,
+                sockets,
+                limits.dns,
+                zone,
+                names,
+                config.resolver,
+                meters.clone(),
+            )?;
         }
         // It stays ready through an outage, which is when its last answers are needed.
         let probed = cell.clone();
@@ -104,7 +118,8 @@ impl Gateway {
         config.tls.into_iter().for_each(|tls| telemetry.watch_tls(&serving, tls));
         if let Some(listener) = listener {
             let probes = telemetry.pages(is_ready);
-            serving.spawn(http::serve(listener, limits, cell.clone(), probes, meters));
+            let hosts = AllowedHosts::new(listener.address().ip(), &config.allowed_hosts);
+            serving.spawn(http::serve(listener, hosts, limits, cell.clone(), probes, meters));
         }
         Ok(Self { http_address, dns_address, cell, telemetry, serving })
     }

@@ -10,7 +10,7 @@ use rimlock_proto::{
 };
 use tokio::net::UdpSocket;
 
-use crate::Backend;
+use crate::{Backend, ReplySocket};
 
 const MAX_IN_FLIGHT: usize = 4096;
 /// Nothing says when a caller has given up, so a call is hung up for it after this long.
@@ -31,19 +31,25 @@ pub fn answer_datagram(
 }
 
 pub(crate) async fn serve(socket: UdpSocket, backend: Arc<dyn Backend>) {
-    let (mut buffer, mut running) = (vec![0; MAX_DATAGRAM_BYTES], FuturesUnordered::new());
+    let socket = match ReplySocket::new(socket) {
+        Ok(socket) => socket,
+        Err(error) => return tracing::error!("cannot serve KeepAlives over UDP: {error}"),
+    };
+    let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
+    let mut running = FuturesUnordered::new();
     loop {
         tokio::select! {
-            Ok((length, from)) = socket.recv_from(&mut buffer), if running.len() < MAX_IN_FLIGHT => {
-                let (answer, socket) = (answer_datagram(&backend, &buffer[..length]), &socket);
+            received = socket.receive(&mut buffer), if running.len() < MAX_IN_FLIGHT => {
+                let Ok((length, path)) = received else { continue };
+                let answer = answer_datagram(&backend, &buffer[..length]);
+                let socket = &socket;
                 running.extend(answer.map(|answer| async move {
                     if let Ok(Some(answer)) = tokio::time::timeout(PATIENCE, answer).await {
-                        let _ = socket.send_to(&answer, from).await;
+                        let _ = socket.reply(&answer, path).await;
                     }
                 }));
             }
             Some(()) = running.next() => {}
-            else => tokio::task::yield_now().await,
         }
     }
 }

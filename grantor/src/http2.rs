@@ -1,25 +1,31 @@
 //! gRPC on one accepted connection. `Batch` is served here, and every other method by tonic.
 
-use std::{future::poll_fn, sync::Arc, task::Poll};
+use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll};
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures_util::{FutureExt, stream};
-use h2::{RecvStream, server::SendResponse};
-use http::{Request, Response};
+use h2::{RecvStream, SendStream, server::SendResponse};
+use http::{HeaderMap, Request, Response};
 use rimlock_proto::{
+    Failure,
     drive::drive,
     frames::{BATCH, poll_room},
     net,
 };
-use tokio::task::{JoinSet, unconstrained};
-use tonic::{Status, service::Routes};
+use tokio::{
+    task::{JoinSet, unconstrained},
+    time::Instant,
+};
+use tonic::{Code, Status, service::Routes};
 use tower::ServiceExt;
 
-use crate::{Backend, batch::Batch, connection::Connection};
+use crate::{Backend, batch::Batch, connection::Connection, deadline};
 
 /// A carrier's two streams share their connection's task. A balancer's many would slow each other.
 const INLINE_BATCHES: usize = 2;
+/// How the paths of the API's methods start.
+const API: &str = "/rimlock.v1.Rimlock/";
 
 /// Ends when the connection does. Dropping it closes the connection and hangs up its calls.
 pub(crate) async fn serve(
@@ -34,10 +40,15 @@ pub(crate) async fn serve(
             let Some((mut request, mut respond)) = accepted else { return Poll::Ready(Ok(())) };
             while tasks.try_join_next().is_some() {}
             let path = request.uri().path();
-            match peer.clone().and_then(|caller| caller.check_method(path).map(|()| caller)) {
-                Err(refusal) => _ = respond.send_response(Status::from(refusal).into_http(), true),
-                Ok(caller) if path == BATCH => {
-                    match Batch::open(backend.clone(), caller, request.into_body(), respond) {
+            let caller = peer.clone().and_then(|caller| caller.check_method(path).map(|()| caller));
+            let admitted = caller
+                .map_err(Status::from)
+                .and_then(|caller| Ok((caller, deadline::of(request.headers())?)));
+            match admitted {
+                Err(refusal) => _ = respond.send_response(refusal.into_http(), true),
+                Ok((caller, deadline)) if path == BATCH => {
+                    let inbound = request.into_body();
+                    match Batch::open(backend.clone(), caller, deadline, inbound, respond) {
                         // A busy stream must not use up the budget of the one with the KeepAlives.
                         Ok(batch) if batches.len() < INLINE_BATCHES => {
                             batches.push(unconstrained(batch));
@@ -46,9 +57,10 @@ pub(crate) async fn serve(
                         Err(_) => {}
                     }
                 }
-                Ok(caller) => {
+                Ok((caller, deadline)) => {
                     request.extensions_mut().insert(caller);
-                    tasks.spawn(pass_to_tonic(routes.clone(), request, respond).map(drop));
+                    tasks
+                        .spawn(pass_to_tonic(routes.clone(), request, deadline, respond).map(drop));
                 }
             }
         }
@@ -58,15 +70,19 @@ pub(crate) async fn serve(
     .await
 }
 
-/// Ends early, and drops the call, if the caller hangs up.
+/// Ends early, and drops the call, if the caller hangs up or its deadline passes.
 async fn pass_to_tonic(
     routes: Routes,
     request: Request<RecvStream>,
+    deadline: Option<Instant>,
     mut respond: SendResponse<Bytes>,
 ) -> Option<()> {
+    let is_api = request.uri().path().starts_with(API);
+    let mut too_late = pin!(deadline::passed(deadline));
     let response = tokio::select! {
         biased;
-        response = routes.oneshot(request.map(request_body)) => response.ok()?,
+        response = routes.oneshot(request.map(request_body)) => with_code(response.ok()?, is_api),
+        () = &mut too_late => deadline::exceeded().into_http(),
         _ = poll_fn(|cx| respond.poll_reset(cx)) => return None,
     };
     let (head, mut body) = response.into_parts();
@@ -78,18 +94,48 @@ async fn pass_to_tonic(
     loop {
         let frame = tokio::select! {
             biased;
+            () = &mut too_late => return send_status(&mut outbound, &deadline::exceeded()),
             frame = poll_fn(|cx| Pin::new(&mut body).poll_frame(cx)) => frame,
             _ = poll_fn(|cx| outbound.poll_reset(cx)) => return None,
         };
         let Some(frame) = frame else { return outbound.send_data(Bytes::new(), true).ok() };
         match frame.ok()?.into_data() {
             Ok(data) => {
-                poll_fn(|cx| poll_room(&mut outbound, cx)).await?;
+                tokio::select! {
+                    biased;
+                    room = poll_fn(|cx| poll_room(&mut outbound, cx)) => room?,
+                    () = &mut too_late => return send_status(&mut outbound, &deadline::exceeded()),
+                }
                 outbound.send_data(data, false).ok()?;
             }
             Err(frame) => return outbound.send_trailers(frame.into_trailers().ok()?).ok(),
         }
     }
+}
+
+/// tonic itself refuses a message that is too large or cannot be decoded, and a method that it does
+/// not know. Without a `rimlock-code`, clients would take that for an interruption and send it again.
+fn with_code<B: Default>(response: Response<B>, is_api: bool) -> Response<B> {
+    let status = Status::from_header_map(response.headers());
+    let Some(status) = status.filter(|status| !Failure::is_in(status)) else {
+        return response;
+    };
+    let code = match status.code() {
+        Code::OutOfRange => Code::InvalidArgument,
+        // The API's own failures all have a code. Other services use INTERNAL after they have begun.
+        Code::Internal if is_api => Code::InvalidArgument,
+        Code::Unimplemented if is_api => Code::Unimplemented,
+        _ => return response,
+    };
+    let why = if status.message().is_empty() { code.description() } else { status.message() };
+    Failure::invalid(why).into_status(code).into_http()
+}
+
+/// Ends a response that has begun.
+pub(crate) fn send_status(outbound: &mut SendStream<Bytes>, status: &Status) -> Option<()> {
+    let mut trailers = HeaderMap::new();
+    status.add_header(&mut trailers).ok()?;
+    outbound.send_trailers(trailers).ok()
 }
 
 fn request_body(mut inbound: RecvStream) -> Body {

@@ -6,11 +6,13 @@
 //! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
 
 mod access;
+mod allowed_hosts;
 mod batch;
 mod caller;
 mod clock;
 mod connection;
 mod datagrams;
+mod deadline;
 mod debts;
 mod grantor;
 mod holds;
@@ -24,8 +26,10 @@ mod policy;
 mod routing;
 mod runtime;
 mod service;
+mod udp;
 
 pub use access::{ACL_DIRECTORY, ADMINS_ONLY, Access, denied};
+pub use allowed_hosts::AllowedHosts;
 pub use caller::{Caller, Roles};
 pub use clock::{PartitionClock, PartitionTime};
 pub use connection::Security;
@@ -41,6 +45,7 @@ pub use policy::LeasePolicy;
 pub use routing::{check_cell, partition_of};
 pub use runtime::runtime;
 pub use service::{Backend, routes};
+pub use udp::{ReplySocket, ReturnPath};
 
 /// Where a call's answer goes. It is closed once the caller has hung up.
 pub type Responder = tokio::sync::oneshot::Sender<rimlock_proto::Outcome>;

@@ -1,9 +1,7 @@
 //! Which cell and which partition a call is for.
 
 use rimlock_partition_map::{PartitionMap, Path};
-use rimlock_proto::{
-    CellId, Code, Failure, PartitionId, Request, Sequencer, limits::MAX_FILE_BYTES,
-};
+use rimlock_proto::{CellId, Code, Failure, PartitionId, Request, Sequencer};
 
 /// Refuses a call that names another cell.
 pub fn check_cell(map: &PartitionMap, cell: CellId) -> Result<(), Failure> {
@@ -23,23 +21,9 @@ pub fn path_read(request: &Request) -> Option<&str> {
     }
 }
 
-/// A proxy sends many clients' calls in one message, which one oversized call would break for all.
-fn check_size(request: &Request) -> Result<(), Failure> {
-    match request {
-        Request::KeepAlive(_) => Ok(()),
-        Request::ReadDir(read) if read.after.len() > 255 => {
-            Err(Failure::invalid("a page starts after a name, which has at most 255 bytes"))
-        }
-        _ if request.encoded_len() > 2 * MAX_FILE_BYTES => {
-            Err(Failure::invalid("a call has at most 512 KiB, and a file at most 256 KiB"))
-        }
-        _ => Ok(()),
-    }
-}
-
 /// The partition whose master serves `request`, unless it is too large for any.
 pub fn partition_of(map: &PartitionMap, request: &Request) -> Result<PartitionId, Failure> {
-    check_size(request)?;
+    request.check_size()?;
     let node = |path: &str| Ok(map.of_node(&Path::parse(path)?));
     let listing = |path: &str| Ok(map.of_directory(Path::parse(path)?.as_str()));
     let numbered = |number: u32| match map.partitions().len() {

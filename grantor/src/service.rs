@@ -3,21 +3,24 @@
 use std::{io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures_util::{future::BoxFuture, stream::BoxStream};
+use futures_util::{FutureExt, future::BoxFuture, stream::BoxStream};
 use rimlock_proto::{
-    CellId, DESCRIPTORS, Expected, Outcome, PartitionId, Request, SessionId,
+    CellId, Code, DESCRIPTORS, Expected, Failure, Outcome, PartitionId, Request, SessionId,
     limits::MAX_MESSAGE_BYTES,
     v1::{
         self,
         rimlock_server::{Rimlock, RimlockServer, SERVICE_NAME},
     },
 };
+use tokio::task::unconstrained;
 use tonic::{Response, Status, Streaming, service::Routes};
-use tonic_health::ServingStatus;
+use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{Caller, Serving};
 
 const HEALTH_PERIOD: Duration = Duration::from_millis(250);
+/// The name in the health service that is serving for as long as the process runs.
+const LIVENESS: &str = "liveness";
 
 /// What answers calls: a server's masters, or a proxy.
 pub trait Backend: Send + Sync + 'static {
@@ -38,20 +41,25 @@ pub trait Backend: Send + Sync + 'static {
     fn secret_of(&self, partition: PartitionId, session: SessionId) -> Option<Bytes>;
 }
 
-/// The API, reflection, and health: "" is always serving, and the API's name is while `is_ready`.
+/// The API, reflection and health. Both "" and the API's name are serving while `is_ready`.
 pub fn routes(
     serving: &Serving,
     backend: Arc<dyn Backend>,
     is_ready: impl Fn() -> bool + Send + 'static,
 ) -> io::Result<Routes> {
     let (reporter, health) = tonic_health::server::health_reporter();
+    // tonic starts "" as serving, and no caller may see that.
+    let begin = async {
+        reporter.set_service_status(LIVENESS, ServingStatus::Serving).await;
+        report_readiness(&reporter, false).await;
+    };
+    unconstrained(begin).now_or_never().expect("nothing else has the reporter's lock yet");
     serving.spawn(async move {
-        let mut reported = None;
+        let mut reported = false;
         loop {
-            let status =
-                if is_ready() { ServingStatus::Serving } else { ServingStatus::NotServing };
-            if reported.replace(status) != Some(status) {
-                reporter.set_service_status(SERVICE_NAME, status).await;
+            if is_ready() != reported {
+                reported = !reported;
+                report_readiness(&reporter, reported).await;
             }
             tokio::time::sleep(HEALTH_PERIOD).await;
         }
@@ -66,6 +74,13 @@ pub fn routes(
         .add_service(health)
         .add_service(reflection().build_v1().map_err(io::Error::other)?)
         .add_service(reflection().build_v1alpha().map_err(io::Error::other)?))
+}
+
+async fn report_readiness(reporter: &HealthReporter, is_ready: bool) {
+    let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+    for name in ["", SERVICE_NAME] {
+        reporter.set_service_status(name, status).await;
+    }
 }
 
 fn caller<T>(request: &tonic::Request<T>) -> Result<Caller, Status> {
@@ -85,14 +100,20 @@ impl Service {
             .metadata()
             .get("rimlock-cell")
             .map_or(Some(0), |cell| u64::from_str_radix(cell.to_str().ok()?, 16).ok());
-        let cell = cell
-            .ok_or_else(|| Status::invalid_argument("rimlock-cell must be a cell's id, in hex"))?;
-        let outcome = self
-            .0
-            .clone()
-            .call_as(&caller(&request)?, CellId(cell), wrap(request.into_inner()))
-            .await;
-        Ok(Response::new(outcome.and_then(A::from_reply)?))
+        let cell =
+            cell.ok_or_else(|| Failure::invalid("rimlock-cell must be a cell's id, in hex"))?;
+        let caller = caller(&request)?;
+        let request = wrap(request.into_inner());
+        let is_read = request.is_read();
+        let outcome = self.0.clone().call_as(&caller, CellId(cell), request).await;
+        match outcome.and_then(A::from_reply) {
+            Ok(reply) => Ok(Response::new(reply)),
+            // Anybody may send a read again, so it gets the status that invites that.
+            Err(failure) if is_read && failure.code() == Code::Interrupted => {
+                Err(failure.into_status(tonic::Code::Unavailable))
+            }
+            Err(failure) => Err(failure.into()),
+        }
     }
 }
 

@@ -3,11 +3,16 @@
 pub use crate::v1::{answer::Reply, call::Request};
 use crate::{
     Failure,
+    limits::MAX_FILE_BYTES,
     v1::{self, Context},
 };
 
 /// How a call ended. The reply is never [`Reply::Failure`].
 pub type Outcome = Result<Reply, Failure>;
+
+/// The largest call but a KeepAlive.
+const MAX_CALL_BYTES: usize = 2 * MAX_FILE_BYTES;
+const MAX_NAME_BYTES: usize = 255;
 
 macro_rules! methods {
     ($($variant:ident $name:literal,)*) => {
@@ -50,6 +55,35 @@ methods! {
 }
 
 impl Request {
+    /// Refuses a call that no server would take. Both ends check this, since calls share messages
+    /// and an older server ends the whole stream when one is too large.
+    pub fn check_size(&self) -> Result<(), Failure> {
+        match self {
+            Self::KeepAlive(_) => Ok(()),
+            Self::ReadDir(read) if read.after.len() > MAX_NAME_BYTES => {
+                Err(Failure::invalid("a page starts after a name, which has at most 255 bytes"))
+            }
+            _ => match self.encoded_len() {
+                ..=MAX_CALL_BYTES => Ok(()),
+                length => Err(too_large(length)),
+            },
+        }
+    }
+
+    /// Whether it only reads, so that it has done nothing however it ends.
+    pub fn is_read(&self) -> bool {
+        matches!(
+            self,
+            Self::GetContentsAndStat(_)
+                | Self::GetStat(_)
+                | Self::ReadDir(_)
+                | Self::CheckSequencer(_)
+                | Self::GetCell(_)
+                | Self::AwaitMaster(_)
+                | Self::Inspect(_)
+        )
+    }
+
     /// The path and the context, if this call changes a node.
     pub fn as_change(&mut self) -> Option<(&mut String, &mut Context)> {
         let (path, context) = match self {
@@ -67,6 +101,14 @@ impl Request {
         };
         Some((path, context.get_or_insert_default()))
     }
+}
+
+/// The answer to a call of `length` bytes.
+pub(crate) fn too_large(length: usize) -> Failure {
+    Failure::invalid(format!(
+        "a call has at most 512 KiB, and this one has {length} bytes: a file holds at most \
+         256 KiB, a path 1,024 bytes, and a name or an ACL name 255"
+    ))
 }
 
 impl Reply {

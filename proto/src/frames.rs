@@ -1,8 +1,11 @@
 //! gRPC's framing of messages, for the `Batch` streams, which skip tonic's tasks and buffers.
 
+mod call_reader;
+
 use std::task::{Context, Poll, ready};
 
 use bytes::{BufMut, Bytes};
+pub use call_reader::{CallReader, Received};
 use h2::SendStream;
 use prost::Message;
 use tonic::Status;

@@ -9,7 +9,10 @@ use std::{
 use clap::Args;
 use rimlock_gateway::{Config, StartError};
 use rimlock_partition_map::Path;
-use rimlock_proto::limits::{LONGEST_LEASE, MIN_LEASE};
+use rimlock_proto::{
+    Endpoint,
+    limits::{LONGEST_LEASE, MIN_LEASE},
+};
 use serde_json::{Value, json};
 
 use super::serve::{socket_address, stop};
@@ -25,11 +28,53 @@ const DNS_PORT: u16 = 7453;
 /// The files that are kept for the links to the cell, and for refusing connections.
 const SPARE_FILES: u64 = 128;
 
+/// The value of `--http`.
+#[derive(Clone, Debug)]
+pub struct HttpAddress {
+    pub socket: SocketAddr,
+    /// The host as it was typed, which callers will use too.
+    host: String,
+}
+
+impl HttpAddress {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        Ok(Self { socket: socket_address(text)?, host: host(text)? })
+    }
+}
+
+/// Which host names an HTTP port answers to.
+#[derive(Args, Debug)]
+pub struct HostOptions {
+    /// Answer HTTP requests for this host name, besides localhost and IP addresses. Without any, a
+    /// port on loopback answers to no other name, and a port beyond it to all
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = host)]
+    allow_host: Vec<String>,
+}
+
+impl HostOptions {
+    pub fn allowed(&self, http: Option<&HttpAddress>) -> Vec<String> {
+        let mut names = self.allow_host.clone();
+        // An empty list leaves a port beyond loopback open to all names, and must stay empty there.
+        let is_checked = |http: &&HttpAddress| {
+            !self.allow_host.is_empty() || http.socket.ip().to_canonical().is_loopback()
+        };
+        names.extend(http.filter(is_checked).map(|http| http.host.clone()));
+        names
+    }
+}
+
+/// The host in a name, in `name:port` or in a URL.
+fn host(text: &str) -> Result<String, String> {
+    Ok(text.parse::<Endpoint>().map_err(|error| error.to_string())?.host().to_owned())
+}
+
 #[derive(Args, Debug)]
 pub struct Ports {
     /// Where the gateway serves HTTP: the status page, /v1 and /metrics. Port 0 picks a free one
-    #[arg(long, value_name = "ADDR", value_parser = socket_address)]
-    http: Option<SocketAddr>,
+    #[arg(long, value_name = "ADDR", value_parser = HttpAddress::parse)]
+    http: Option<HttpAddress>,
+    #[command(flatten)]
+    hosts: HostOptions,
     /// Where the gateway serves DNS, over UDP and TCP. Port 0 picks a free one
     #[arg(long, value_name = "ADDR", value_parser = socket_address)]
     dns: Option<SocketAddr>,
@@ -37,7 +82,7 @@ pub struct Ports {
 
 impl Ports {
     pub fn check(&self, insecure: bool) -> Result {
-        let mut addresses = self.http.iter().chain(&self.dns);
+        let mut addresses = self.http.iter().map(|http| &http.socket).chain(&self.dns);
         match addresses.find(|address| !address.ip().to_canonical().is_loopback()) {
             Some(address) if !insecure => Err(Failure::usage(format!(
                 "{address} is not a loopback address, and anyone who reaches it could read all \
@@ -56,7 +101,8 @@ impl Ports {
         let start = |usual: bool| {
             let beside = |port| SocketAddr::new(listen.ip(), if usual { port } else { 0 });
             let mut config = Config::new(proxy);
-            config.http = Some(self.http.unwrap_or(beside(HTTP_PORT)));
+            config.http = Some(self.http.as_ref().map_or(beside(HTTP_PORT), |http| http.socket));
+            config.allowed_hosts = self.hosts.allowed(self.http.as_ref());
             config.dns = Some(self.dns.unwrap_or(beside(DNS_PORT)));
             rimlock_gateway::Gateway::start(config)
         };
@@ -111,9 +157,10 @@ impl Gateway {
         let mut config = Config::new(&self.common.endpoints);
         config.client = self.common.builder()?.cache_bytes(u64::from(self.cache_mib) << 20);
         let usual = |port| Some((Ipv4Addr::LOCALHOST, port).into());
+        config.allowed_hosts = self.ports.hosts.allowed(self.ports.http.as_ref());
         (config.http, config.dns) = match self.ports {
-            Ports { http: None, dns: None } => (usual(HTTP_PORT), usual(DNS_PORT)),
-            Ports { http, dns } => (http, dns),
+            Ports { http: None, dns: None, .. } => (usual(HTTP_PORT), usual(DNS_PORT)),
+            Ports { http, dns, .. } => (http.map(|http| http.socket), dns),
         };
         (config.domain, config.root) = (self.domain, self.root.to_string());
         (config.ttl, config.serve_stale) = (self.ttl, self.serve_stale);

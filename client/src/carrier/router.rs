@@ -1,5 +1,7 @@
 //! Where each partition's calls go, and one attempt at a call.
 
+mod proxies;
+
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{
@@ -8,11 +10,12 @@ use futures_util::{
     stream::FuturesUnordered,
 };
 use parking_lot::Mutex;
+use proxies::Proxies;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
     Code, Endpoint, Epoch, Expected, Failure, Outcome, PartitionId, Request,
     limits::{ACQUIRE_HOLD, AWAIT_MASTER_HOLD, CALL_HOLD, LONGEST_LEASE},
-    v1::{AwaitMasterReply, AwaitMasterRequest, Mastership},
+    v1::{AwaitMasterReply, AwaitMasterRequest, GetCellReply, GetCellRequest, Mastership},
 };
 use tokio::{sync::Notify, task::JoinSet};
 
@@ -48,8 +51,8 @@ pub struct Router {
 
 struct Shared {
     env: Env,
-    /// Empty when calls go to the masters.
-    proxies: Vec<Endpoint>,
+    /// None when calls go to the masters.
+    proxies: Option<Proxies>,
     /// The endpoints that led to the servers. A name among them may come to stand for new ones.
     given: Vec<Endpoint>,
     map: Mutex<PartitionMap>,
@@ -75,7 +78,7 @@ struct RouteState {
 }
 
 impl Router {
-    /// Goes through `endpoints` if the contact was a proxy, and to the masters otherwise.
+    /// Goes through the proxies among `endpoints` if the contact was a proxy, and to the masters otherwise.
     pub fn new(env: Env, endpoints: &[Endpoint], contact: Contact) -> Self {
         let Some(first) = contact.proxy.and_then(|index| endpoints.get(index)) else {
             let router = Self::found_at(env, endpoints, contact.map, &contact.masters);
@@ -85,10 +88,11 @@ impl Router {
         let route = Route::default();
         let turn = contact.proxy.unwrap_or(0) as u64;
         route.state.lock().target = Some(Target { endpoint: first.clone(), turn });
+        let proxies = Some(Proxies::new(endpoints, first, &contact.map));
         let map = Mutex::new(contact.map);
         let shared = Shared {
             env,
-            proxies: endpoints.to_vec(),
+            proxies,
             given: Vec::new(),
             map,
             routes: vec![route],
@@ -113,7 +117,7 @@ impl Router {
         routes.iter().zip(masters).for_each(|(route, master)| route.learn(master));
         let shared = Shared {
             env,
-            proxies: Vec::new(),
+            proxies: None,
             given: endpoints.to_vec(),
             map: Mutex::new(map),
             routes,
@@ -149,7 +153,7 @@ impl Router {
 
     /// Whether calls go through proxies.
     pub fn is_proxied(&self) -> bool {
-        !self.shared.proxies.is_empty()
+        self.shared.proxies.is_some()
     }
 
     /// Where the calls for `partition` go now, if that is known.
@@ -203,6 +207,47 @@ impl Router {
         patience: Duration,
         overtime: Duration,
     ) -> Outcome {
+        if let Some(proxies) = &self.shared.proxies
+            && !proxies.is_proxy(&target.endpoint)
+        {
+            // Boxed, so that this rare step does not make every call's future larger.
+            Box::pin(self.confirm_proxy(proxies, partition, target, patience, overtime)).await?;
+        }
+        self.exchange(partition, target, request, patience, overtime).await
+    }
+
+    /// Asks `target` what it is before it gets any call, and moves on unless it is a proxy.
+    async fn confirm_proxy(
+        &self,
+        proxies: &Proxies,
+        partition: PartitionId,
+        target: &Target,
+        patience: Duration,
+        overtime: Duration,
+    ) -> Result<(), Failure> {
+        let ask = Request::GetCell(GetCellRequest {});
+        let answer = self.exchange(partition, target, ask, patience, overtime).await;
+        let reply = answer.and_then(GetCellReply::from_reply);
+        let failure = match reply.inspect(|reply| proxies.learn(&target.endpoint, reply.proxy)) {
+            Ok(reply) if reply.proxy => return Ok(()),
+            Ok(_) => Failure::unavailable(format!("{} is a server, not a proxy", target.endpoint)),
+            // The call itself has not been sent.
+            Err(failure) if failure.is_ambiguous() => Failure::unavailable(failure.message),
+            Err(failure) => failure,
+        };
+        self.give_up_on(partition, target);
+        Err(failure)
+    }
+
+    /// Sends `request` and waits for its answer. A target that cannot give one is given up.
+    async fn exchange(
+        &self,
+        partition: PartitionId,
+        target: &Target,
+        request: Request,
+        patience: Duration,
+        overtime: Duration,
+    ) -> Outcome {
         let (env, to) = (self.env(), &target.endpoint);
         let answer = env.network.call(to, self.map().cell(), request);
         let answer = tokio::select! {
@@ -241,17 +286,13 @@ impl Router {
 
     /// Moves on from a proxy, or looks harder for a master's successor.
     pub fn give_up_on(&self, partition: PartitionId, target: &Target) {
-        let (route, proxies) = (self.route(partition), &self.shared.proxies);
-        if proxies.is_empty() {
-            return route.failing.notify_waiters();
-        }
+        let route = self.route(partition);
+        let Some(proxies) = &self.shared.proxies else { return route.failing.notify_waiters() };
         let mut state = route.state.lock();
         if state.target.as_ref() == Some(target) {
             // The same address may lead to another proxy next time.
             self.env().network.redial(&target.endpoint);
-            let turn = target.turn + 1;
-            let endpoint = proxies[turn as usize % proxies.len()].clone();
-            state.target = Some(Target { endpoint, turn });
+            state.target = Some(proxies.after(target));
             route.changed.raise();
         }
     }
@@ -322,12 +363,13 @@ impl Shared {
             return;
         }
         let map = self.map.lock().clone();
-        let addresses = if self.proxies.is_empty() {
-            let servers = map.servers().map(|(_, at)| at.clone());
-            let learned = servers.filter(|at| !self.given.contains(at)).collect();
-            Addresses { given: self.given.clone(), learned }
-        } else {
-            Addresses { given: self.proxies.clone(), learned: Vec::new() }
+        let addresses = match &self.proxies {
+            Some(proxies) => Addresses { given: proxies.endpoints(), learned: Vec::new() },
+            None => {
+                let servers = map.servers().map(|(_, at)| at.clone());
+                let learned = servers.filter(|at| !self.given.contains(at)).collect();
+                Addresses { given: self.given.clone(), learned }
+            }
         };
         self.successor.search(&self.env, &map, addresses);
     }

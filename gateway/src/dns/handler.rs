@@ -1,48 +1,65 @@
-//! Answers one query.
+//! Turns one query into its reply.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 use hickory_server::{
-    net::{runtime::Time, xfer::Protocol},
+    net::xfer::Protocol,
     proto::{
-        op::{Edns, Header, HeaderCounts, Metadata, OpCode, ResponseCode},
-        rr::{DNSClass, Name, RData, Record, RecordType},
-        serialize::binary::BinEncoder,
+        op::{Edns, Header, Message, MessageType, Metadata, OpCode, ResponseCode},
+        rr::{DNSClass, RData, Record, RecordType, rdata::opt::EdnsOption},
+        serialize::binary::{BinDecodable, BinEncoder},
     },
-    server::{Request, RequestHandler, ResponseHandler, ResponseInfo},
+    server::Request,
     zone_handler::MessageResponseBuilder,
 };
-use rimlock_partition_map::Path;
 
-use super::{
-    Names, Zone,
-    node::Node,
-    zone::{Records, Subject, is_stand_in, member_by_label},
-};
+use super::{Answers, omissions::Logged, zone::Records};
 use crate::meters::Meters;
 
 /// The most that is sent over UDP, whatever the caller offers to take.
-const MAX_DATAGRAM: u16 = 4096;
+pub(super) const MAX_DATAGRAM: u16 = 4096;
 /// The header and the EDNS record.
 const FRAME_BYTES: usize = 12 + 11;
 const MIN_RECORD_BYTES: usize = 13;
-/// How many aliases within the domain are followed.
-const MAX_ALIASES: usize = 4;
+/// The EDNS option of RFC 8914, which `dig` prints as `EDE`.
+const EXTENDED_ERROR: u16 = 15;
+/// That option's code for a cause that only its text explains.
+const OTHER_ERROR: u16 = 0;
 
-#[derive(Clone)]
 pub(super) struct Handler {
-    pub zone: Arc<Zone>,
-    pub names: Arc<Names>,
-    pub meters: Arc<Meters>,
+    answers: Answers,
+    logged: Logged,
+    meters: Arc<Meters>,
 }
 
-#[async_trait::async_trait]
-impl RequestHandler for Handler {
-    async fn handle_request<R: ResponseHandler, T: Time>(
+impl Handler {
+    pub fn new(answers: Answers, meters: Arc<Meters>) -> Self {
+        Self { answers, logged: Logged::default(), meters }
+    }
+
+    /// The reply to `query`. None for what is no query.
+    pub async fn respond(
         &self,
-        request: &Request,
-        mut responder: R,
-    ) -> ResponseInfo {
+        query: Vec<u8>,
+        peer: SocketAddr,
+        protocol: Protocol,
+    ) -> Option<Vec<u8>> {
+        let asked = Header::from_bytes(&query).ok()?.metadata;
+        if asked.message_type != MessageType::Query {
+            return None;
+        }
+        let refuse = |code| {
+            self.meters.answered_dns(code);
+            Message::error_msg(asked.id, asked.op_code, code).to_vec().ok()
+        };
+        match Request::from_bytes(query, peer, protocol) {
+            Ok(request) => self.reply(&request).await.or_else(|| refuse(ResponseCode::ServFail)),
+            Err(_) => refuse(ResponseCode::FormErr),
+        }
+    }
+
+    /// None if the reply cannot be encoded.
+    async fn reply(&self, request: &Request) -> Option<Vec<u8>> {
         let is_udp = request.protocol() == Protocol::Udp;
         let room = if is_udp { request.max_payload().min(MAX_DATAGRAM) } else { u16::MAX };
         // One more than can fit, so that it shows when some are left out.
@@ -54,7 +71,8 @@ impl RequestHandler for Handler {
         let mut metadata = Metadata::response_from_request(&request.metadata);
         metadata.response_code = code;
         metadata.authoritative = matches!(code, ResponseCode::NoError | ResponseCode::NXDomain);
-        let soa = (metadata.authoritative && records.answers.is_empty()).then_some(&self.zone.soa);
+        let is_empty = metadata.authoritative && records.answers.is_empty();
+        let soa = is_empty.then_some(&self.answers.zone.soa);
         let edns = request.edns.as_ref().map(|asked| {
             let mut edns = Edns::new();
             edns.set_max_payload(room.min(MAX_DATAGRAM)).set_dnssec_ok(asked.flags().dnssec_ok);
@@ -65,17 +83,35 @@ impl RequestHandler for Handler {
             // Over TCP there is nothing better to try, and some members are more use than none.
             metadata.truncation = is_udp;
         }
+        if let Some(report) = &records.report {
+            self.meters.incomplete.increment(1);
+            if self.logged.admit(Instant::now(), report) {
+                tracing::warn!("left out of DNS: {report}");
+            }
+        }
+        let encode = |edns: Option<&Edns>, room: u16| {
+            let mut bytes = Vec::with_capacity(512);
+            let mut encoder = BinEncoder::new(&mut bytes);
+            encoder.set_max_size(room);
+            let builder = MessageResponseBuilder::new(&request.queries, edns);
+            let response = builder.build(metadata, &records.answers, [], soa, &records.additionals);
+            response.destructive_emit(&mut encoder).ok()?;
+            Some(bytes)
+        };
+        let mut reply = encode(edns.as_ref(), room)?;
+        // The report goes along only if it takes no record's place.
+        if let (Some(mut edns), Some(report)) = (edns, &records.report) {
+            let option = [&OTHER_ERROR.to_be_bytes(), report.as_bytes()].concat();
+            // An option starts with its code and its length.
+            if reply.len() + 4 + option.len() <= room.into() {
+                edns.options_mut().insert(EdnsOption::Unknown(EXTENDED_ERROR, option));
+                reply = encode(Some(&edns), room)?;
+            }
+        }
         self.meters.answered_dns(code);
-        let builder = MessageResponseBuilder::new(&request.queries, edns.as_ref());
-        let response = builder.build(metadata, &records.answers, [], soa, &records.additionals);
-        responder.send_response(response).await.unwrap_or_else(|error| {
-            tracing::debug!("cannot answer {}: {error}", request.src());
-            Header { metadata, counts: HeaderCounts::default() }.into()
-        })
+        Some(reply)
     }
-}
 
-impl Handler {
     async fn answer(&self, request: &Request, most: usize) -> Result<Records, ResponseCode> {
         if request.version() != 0 {
             return Err(ResponseCode::BADVERS);
@@ -83,61 +119,13 @@ impl Handler {
             return Err(ResponseCode::NotImp);
         }
         let [query] = request.queries.queries() else { return Err(ResponseCode::FormErr) };
-        let (name, kind) = (query.original().name(), query.query_type());
+        let kind = query.query_type();
         if !matches!(query.query_class(), DNSClass::IN | DNSClass::ANY)
             || matches!(kind, RecordType::AXFR | RecordType::IXFR)
         {
             return Err(ResponseCode::Refused);
         }
-        let mut records = self.records(name, kind, most).await?;
-        while matches!(kind, RecordType::A | RecordType::AAAA)
-            && records.answers.len() <= MAX_ALIASES
-            && let Some(RData::CNAME(alias)) = records.answers.last().map(|record| &record.data)
-            && records.answers.iter().all(|record| record.name != alias.0)
-            && let Ok(more) = self.records(&alias.0, kind, most).await
-            && !more.answers.is_empty()
-        {
-            records.answers.extend(more.answers);
-        }
-        Ok(records)
-    }
-
-    async fn records(
-        &self,
-        owner: &Name,
-        kind: RecordType,
-        most: usize,
-    ) -> Result<Records, ResponseCode> {
-        if let Some(record) = self.zone.own_record(owner, kind) {
-            return Ok(Records { answers: vec![record], additionals: Vec::new() });
-        }
-        let (path, name) = match self.zone.subject(owner) {
-            Subject::Foreign => return Err(ResponseCode::Refused),
-            Subject::Impossible => return Err(ResponseCode::NXDomain),
-            Subject::Protocol(path) => (path, None),
-            Subject::Node(path, name) => (path, Some(name)),
-        };
-        match (self.find(&path).await?, name) {
-            (Some(node), Some(name)) => {
-                self.zone.records(&node, (owner, &name), kind, most).ok_or(ResponseCode::ServFail)
-            }
-            (None, _) if !self.zone.is_root(&path) => Err(ResponseCode::NXDomain),
-            _ => Ok(Records::default()),
-        }
-    }
-
-    async fn find(&self, path: &Path) -> Result<Option<Arc<Node>>, ResponseCode> {
-        // The directory comes first, as only that can be recalled in an outage.
-        if is_stand_in(path.name())
-            && !self.zone.is_root(path)
-            && let Some(parent) = path.parent()
-            && let Ok(Some(directory)) = self.names.find(&parent).await
-            && let Some(member) =
-                directory.child(path.name()).or_else(|| member_by_label(&directory, path.name()))
-        {
-            return Ok(Some(Arc::new(member)));
-        }
-        self.names.find(path).await
+        self.answers.to(query.original().name(), kind, most).await
     }
 }
 

@@ -1,25 +1,32 @@
-//! DNS over UDP and TCP. It is authoritative for one domain, and never recurses.
+//! DNS over UDP and TCP. It is authoritative for one domain, and refuses questions about others.
 
 mod address;
+mod answers;
 mod handler;
+mod hosts;
+mod members;
 mod memory;
 mod names;
 mod node;
+mod omissions;
+mod search;
+mod spelling;
 mod tcp;
+mod udp;
 mod zone;
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
+use answers::Answers;
 use handler::Handler;
-use hickory_server::Server;
+use hosts::Hosts;
+pub use hosts::Resolver;
+pub(crate) use hosts::SystemResolver;
 pub(crate) use names::Names;
-use rimlock_grantor::{Listener, Serving};
-use tokio::net::UdpSocket;
+use rimlock_grantor::{Listener, ReplySocket, Serving};
 pub(crate) use zone::Zone;
 
 use crate::{connections::accept, meters::Meters};
-
-const RESTART_PAUSE: Duration = Duration::from_millis(100);
 
 /// Serves on a listener that was bound for UDP too.
 pub(crate) fn serve(
@@ -28,29 +35,17 @@ pub(crate) fn serve(
     most_connections: usize,
     zone: Zone,
     names: Arc<Names>,
+    resolver: Arc<dyn Resolver>,
     meters: Arc<Meters>,
 ) -> io::Result<()> {
-    let ((tcp, udp), refused) = (listener.into_sockets(), meters.refused.clone());
-    let handler = Handler { zone: zone.into(), names, meters };
-    if let Some(udp) = udp.map(UdpSocket::into_std).transpose()? {
-        serving.spawn(serve_udp(udp, handler.clone()));
+    let (tcp, udp) = listener.into_sockets();
+    let refused = meters.refused.clone();
+    let answers = Answers { zone, names, hosts: Hosts::new(resolver) };
+    let handler = Arc::new(Handler::new(answers, meters));
+    if let Some(socket) = udp {
+        serving.spawn(udp::serve(ReplySocket::new(socket)?, handler.clone()));
     }
     let serve = move |connection| tcp::serve(connection, handler.clone());
     serving.spawn(accept(tcp, most_connections, refused, serve));
     Ok(())
-}
-
-/// hickory gives a socket up after errors that one caller can cause.
-async fn serve_udp(socket: std::net::UdpSocket, handler: Handler) {
-    loop {
-        let serve = async {
-            let mut server = Server::new(handler.clone());
-            server.register_socket(socket.try_clone()?.try_into()?);
-            server.block_until_done().await.map_err(io::Error::other)
-        };
-        if let Err(error) = serve.await {
-            tracing::warn!("starting to serve DNS again: {error}");
-        }
-        tokio::time::sleep(RESTART_PAUSE).await;
-    }
 }

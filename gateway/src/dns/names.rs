@@ -14,12 +14,9 @@ use rimlock_client::{Error, Result};
 use rimlock_partition_map::Path;
 use tokio::{sync::Semaphore, time::timeout};
 
-use super::{
-    memory::Memory,
-    node::{Node, Value},
-};
+use super::{memory::Memory, node::Found, search::search};
 use crate::{
-    cell::{Cell, children, is_outage},
+    cell::{Cell, is_outage},
     meters::Meters,
 };
 
@@ -48,11 +45,8 @@ impl Names {
         Arc::new(Self { cell, memory, meters, waiting, retried: Mutex::default() })
     }
 
-    /// What is at `path`. None only if the cell says so now.
-    pub(super) async fn find(
-        self: &Arc<Self>,
-        path: &Path,
-    ) -> Result<Option<Arc<Node>>, ResponseCode> {
+    /// What `path`, a DNS name in lower case, stands for. None only if the cell says so now.
+    pub(super) async fn find(self: &Arc<Self>, path: &Path) -> Result<Option<Found>, ResponseCode> {
         let mut read = pin!(self.read(path));
         // A cache hit needs no timer.
         let result = match (&mut read).now_or_never() {
@@ -67,7 +61,7 @@ impl Names {
                 let node =
                     self.memory.recall(Instant::now(), path).ok_or(ResponseCode::ServFail)?;
                 self.meters.stale.increment(1);
-                Ok(Some(Arc::new(node)))
+                Ok(Some(Found { path: path.clone(), node: Arc::new(node) }))
             }
         }
     }
@@ -94,25 +88,13 @@ impl Names {
         }
     }
 
-    async fn read(&self, path: &Path) -> Result<Option<Arc<Node>>> {
-        let (client, began) = (self.cell.client()?, Instant::now());
-        let result = loop {
-            match client.get(path.as_str()).await {
-                Err(Error::WrongKind(_)) => {}
-                file => break file.map(|file| Node::File(Value::of(&file.stat, file.contents))),
-            }
-            match children(&client, path).await {
-                // It was replaced between the two reads.
-                Err(Error::WrongKind(_)) => tokio::task::yield_now().await,
-                children => break children.map(Node::of_children),
-            }
-        };
-        let result = match result {
-            Err(Error::NotFound(_)) => Ok(None),
-            result => result.map(|node| Some(Arc::new(node))),
-        };
+    async fn read(&self, path: &Path) -> Result<Option<Found>> {
+        let client = self.cell.client()?;
+        let began = Instant::now();
+        let result = search(&client, &self.cell.root, path).await;
         if !result.as_ref().is_err_and(is_outage) {
-            self.memory.note(began, path, result.as_ref().ok().and_then(Option::as_ref));
+            let found = result.as_ref().ok().and_then(Option::as_ref);
+            self.memory.note(began, path, found.map(|found| &found.node));
         }
         result
     }

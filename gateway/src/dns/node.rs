@@ -1,7 +1,19 @@
 //! What DNS needs to know of a file or a directory.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use rimlock_client::{Entry, Stat};
+use rimlock_partition_map::Path;
+
+use super::{omissions::Reason, spelling::is_spelled};
+
+/// The node that a name stands for.
+pub(super) struct Found {
+    /// In the cell's own spelling, unless the node comes from memory.
+    pub path: Path,
+    pub node: Arc<Node>,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Node {
@@ -15,6 +27,8 @@ pub(super) enum Value {
     Plain(Bytes),
     /// What the present leader has published, if there is one.
     Elected(Option<Bytes>),
+    /// The gateway may list this file, but not read it.
+    Denied,
 }
 
 impl Value {
@@ -25,18 +39,22 @@ impl Value {
         }
     }
 
-    pub fn contents(&self) -> Option<&[u8]> {
+    pub fn contents(&self) -> Result<&[u8], Reason> {
         match self {
-            Self::Plain(contents) => Some(contents),
-            Self::Elected(contents) => contents.as_deref(),
+            Self::Plain(contents) | Self::Elected(Some(contents)) => Ok(contents),
+            Self::Elected(None) => Err(Reason::LeaderGone),
+            Self::Denied => Err(Reason::Denied),
         }
     }
 }
 
 impl Node {
     pub fn of_children(children: Vec<Entry>) -> Self {
-        let file = |entry: Entry| Some((entry.name, Value::of(&entry.stat, entry.contents?)));
-        Self::Directory(children.into_iter().filter_map(file).collect())
+        let file = |Entry { name, stat, contents, .. }| {
+            (name, contents.map_or(Value::Denied, |contents| Value::of(&stat, contents)))
+        };
+        let files = children.into_iter().filter(|entry| !entry.stat.is_directory());
+        Self::Directory(files.map(file).collect())
     }
 
     pub fn files(&self) -> &[(String, Value)] {
@@ -46,9 +64,19 @@ impl Node {
         }
     }
 
-    pub fn child(&self, name: &str) -> Option<Self> {
-        let place = self.files().binary_search_by(|(child, _)| child.as_str().cmp(name)).ok()?;
-        Some(Self::File(self.files()[place].1.clone()))
+    /// The value of a file, or the values of a directory's files with their names.
+    pub fn values(&self) -> impl Iterator<Item = (Option<&str>, &Value)> {
+        let own = match self {
+            Self::File(value) => Some((None, value)),
+            Self::Directory(_) => None,
+        };
+        own.into_iter().chain(self.files().iter().map(|(name, value)| (Some(name.as_str()), value)))
+    }
+
+    /// The file that `label` stands for. Of several spellings, a search finds the same one.
+    pub fn child(&self, label: &str) -> Option<Self> {
+        let (_, value) = self.files().iter().rev().find(|(name, _)| is_spelled(name, label))?;
+        Some(Self::File(value.clone()))
     }
 
     /// What may be said of it from memory. A leader may since have been deposed, and leaving it out

@@ -1,16 +1,8 @@
 //! One TCP connection. hickory's own listener has no limit on their number.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use futures_util::StreamExt;
-use hickory_server::{
-    net::{BufDnsStreamHandle, runtime::TokioTime, xfer::Protocol},
-    proto::{
-        op::{Header, Message, MessageType, ResponseCode},
-        serialize::binary::BinDecodable,
-    },
-    server::{Request, RequestHandler, ResponseHandle},
-};
+use hickory_server::net::xfer::Protocol;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -24,7 +16,7 @@ use crate::connections::Connection;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Answers queries in turn. A connection past the limit is closed, and its caller tries again.
-pub(super) async fn serve(connection: Connection, handler: Handler) {
+pub(super) async fn serve(connection: Connection, handler: Arc<Handler>) {
     let Connection { mut stream, peer, admitted: true, stop } = connection else { return };
     let queries = async {
         while let Ok(Ok(())) = timeout(PATIENCE, exchange(&mut stream, peer, &handler)).await {}
@@ -38,23 +30,8 @@ pub(super) async fn serve(connection: Connection, handler: Handler) {
 async fn exchange(stream: &mut TcpStream, peer: SocketAddr, handler: &Handler) -> io::Result<()> {
     let mut query = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut query).await?;
-    let answer = answer(query, peer, handler).await.ok_or(io::ErrorKind::InvalidData)?;
+    let answer = handler.respond(query, peer, Protocol::Tcp).await;
+    let answer = answer.ok_or(io::ErrorKind::InvalidData)?;
     let length = u16::try_from(answer.len()).map_err(io::Error::other)?;
     stream.write_all(&[&length.to_be_bytes(), &*answer].concat()).await
-}
-
-/// None for what is no query.
-async fn answer(query: Vec<u8>, peer: SocketAddr, handler: &Handler) -> Option<Vec<u8>> {
-    let asked = Header::from_bytes(&query).ok()?.metadata;
-    if asked.message_type != MessageType::Query {
-        return None;
-    }
-    let Ok(request) = Request::from_bytes(query, peer, Protocol::Tcp) else {
-        handler.meters.answered_dns(ResponseCode::FormErr);
-        return Message::error_msg(asked.id, asked.op_code, ResponseCode::FormErr).to_vec().ok();
-    };
-    let (sender, mut answers) = BufDnsStreamHandle::new(peer);
-    let responder = ResponseHandle::new(peer, sender, Protocol::Tcp);
-    handler.handle_request::<_, TokioTime>(&request, responder).await;
-    Some(answers.next().await?.into_parts().0)
 }

@@ -10,8 +10,10 @@ use rand::seq::SliceRandom;
 use rimlock_partition_map::Path;
 
 use super::{
-    address::{Address, Host, domain_name, is_plain_label},
-    node::{Node, Value},
+    address::{Host, domain_name, is_plain_label},
+    members::{Member, Members, label_of},
+    node::Node,
+    omissions::{Omission, Reason},
 };
 
 const MAX_TTL_SECONDS: u64 = i32::MAX as u64;
@@ -32,7 +34,7 @@ pub(super) enum Subject {
     Foreign,
     /// No node can have it.
     Impossible,
-    /// A node, and its name without `_service._tcp`.
+    /// The path that its labels spell in lower case, and its name without `_service._tcp`.
     Node(Path, Name),
     /// `_tcp` under this node. It has no records, but must exist for resolvers that ask label by
     /// label.
@@ -44,6 +46,14 @@ pub(super) struct Records {
     pub answers: Vec<Record>,
     /// The addresses of SRV targets.
     pub additionals: Vec<Record>,
+    /// What the answer leaves out, for people.
+    pub report: Option<String>,
+}
+
+impl Records {
+    pub fn of(answers: Vec<Record>) -> Self {
+        Self { answers, ..Self::default() }
+    }
 }
 
 impl Zone {
@@ -108,92 +118,97 @@ impl Zone {
         }
     }
 
-    /// Up to `most` of the records of `node`, in random order. It was asked for as `owner`, and
-    /// its own name is `name`. None if its contents are too long for DNS.
-    pub(super) fn records(
-        &self,
-        node: &Node,
-        (owner, name): (&Name, &Name),
-        kind: RecordType,
-        most: usize,
-    ) -> Option<Records> {
-        let record = |data| Record::from_rdata(owner.clone(), self.ttl, data);
-        let answers = match kind {
-            RecordType::A | RecordType::AAAA | RecordType::CNAME | RecordType::ANY => {
-                let ips = addresses(node).filter_map(|(_, address)| address.ip());
-                let mut ips: Vec<_> = ips.collect();
-                // ANY gets one set of records, as RFC 8482 allows.
-                let any = kind == RecordType::ANY;
-                let v4 = kind == RecordType::A || any && ips.iter().any(IpAddr::is_ipv4);
-                ips.retain(|ip| ip.is_ipv4() == v4 && kind != RecordType::CNAME);
-                let ips = some_of(ips, most).map(RData::from);
-                ips.chain(alias(node).map(|host| RData::CNAME(CNAME(host)))).map(record).collect()
-            }
-            RecordType::SRV => return Some(self.services(node, (owner, name), most)),
-            RecordType::TXT => {
-                let mut texts: Vec<_> = values(node).map(|(_, contents)| contents).collect();
-                texts.retain(|text| text.len() <= MAX_TEXT_BYTES);
-                if texts.is_empty() && values(node).next().is_some() {
-                    return None;
-                }
-                some_of(texts, most).filter_map(text).map(record).collect()
-            }
-            _ => Vec::new(),
-        };
-        Some(Records { answers, additionals: Vec::new() })
+    pub(super) fn alias(&self, owner: &Name, target: Name) -> Record {
+        self.record(owner, RData::CNAME(CNAME(target)))
     }
 
-    fn services(&self, node: &Node, (owner, name): (&Name, &Name), most: usize) -> Records {
+    /// Up to `most` of those among `ips` that are of `kind`, in random order.
+    pub(super) fn addresses(
+        &self,
+        owner: &Name,
+        mut ips: Vec<IpAddr>,
+        kind: RecordType,
+        most: usize,
+    ) -> Vec<Record> {
+        // ANY gets one set of records, as RFC 8482 allows.
+        let v4 =
+            kind == RecordType::A || kind == RecordType::ANY && ips.iter().any(IpAddr::is_ipv4);
+        ips.retain(|ip| ip.is_ipv4() == v4);
+        some_of(ips, most).map(|ip| self.record(owner, ip.into())).collect()
+    }
+
+    /// Up to `most` of the values of `node` in random order, and the files that can give none.
+    pub(super) fn texts<'a>(
+        &self,
+        owner: &Name,
+        node: &'a Node,
+        most: usize,
+    ) -> (Vec<Record>, Vec<Omission<'a>>) {
+        let mut texts = Vec::new();
+        let mut omissions = Vec::new();
+        for (file, value) in node.values() {
+            match value.contents() {
+                Ok(contents) if contents.len() <= MAX_TEXT_BYTES => texts.push(contents),
+                Ok(_) => omissions.push(Omission { file, reason: Reason::LongText }),
+                Err(reason) => omissions.push(Omission { file, reason }),
+            }
+        }
+        let records = some_of(texts, most).filter_map(text).map(|text| self.record(owner, text));
+        (records.collect(), omissions)
+    }
+
+    /// SRV records for up to `most` of `members`, in random order. Their node was asked for as
+    /// `owner`, and its own name is `name`.
+    pub(super) fn services(
+        &self,
+        owner: &Name,
+        name: &Name,
+        members: &mut Members<'_>,
+        most: usize,
+    ) -> Records {
+        let mut served = Vec::new();
+        for Member { file, address } in &members.all {
+            match address.port {
+                Some(port) => served.push((&address.host, port, *file)),
+                None => members.omissions.push(Omission { file: *file, reason: Reason::NoPort }),
+            }
+        }
         // Members with one address count once.
-        let mut members: Vec<_> = addresses(node).filter(|(_, a)| a.port.is_some()).collect();
-        members.sort_by(|a, b| a.1.cmp(&b.1));
-        members.dedup_by(|a, b| a.1 == b.1);
-        members.shuffle(&mut rand::rng());
+        served.sort_unstable();
+        served.dedup_by_key(|(host, port, _)| (*host, *port));
+        served.shuffle(&mut rand::rng());
         let mut records = Records::default();
-        for (child, Address { host, port }) in members.into_iter().take(most) {
-            let (target, ip) = match (host, child) {
-                (Host::Name(host), _) => (Ok(host), None),
-                (Host::Ip(ip), None) => (Ok(name.to_lowercase()), Some(ip)),
-                (Host::Ip(ip), Some(child)) => {
-                    let stand_in = (!is_plain_label(child)).then(|| label_of(ip));
-                    let label = stand_in.as_deref().unwrap_or(child);
-                    (name.to_lowercase().prepend_label(label.as_bytes()), Some(ip))
+        for (host, port, file) in served.into_iter().take(most) {
+            let Some(target) = target(name, file, host) else {
+                members.omissions.push(Omission { file, reason: Reason::LongName });
+                continue;
+            };
+            if let Host::Ip(ip) = host {
+                let address = self.record(&target, (*ip).into());
+                // Only members that share an address can share a target, by a stand-in label.
+                if file.is_none_or(is_plain_label) || !records.additionals.contains(&address) {
+                    records.additionals.push(address);
                 }
-            };
-            let (Ok(target), Some(port)) = (target, port) else { continue };
-            let address = ip.map(|ip| Record::from_rdata(target.clone(), self.ttl, ip.into()));
-            // Only members that share an address can share a target, and by stand-in labels alone.
-            let is_new = |record: &Record| {
-                child.is_none_or(is_plain_label) || !records.additionals.contains(record)
-            };
-            records.additionals.extend(address.filter(is_new));
-            let service = RData::SRV(SRV::new(0, 1, port, target));
-            records.answers.push(Record::from_rdata(owner.clone(), self.ttl, service));
+            }
+            records.answers.push(self.record(owner, RData::SRV(SRV::new(0, 1, port, target))));
         }
         records
     }
+
+    fn record(&self, owner: &Name, data: RData) -> Record {
+        Record::from_rdata(owner.clone(), self.ttl, data)
+    }
 }
 
-/// The contents of a file, or of a directory's files with their names.
-fn values(node: &Node) -> impl Iterator<Item = (Option<&str>, &[u8])> {
-    let own = match node {
-        Node::File(value) => Some((None, value)),
-        Node::Directory(_) => None,
-    };
-    let files = node.files().iter().map(|(name, value)| (Some(name.as_str()), value));
-    own.into_iter().chain(files).filter_map(|(name, value)| Some((name, value.contents()?)))
-}
-
-fn addresses(node: &Node) -> impl Iterator<Item = (Option<&str>, Address)> {
-    values(node).filter_map(|(name, contents)| Some((name, Address::parse(contents)?)))
-}
-
-/// The host name that a file holds.
-fn alias(node: &Node) -> Option<Name> {
-    let Node::File(value) = node else { return None };
-    match Address::parse(value.contents()?)?.host {
-        Host::Name(name) => Some(name),
-        Host::Ip(_) => None,
+/// The SRV target for a member of the node `name`. None if it would be too long.
+fn target(name: &Name, file: Option<&str>, host: &Host) -> Option<Name> {
+    match (host, file) {
+        (Host::Name(host), _) => Some(host.clone()),
+        (Host::Ip(_), None) => Some(name.to_lowercase()),
+        (Host::Ip(_), Some(file)) if is_plain_label(file) => {
+            name.to_lowercase().prepend_label(file.as_bytes()).ok()
+        }
+        (Host::Ip(ip), Some(_)) => name.to_lowercase().prepend_label(label_of(*ip).as_bytes()).ok(),
     }
 }
 
@@ -207,26 +222,6 @@ fn some_of<T: Ord>(mut items: Vec<T>, most: usize) -> impl Iterator<Item = T> {
 fn text(contents: &[u8]) -> Option<RData> {
     let strings = contents.chunks(255).chain(contents.is_empty().then_some(contents));
     TXT::try_new(strings).ok().map(RData::TXT)
-}
-
-/// Stands in for a member whose own name is no host name.
-fn label_of(ip: IpAddr) -> String {
-    match ip {
-        IpAddr::V4(ip) => format!("ip-{ip}").replace('.', "-"),
-        IpAddr::V6(ip) => format!("ip-{:032x}", ip.to_bits()),
-    }
-}
-
-/// Whether `label` may be one that [`member_by_label`] knows.
-pub(super) fn is_stand_in(label: &str) -> bool {
-    label.starts_with("ip-")
-}
-
-/// The address of the member that `label` stands in for, as a file.
-pub(super) fn member_by_label(directory: &Node, label: &str) -> Option<Node> {
-    let members = addresses(directory).filter(|(name, _)| name.is_some_and(|n| !is_plain_label(n)));
-    let ip = members.filter_map(|(_, address)| address.ip()).find(|&ip| label_of(ip) == label)?;
-    Some(Node::File(Value::Plain(ip.to_string().into())))
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use rimlock_client::{Client, Entry, Error, Result, Sequencer, recipes::Election};
+use rimlock_client::{Client, Entry, Error, ListOptions, Result, Sequencer, recipes::Election};
 use rimlock_partition_map::Path;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_128;
@@ -72,10 +72,11 @@ async fn directory(client: Client, path: Path) -> Result<Version> {
             "kind": kind(stat),
             "ephemeral": stat.ephemeral,
             "content_generation": stat.content_generation,
+            "leader_gone": stat.leader_gone(),
         });
         with_value(child, contents.as_deref())
     };
-    let listing = children(&client, &path).await;
+    let listing = children(&client, &path, ListOptions::new().contents(true)).await;
     or_absent(listing.map(|entries| of_json(&entries.iter().map(child).collect())))
 }
 

@@ -11,7 +11,7 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 use axum::{
     Router,
     extract::Request,
-    http::{HeaderValue, StatusCode, Uri, header},
+    http::{HeaderName, HeaderValue, StatusCode, Uri, header},
     middleware::map_response,
     response::{IntoResponse, Response},
     routing::get,
@@ -20,7 +20,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use percent_encoding::percent_decode_str;
 use refusal::Refusal;
 use rimlock_client::Stat;
-use rimlock_grantor::Listener;
+use rimlock_grantor::{AllowedHosts, Listener};
 use serde_json::Value;
 
 use crate::{
@@ -36,6 +36,7 @@ const JSON: &str = "application/json";
 /// Serves the API and the status page, with `probes` beside them.
 pub(crate) async fn serve(
     listener: Listener,
+    hosts: AllowedHosts,
     limits: Limits,
     cell: Arc<Cell>,
     probes: Router,
@@ -46,7 +47,8 @@ pub(crate) async fn serve(
         Refusal::new(StatusCode::NOT_FOUND, format!("no such page: there are {known}"))
     };
     let api = api::routes(cell.clone(), limits.long_polls, meters.clone());
-    let pages = guarded(api.merge(status::routes(cell)).merge(probes).fallback(get(unknown)));
+    let pages = api.merge(status::routes(cell)).merge(probes).fallback(get(unknown));
+    let pages = guarded(hosts.guard(pages));
     // Without this, axum would build every route afresh for each request.
     let pages = pages.with_state(());
     let serve = |accepted| connection::serve(accepted, pages.clone(), limits.http);
@@ -54,11 +56,13 @@ pub(crate) async fn serve(
 }
 
 /// Whatever a response holds, a browser runs none of it, unless it brings a policy of its own.
+/// Nor may another site's page load it.
 fn guarded(pages: Router) -> Router {
     let guard = async |mut response: Response| {
         for (name, value) in [
             (header::CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox"),
             (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
             (header::CACHE_CONTROL, "no-cache"),
         ] {
             response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));

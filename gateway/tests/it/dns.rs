@@ -7,7 +7,8 @@ use hickory_server::proto::{
     op::{Edns, Message, OpCode},
     rr::{
         DNSClass, RData,
-        RecordType::{A, AAAA, ANY, AXFR, MX, NS, SOA, SRV, TXT},
+        RecordType::{A, AAAA, ANY, AXFR, CNAME, MX, NS, SOA, SRV, TXT},
+        rdata::opt::{EdnsCode, EdnsOption},
     },
 };
 use rimlock_client::recipes::Election;
@@ -104,7 +105,7 @@ async fn every_target_of_a_service_resolves_and_malformed_members_are_skipped() 
 }
 
 #[tokio::test]
-async fn a_host_name_is_an_alias_and_is_followed_only_within_the_domain() {
+async fn a_host_name_is_an_alias_even_if_the_gateway_cannot_follow_it() {
     let (_cell, client, door) = start().await;
     for (path, value) in [
         ("/far", "db.example.com:5432\n"),
@@ -120,6 +121,129 @@ async fn a_host_name_is_an_alias_and_is_followed_only_within_the_domain() {
     assert_eq!(door.dig("_host._tcp.rimlock", SRV).await, "0 1 80 host.rimlock.");
     assert_eq!(door.dig("near.rimlock", A).await, "10.0.0.7, host.rimlock.");
     assert_eq!(door.dig("ping.rimlock", A).await, "ping.rimlock., pong.rimlock.");
+}
+
+#[tokio::test]
+async fn a_name_resolves_however_its_path_is_spelled() {
+    let (_cell, client, door) = start().await;
+    for (path, value) in [
+        ("/svc/Billing/a", "10.0.0.1:80"),
+        ("/svc/Billing/Web-B", "10.0.0.2:80"),
+        ("/SVC/Other", "10.0.0.3"),
+        ("/svc/api.v2/node1.example.com", "10.0.0.4:80"),
+        ("/svc/Büro", "10.0.0.5"),
+        ("/svc/Twin", "10.0.0.6"),
+        ("/svc/twin", "10.0.0.7"),
+    ] {
+        client.put(path, value).await.unwrap();
+    }
+    for (name, expected) in [
+        ("billing.svc.rimlock", "10.0.0.1, 10.0.0.2"),
+        ("web-b.billing.svc.rimlock", "10.0.0.2"),
+        ("other.svc.rimlock", "10.0.0.3"),
+        ("api.v2.svc.rimlock", "10.0.0.4"),
+        ("node1.example.com.api.v2.svc.rimlock", "10.0.0.4"),
+        ("v2.svc.rimlock", ""),
+        ("_tcp.billing.svc.rimlock", ""),
+        ("xn--bro-hoa.svc.rimlock", "10.0.0.5"),
+        ("Twin.svc.rimlock", "10.0.0.7"),
+        ("c.billing.svc.rimlock", "NXDomain"),
+        ("api.svc.rimlock", "NXDomain"),
+    ] {
+        assert_eq!(door.dig(name, A).await, expected, "{name}");
+        assert_eq!(door.dig(&name.to_uppercase(), A).await, expected, "{name}");
+    }
+    let services = door.dig("_Billing._tcp.svc.rimlock", SRV).await;
+    assert_eq!(services, "0 1 80 a.billing.svc.rimlock., 0 1 80 ip-10-0-0-2.billing.svc.rimlock.");
+    assert_eq!(door.dig("ip-10-0-0-2.billing.svc.rimlock", A).await, "10.0.0.2");
+    client.put("/svc/Billing/C", "10.0.0.8").await.unwrap();
+    assert_eq!(door.dig("c.billing.svc.rimlock", A).await, "10.0.0.8");
+}
+
+#[tokio::test]
+async fn a_value_is_served_where_it_is_unambiguous_and_otherwise_reported() {
+    let (_cell, client, door) = start().await;
+    for (name, value) in [
+        ("a", "http://10.0.0.1:8080/api"),
+        ("b", "10.0.0.2:80 zone=b"),
+        ("c", r#"{"host": "10.0.0.3", "port": 81}"#),
+    ] {
+        client.put(&format!("/Web/{name}"), value).await.unwrap();
+    }
+    let report = async |name, kind| {
+        let reply = over_udp(door.dns(), &with_edns(query(name, kind), 1232, 0)).await;
+        match reply.edns.unwrap().option(EdnsCode::from(15)) {
+            Some(EdnsOption::Unknown(_, error)) => String::from_utf8(error[2..].into()).unwrap(),
+            _ => String::new(),
+        }
+    };
+    let services = "0 1 80 b.web.rimlock., 0 1 8080 a.web.rimlock., 0 1 81 c.web.rimlock.";
+    assert_eq!(door.dig("_web._tcp.rimlock", SRV).await, services);
+    assert_eq!(report("web.rimlock", A).await, "");
+    assert_eq!(door.metric("dns_incomplete_total"), 0.0);
+
+    client.put("/Web/d", "10.0.0.4:80 10.0.0.5:80").await.unwrap();
+    client.put("/Web/e", "unknown.example").await.unwrap();
+    assert_eq!(door.dig("web.rimlock", A).await, "10.0.0.1, 10.0.0.2, 10.0.0.3");
+    assert_eq!(door.metric("dns_incomplete_total"), 1.0);
+    let several = "/Web/d holds more than one address";
+    let unresolved = "/Web/e holds a host name that the gateway cannot resolve";
+    assert_eq!(report("web.rimlock", A).await, format!("{several}; {unresolved}"));
+    assert_eq!(report("d.web.rimlock", A).await, several);
+    assert!(
+        report("_web._tcp.rimlock", SRV).await.ends_with("/Web/e has no port, which SRV needs")
+    );
+}
+
+#[tokio::test]
+async fn a_name_is_an_alias_for_every_type_or_for_none() {
+    let (_cell, client, door) = start().await;
+    for (path, value) in [
+        ("/db", "one.example:5432"),
+        ("/hosts/a", "one.example:80"),
+        ("/url", "https://one.example/api"),
+        ("/word", "production"),
+    ] {
+        client.put(path, value).await.unwrap();
+    }
+    for node in ["db", "hosts"] {
+        let name = format!("{node}.rimlock");
+        assert_eq!(door.dig(&name, A).await, "192.0.2.1, one.example.");
+        assert_eq!(door.dig(&name, AAAA).await, "2001:db8::1, one.example.");
+        for kind in [SRV, TXT, MX, CNAME, ANY] {
+            assert_eq!(door.dig(&name, kind).await, "one.example.", "{name} {kind}");
+        }
+    }
+    for name in ["_db._tcp.rimlock", "_hosts._udp.rimlock", "url.rimlock", "rimlock"] {
+        assert_eq!(door.dig(name, CNAME).await, "", "{name}");
+        assert_eq!(door.dig(name, A).await, "192.0.2.1", "{name}");
+    }
+    let service = over_udp(door.dns(), &query("_db._tcp.rimlock", SRV)).await;
+    assert_eq!(said(&service), "0 1 5432 one.example.");
+    assert_eq!(service.additionals[0].data.to_string(), "192.0.2.1");
+    assert_eq!(door.dig("_db._tcp.rimlock", TXT).await, "one.example:5432");
+    assert_eq!(door.dig("url.rimlock", TXT).await, "https://one.example/api");
+    assert_eq!(door.dig("word.rimlock", TXT).await, "production");
+    assert_eq!(door.dig("word.rimlock", A).await, "");
+}
+
+#[tokio::test]
+async fn a_directory_leads_to_each_of_its_host_names() {
+    let (_cell, client, door) = start().await;
+    client.put("/web/a", "two.example:80").await.unwrap();
+    client.put("/web/b", "inner.rimlock:80").await.unwrap();
+    client.put("/inner", "10.0.0.1").await.unwrap();
+    let mut heard = BTreeSet::new();
+    until(async || {
+        heard.insert(door.dig("web.rimlock", A).await);
+        heard.len() == 2
+    })
+    .await;
+    assert_eq!(Vec::from_iter(heard), ["10.0.0.1, inner.rimlock.", "192.0.2.2, two.example."]);
+
+    client.put("/web/c", "10.0.0.3:80").await.unwrap();
+    client.put("/web/circle", "web.rimlock:80").await.unwrap();
+    assert_eq!(door.dig("web.rimlock", A).await, "10.0.0.1, 10.0.0.3, 192.0.2.2");
 }
 
 #[tokio::test]
@@ -245,9 +369,14 @@ async fn no_read_reaches_a_master_while_nothing_changes() {
         let count = |method| total(&cell.server_metrics(0), "rimlock_requests_total", method);
         ["GetContentsAndStat", "GetStat", "ReadDir"].map(count).iter().sum::<f64>()
     };
-    ask().await;
     until(async || door.metric("in_touch") == 1.0).await;
-    ask().await;
+    // The first reads in a directory may come back uncached.
+    until(async || {
+        let before = reads();
+        ask().await;
+        reads() == before
+    })
+    .await;
     let before = reads();
     for _ in 0..100 {
         ask().await;

@@ -2,6 +2,7 @@
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rimlock_client::{Client, recipes::Election};
+use rimlock_gateway::Config;
 use rimlock_local_cell::{Direction, Relay};
 use serde_json::json;
 
@@ -97,6 +98,58 @@ async fn a_leader_is_followed_and_its_sequencer_checked() {
     let (resigned, _) = door.poll_across(target, leadership.resign()).await;
     assert_eq!(resigned.text(), (404, "null\n"));
     assert_eq!(check(&pasted).await, 409);
+}
+
+#[tokio::test]
+async fn a_listing_says_when_a_leader_has_gone_and_its_long_polls_hear_of_it() {
+    let (_cell, client, door) = start().await;
+    client.put("/db/plain", "x").await.unwrap();
+    let _other = Election::new(&client, "/db/other").campaign("b").await.unwrap();
+    let election = Election::new(&client, "/db/lead");
+    let leadership = election.campaign("a").await.unwrap();
+    let flags = |listing: &serde_json::Value| [0, 1, 2].map(|n| listing[n]["leader_gone"].clone());
+    let led = door.get("/v1/dir/db").await;
+    assert_eq!(flags(&led.json()), [false; 3]);
+
+    let poll = || door.get_newer("/v1/dir/db?wait=5m", &led);
+    let (first, second, ()) = tokio::join!(poll(), poll(), async {
+        until(async || door.metric("long_polls") == 2.0).await;
+        // Once this poll has run out, the two before it are very likely waiting for an event.
+        assert_eq!(door.get_newer("/v1/dir/db?wait=500ms", &led).await.code, 304);
+        leadership.resign().await.unwrap();
+    });
+    for gone in [first, second] {
+        assert_eq!(flags(&gone.json()), [true, false, false]);
+        assert_ne!(gone.header("etag"), led.header("etag"));
+    }
+    assert_eq!(
+        flags(&door.get("/ui/node?path=/db").await.json()["children"]),
+        [true, false, false]
+    );
+
+    // The next holder has yet to write, so the value is still that of the leader that has gone.
+    let next = election.win().await.unwrap();
+    assert_eq!(door.get("/ui/node?path=/db/lead").await.json()["leader_gone"], true);
+    let (published, _) = door.poll_across("/v1/dir/db", next.publish("c")).await;
+    assert_eq!(flags(&published.json()), [false; 3]);
+}
+
+#[tokio::test]
+async fn no_route_answers_to_a_host_name_that_was_not_allowed() {
+    let (cell, client, _) = start().await;
+    let allow = |config: &mut Config| config.allowed_hosts = vec!["door.example".into()];
+    let door = Door::open(cell.endpoints(), allow).await;
+    client.put("/a", "secret").await.unwrap();
+    let routes = "/v1/file/a /v1/dir/ /v1/leader/a /v1/check / /ui/page.js /ui/node /ui/cell \
+        /ui/sessions /ui/locks /ui/traffic /metrics /healthz /readyz /none";
+    for target in routes.split(' ') {
+        let reply = door.get_from_host(target, "other.example:7480").await;
+        assert!(reply.code == 403 && reply.text().1.contains("--allow-host"), "{target}");
+    }
+    assert_eq!(door.get("http://other.example/v1/file/a").await.code, 403);
+    for host in ["127.0.0.1:7480", "[::1]:7480", "localhost:8000", "DOOR.example"] {
+        assert_eq!(door.get_from_host("/v1/file/a", host).await.text(), (200, "secret"), "{host}");
+    }
 }
 
 #[tokio::test]

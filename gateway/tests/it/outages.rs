@@ -81,6 +81,7 @@ async fn a_gateway_that_is_cut_off_names_no_leader_and_denies_no_name() {
     let election = Election::new(&client, "/lead");
     let leadership = election.campaign("10.0.0.1").await.unwrap();
     client.put("/plain", "10.0.0.2").await.unwrap();
+    client.put("/Svc/Upper", "10.0.0.5").await.unwrap();
     let three = async |door: &Door| {
         let ask = |name| door.dig(name, A);
         <[_; 3]>::from(tokio::join!(ask("lead.rimlock"), ask("plain.rimlock"), ask("new.rimlock")))
@@ -88,6 +89,7 @@ async fn a_gateway_that_is_cut_off_names_no_leader_and_denies_no_name() {
     for door in [&door, &forgetful] {
         until(async || three(door).await == ["10.0.0.1", "10.0.0.2", "NXDomain"]).await;
     }
+    assert_eq!(door.dig("svc.rimlock", A).await, "10.0.0.5");
     let known = door.get("/v1/file/plain").await;
 
     let outage = async {
@@ -95,6 +97,7 @@ async fn a_gateway_that_is_cut_off_names_no_leader_and_denies_no_name() {
         client.put("/new", "10.0.0.3").await.unwrap();
         leadership.resign().await.unwrap();
         assert_eq!(three(&door).await, ["ServFail", "10.0.0.2", "ServFail"]);
+        assert_eq!(door.dig("upper.svc.rimlock", A).await, "10.0.0.5");
         until(async || three(&forgetful).await == ["ServFail"; 3]).await;
         assert_eq!(door.get_newer("/v1/file/plain", &known).await.code, 503);
         assert_eq!((door.metric("in_touch"), door.get("/readyz").await.code), (0.0, 200));
@@ -136,4 +139,19 @@ async fn a_gateway_that_has_stopped_holds_up_no_writer_and_no_long_poll() {
     soon(poll.read_to_string(&mut reply)).await.unwrap();
     assert!(reply.starts_with("HTTP/1.1 503"), "{reply}");
     soon(client.put("/a", "10.0.0.2")).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_gateway_follows_a_cell_that_has_replaced_its_own() {
+    let (old, old_client, _) = start().await;
+    let (new, new_client, _) = start().await;
+    old_client.put("/a", "10.0.0.1").await.unwrap();
+    new_client.put("/a", "10.0.0.2").await.unwrap();
+    let relay = Relay::start(old.proxy_addresses()[0]).await.unwrap();
+    let door = Door::open(relay.address().to_string(), |_| {}).await;
+    until(async || door.dig("a.rimlock", A).await == "10.0.0.1").await;
+    relay.set_target(new.proxy_addresses()[0]);
+    old.stop().await;
+    until(async || door.dig("a.rimlock", A).await == "10.0.0.2").await;
+    assert_eq!(door.get("/v1/file/a").await.text(), (200, "10.0.0.2"));
 }

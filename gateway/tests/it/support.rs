@@ -1,13 +1,18 @@
 //! What the tests share: a cell with a gateway, and small DNS and HTTP clients.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
+use futures_util::future::BoxFuture;
 use hickory_server::proto::{
     op::{Message, Query, ResponseCode},
     rr::{Name, RecordType},
 };
 use rimlock_client::Client;
-use rimlock_gateway::{Config, Gateway};
+use rimlock_gateway::{Config, Gateway, Resolver};
 use rimlock_local_cell::LocalCell;
 use serde_json::Value;
 use tokio::{
@@ -74,6 +79,21 @@ pub async fn over_udp(address: SocketAddr, message: &Message) -> Message {
     Message::from_vec(&reply[..length]).unwrap()
 }
 
+/// Stands in for the machine's resolver, so that no test sends a query anywhere else.
+#[derive(Debug)]
+struct KnownHosts;
+
+impl Resolver for KnownHosts {
+    fn resolve(&self, host: String) -> BoxFuture<'static, Vec<IpAddr>> {
+        let addresses: &[&str] = match host.as_str() {
+            "one.example" => &["192.0.2.1", "2001:db8::1"],
+            "two.example" => &["192.0.2.2"],
+            _ => &[],
+        };
+        Box::pin(std::future::ready(addresses.iter().map(|ip| ip.parse().unwrap()).collect()))
+    }
+}
+
 /// A gateway, and ways to ask it.
 pub struct Door(pub Gateway);
 
@@ -88,6 +108,7 @@ impl Door {
     pub async fn unready(endpoints: String, adjust: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::new(endpoints);
         (config.http, config.dns) = ("127.0.0.1:0".parse().ok(), "127.0.0.1:0".parse().ok());
+        config.resolver = Arc::new(KnownHosts);
         adjust(&mut config);
         Self(Gateway::start(config).await.unwrap())
     }
@@ -131,17 +152,21 @@ impl Door {
 
     pub async fn begin(&self, line: &str, headers: &str) -> TcpStream {
         let mut stream = TcpStream::connect(self.0.http_address().unwrap()).await.unwrap();
-        let request = format!("{line} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n{headers}\r\n");
+        let request =
+            format!("{line} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{headers}\r\n");
         stream.write_all(request.as_bytes()).await.unwrap();
         stream
     }
 
     pub async fn send(&self, line: &str, headers: &str) -> Reply {
-        let mut bytes = Vec::new();
-        soon(self.begin(line, headers).await.read_to_end(&mut bytes)).await.unwrap();
-        let body = bytes.split_off(bytes.windows(4).position(|w| w == b"\r\n\r\n").unwrap() + 4);
-        let head = String::from_utf8(bytes).unwrap();
-        Reply { code: head[9..12].parse().unwrap(), head, body }
+        Reply::read(self.begin(line, headers).await).await
+    }
+
+    pub async fn get_from_host(&self, target: &str, host: &str) -> Reply {
+        let mut stream = TcpStream::connect(self.0.http_address().unwrap()).await.unwrap();
+        let request = format!("GET {target} HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n\r\n");
+        stream.write_all(request.as_bytes()).await.unwrap();
+        Reply::read(stream).await
     }
 
     /// Long-polls `target`, and makes `change` once that is waiting.
@@ -159,6 +184,14 @@ impl Door {
 }
 
 impl Reply {
+    async fn read(mut stream: TcpStream) -> Self {
+        let mut bytes = Vec::new();
+        soon(stream.read_to_end(&mut bytes)).await.unwrap();
+        let body = bytes.split_off(bytes.windows(4).position(|w| w == b"\r\n\r\n").unwrap() + 4);
+        let head = String::from_utf8(bytes).unwrap();
+        Self { code: head[9..12].parse().unwrap(), head, body }
+    }
+
     pub fn header(&self, name: &str) -> &str {
         let mut lines = self.head.lines();
         lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).expect(name)

@@ -1,18 +1,22 @@
 //! `Batch` streams, as a generated client and the library see them.
 
 use futures_util::{Stream, future::join_all, stream};
-use rimlock_client::MAX_FILE_BYTES;
+use rimlock_client::{Error, ListOptions, MAX_FILE_BYTES};
+use rimlock_local_cell::{LocalCell, Relay};
 use rimlock_proto::{
-    Reply, Request,
+    Code, Failure, Reply, Request,
     frames::BATCH,
     limits::MAX_MESSAGE_BYTES,
-    v1::{Answers, Call, Calls, ReadRequest, rimlock_client::RimlockClient},
+    v1::{
+        AclChange, Answers, AwaitMasterRequest, Call, Calls, GetCellRequest, ReadRequest,
+        SetAclRequest, rimlock_client::RimlockClient,
+    },
 };
 use tokio::sync::mpsc::{self, Sender};
-use tonic::{Code, Status, Streaming, client::Grpc, transport::Channel};
+use tonic::{Status, Streaming, client::Grpc, transport::Channel};
 use tonic_prost::ProstCodec;
 
-use crate::support::{both_ways, cell, connect, grpc, soon};
+use crate::support::{both_ways, cell, connect, grpc, soon, total};
 
 /// Sixteen times a stream's window, if each is the largest file.
 const MANY: u64 = 128;
@@ -90,32 +94,98 @@ async fn many_streams_share_a_connection_and_each_is_answered_after_it_half_clos
 }
 
 #[tokio::test]
-async fn a_bad_message_ends_only_its_own_stream_and_says_why() {
-    let cell = cell().await;
-    let address = format!("http://{}", cell.proxy_addresses()[0]);
-    let channel = Channel::from_shared(address).unwrap().connect().await.unwrap();
-    let mut proxy = RimlockClient::new(channel.clone());
-    let mut bystander = Batch::open(&mut proxy).await;
-
-    // Enough to use up the connection's window, if what a refused stream leaves unread stayed lost.
-    for id in 0..12 {
-        let mut oversized = Batch::open(&mut proxy).await;
-        oversized.ask(&"x".repeat(MAX_MESSAGE_BYTES), [1]);
-        let status = next(&mut oversized.answers).await.unwrap_err();
-        assert!(
-            status.code() == Code::OutOfRange && status.message().contains("at most"),
-            "{status:?}"
-        );
-        bystander.assert_works(id).await;
+async fn an_oversized_call_is_refused_alone_and_its_stream_lives() {
+    let cell = LocalCell::builder().servers(1).start().await.unwrap();
+    for address in [cell.proxy_addresses()[0], cell.server_addresses()[0]] {
+        let mut batch = Batch::open(&mut grpc(address).await).await;
+        for size in [MAX_MESSAGE_BYTES / 2, MAX_MESSAGE_BYTES, 5 * MAX_MESSAGE_BYTES] {
+            let acl = Some(AclChange { read: Some("x".repeat(size)), ..Default::default() });
+            let requests = [
+                Request::SetAcl(SetAclRequest { path: "/".into(), acl, ..Default::default() }),
+                Request::GetCell(GetCellRequest {}),
+            ];
+            let calls = requests.into_iter().zip(1..);
+            let calls = calls.map(|(request, id)| Call { id, cell: 0, request: Some(request) });
+            batch.calls.try_send(Calls { calls: calls.collect(), abandoned: Vec::new() }).unwrap();
+            let mut answers = Vec::new();
+            while answers.len() < 2 {
+                answers.extend(soon(batch.answers.message()).await.unwrap().unwrap().answers);
+            }
+            answers.sort_by_key(|answer| answer.id);
+            let Some(Reply::Failure(failure)) = &answers[0].reply else { panic!("{answers:?}") };
+            assert!(failure.code() == Code::Invalid && failure.message.contains("512 KiB"));
+            assert!(matches!(answers[1].reply, Some(Reply::Cell(_))), "{answers:?}");
+        }
+        assert!(batch.finish().await.is_empty());
     }
+    cell.stop().await;
+}
 
-    // A number goes in field 1, where `Calls` has messages.
-    let (mut raw, codec) = (Grpc::new(channel), ProstCodec::<u32, Answers>::default());
+#[tokio::test]
+async fn the_library_refuses_an_oversized_call_without_sending_it() {
+    let cell = cell().await;
+    let huge = "x".repeat(MAX_MESSAGE_BYTES);
+    for client in both_ways(&cell).await {
+        let refusal = client.set_acl("/", rimlock_client::AclChange::new().read(&huge)).await;
+        assert!(matches!(refusal, Err(Error::Invalid(why)) if why.len() < 1000));
+        let refusal = client.read_dir("/", ListOptions::new().after(&huge)).await;
+        assert!(matches!(refusal, Err(Error::Invalid(why)) if why.contains("255 bytes")));
+        client.put("/f", "works").await.unwrap();
+    }
+    assert_eq!(total(&cell.proxy_metrics(0), "rimlock_requests_total", "ReadDir"), 0.0);
+    cell.stop().await;
+}
+
+#[tokio::test]
+async fn an_undecodable_message_ends_only_its_own_stream_with_a_final_code() {
+    let cell = cell().await;
+    let address = format!("http://{}", cell.server_addresses()[0]);
+    let channel = Channel::from_shared(address).unwrap().connect().await.unwrap();
+    let bystander = Batch::open(&mut RimlockClient::new(channel.clone())).await;
+
+    // The first message has a call that is held. The second has one that breaks off before its id.
+    let held = AwaitMasterRequest { partition: 0, epoch: u64::MAX, map_version: u64::MAX };
+    // prost sends plain bytes as field 1, which is where `Calls` has its calls.
+    let mut first = vec![0x08, 7];
+    Request::AwaitMaster(held).encode(&mut first);
+    let mut raw = Grpc::new(channel);
     raw.ready().await.unwrap();
-    let call = raw.streaming(tonic::Request::new(stream::iter([7])), BATCH.parse().unwrap(), codec);
-    let status = next(&mut soon(call).await.unwrap().into_inner()).await.unwrap_err();
-    assert!(status.code() == Code::Internal && status.message().contains("decode"), "{status:?}");
-    bystander.assert_works(12).await;
+    let messages = tonic::Request::new(stream::iter([first, vec![0x08]]));
+    let codec = ProstCodec::<Vec<u8>, Answers>::default();
+    let call = raw.streaming(messages, BATCH.parse().unwrap(), codec);
+    let mut answers = soon(call).await.unwrap().into_inner();
+
+    let interrupted = soon(answers.message()).await.unwrap().unwrap().answers.remove(0);
+    assert_eq!(interrupted.id, 7);
+    assert!(matches!(interrupted.reply, Some(Reply::Failure(failure)) if failure.is_ambiguous()));
+    let failure = Failure::from(soon(answers.message()).await.unwrap_err());
+    assert!(failure.code() == Code::Invalid && failure.message.contains("decode"), "{failure:?}");
+    assert!(bystander.finish().await.is_empty());
+    cell.stop().await;
+}
+
+#[tokio::test]
+async fn a_client_of_proxies_moves_past_the_servers_in_its_list() {
+    let mut cell = LocalCell::builder().servers(1).proxies(2).start().await.unwrap();
+    let server = cell.server_addresses()[0];
+    // The cell's map has no such address, so only asking tells that a server is there.
+    let alias = Relay::start(server).await.unwrap();
+    let proxies = cell.proxy_addresses();
+    let endpoints = format!("{},{server},{},{}", proxies[0], alias.address(), proxies[1]);
+    // On a slow machine a server may be the first to answer, and then the client is a direct one.
+    let client = loop {
+        let client = connect(&endpoints).await;
+        client.put("/f", "old").await.unwrap();
+        if total(&cell.proxy_metrics(0), "rimlock_requests_total", "SetContents") > 0.0 {
+            break client;
+        }
+        client.close().await;
+    };
+    let lock = client.lock("/lock").await.unwrap();
+    cell.stop_proxy(0).await;
+    client.put("/f", "new").await.unwrap();
+    assert!(total(&cell.proxy_metrics(1), "rimlock_requests_total", "SetContents") > 0.0);
+    assert!(soon(lock.regained()).await);
     cell.stop().await;
 }
 

@@ -33,7 +33,9 @@ pub(super) struct Queue {
 impl Queue {
     pub fn push(&mut self, cell: CellId, request: Request, caller: Caller) -> u64 {
         self.last_id += 1;
-        if let Some(cause) = self.ended.clone() {
+        if let Err(refusal) = request.check_size() {
+            let _ = caller.send(Ok(Err(refusal)));
+        } else if let Some(cause) = self.ended.clone() {
             let _ = caller.send(Err(Broken { sent: false, cause }));
         } else if self.waiting.len() + self.abandoned.len() >= MAX_CALLS
             || self.unsent_bytes >= MAX_QUEUED_BYTES
