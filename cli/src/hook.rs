@@ -3,10 +3,12 @@
 use std::{
     ffi::OsStr,
     io,
-    os::unix::process::CommandExt,
+    os::{fd::AsFd, unix::process::CommandExt},
     process::{Command, ExitStatus, Stdio},
     time::Duration,
 };
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::{
     os::{Child, Signal},
@@ -18,6 +20,18 @@ pub fn shell(line: &OsStr) -> Command {
     let mut command = Command::new("/bin/sh");
     command.arg("-c").arg(line).process_group(0).stdin(Stdio::null());
     command
+}
+
+/// What a hook that starts now gets in place of one of this process's output streams. Its first
+/// `echo` would hang on a stream that is full or stopped, and kill it on one whose reader has gone.
+pub fn usable_output(stream: impl AsFd) -> Stdio {
+    let mut polled = [PollFd::new(stream.as_fd(), PollFlags::POLLOUT)];
+    let is_answered = poll(&mut polled, PollTimeout::ZERO).is_ok();
+    // macOS cannot poll a device, and answers POLLNVAL.
+    let is_usable = polled[0]
+        .revents()
+        .is_some_and(|events| events == PollFlags::POLLOUT || events == PollFlags::POLLNVAL);
+    if is_answered && !is_usable { Stdio::null() } else { Stdio::inherit() }
 }
 
 /// A [`shell`] command that can be run many times.
@@ -50,6 +64,7 @@ impl Hook {
 
     /// Runs it, and reports a failure under the name of its `option`.
     pub async fn run(&mut self, option: &str) -> bool {
+        self.0.stdout(usable_output(io::stdout()));
         match self.status().await {
             Ok(status) if status.success() => return true,
             Ok(status) => say(format_args!("{option} failed ({status})")),
@@ -66,6 +81,7 @@ impl Hook {
     }
 
     async fn status(&mut self) -> io::Result<ExitStatus> {
+        self.0.stderr(usable_output(io::stderr()));
         let mut running = Running(Child::spawn(&mut self.0)?);
         Ok(running.0.wait().await)
     }

@@ -8,7 +8,10 @@ use nix::{
 };
 
 use super::protocol::Start;
-use crate::{hook::shell, os::terminal::set_foreground};
+use crate::{
+    hook::{shell, usable_output},
+    os::terminal::set_foreground,
+};
 
 /// Starts the command in a process group of its own. `mask` is the signal mask that it gets.
 #[allow(unsafe_code)]
@@ -34,7 +37,9 @@ pub fn command(start: &Start, mask: SigSet) -> io::Result<Pid> {
 }
 
 pub fn hook(line: &OsStr, mask: SigSet) -> io::Result<Pid> {
-    spawn(shell(line), mask)
+    let mut hook = shell(line);
+    hook.stdout(usable_output(io::stdout())).stderr(usable_output(io::stderr()));
+    spawn(hook, mask)
 }
 
 #[allow(unsafe_code)]

@@ -270,6 +270,22 @@ fn on_lost_runs_for_a_command_that_cannot_be_run_and_its_failure_is_reported() {
 }
 
 #[test]
+fn on_lost_does_its_work_though_its_output_has_no_reader_or_is_full() {
+    let dev = Dev::start();
+    write(&dev, "hook", "set -e; echo stopping; echo stopping >&2; echo done > lost");
+    let lock = "rimlock lock /l --on-lost 'sh hook' --";
+    // `yes` ends only once the reader has gone.
+    dev.sh(&format!("{lock} sh -c 'yes; exit 3' 2>&1 | true")).ok();
+    assert_eq!(dev.read("lost"), "done\n");
+
+    std::fs::remove_file(dev.file("lost")).unwrap();
+    // Without blocking, `dd` fails once the pipe is full.
+    let fill = "dd if=/dev/zero of=/dev/stdout bs=4096 oflag=nonblock status=none";
+    let _wrapper = dev.script(&format!("{lock} sh -c '{fill} 2> /dev/null' 2>&1 | sleep 600"));
+    dev.await_file("lost");
+}
+
+#[test]
 fn a_release_waits_for_on_lost_whatever_happens_meanwhile() {
     for guard_dies in [false, true] {
         let mut holder = holder_with_hook();
