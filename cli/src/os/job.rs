@@ -47,6 +47,8 @@ pub struct Job {
     /// Whether we have asked it to end. It has then not succeeded, whatever its exit status.
     told_to_end: bool,
     status: Option<ExitStatus>,
+    /// It is settled when the command exits, so a later signal does not change it.
+    succeeded: bool,
     ending: Option<Ending>,
 }
 
@@ -65,11 +67,13 @@ pub struct Ending {
     /// By Ctrl-C, which the processes of our own group missed because it had the terminal.
     by_keyboard: bool,
     killed: bool,
+    succeeded: bool,
 }
 
 impl Ending {
+    /// Whether it exited with 0, and had not been told to end.
     pub fn success(self) -> bool {
-        self.status.success()
+        self.succeeded
     }
 
     /// Whether a deadline, [`Job::kill`] or the death of the guard ended it.
@@ -123,6 +127,7 @@ impl Job {
             interrupted: false,
             told_to_end: false,
             status: None,
+            succeeded: false,
             ending: None,
         };
         match job.block_for_report() {
@@ -235,7 +240,8 @@ impl Job {
 
     fn note_exit(&mut self, status: ExitStatus) {
         self.status = Some(status);
-        self.guard.send(Order::Finish { succeeded: status.success() && !self.told_to_end });
+        self.succeeded = status.success() && !self.told_to_end;
+        self.guard.send(Order::Finish { succeeded: self.succeeded });
     }
 
     fn note_ending(&mut self, killed: bool) {
@@ -246,7 +252,7 @@ impl Job {
         }
         let interrupted = status.signal() == Some(libc::SIGINT) && !self.interrupted;
         let by_keyboard = had_terminal && interrupted && getsid(None) != Ok(getpid());
-        self.ending = Some(Ending { status, by_keyboard, killed });
+        self.ending = Some(Ending { status, by_keyboard, killed, succeeded: self.succeeded });
     }
 
     /// Returns whether the command stopped for job control, and has been dealt with.

@@ -222,6 +222,16 @@ fn a_job_that_fails_or_is_killed_is_run_by_another() {
 }
 
 #[test]
+fn a_job_that_is_told_to_end_is_not_recorded_though_it_exits_with_0() {
+    let dev = Dev::start();
+    let stopped = dev.wrap("lock /l --once k", &format!("trap 'exit 0' TERM; {UNTIL_DONE}"));
+    dev.await_file("held");
+    stopped.signal(SIGTERM);
+    stopped.finish().ok();
+    assert_eq!(dev.run("lock /l --once k -- echo again").ok(), "again\n");
+}
+
+#[test]
 fn a_steady_stream_of_shared_holders_lets_an_exclusive_waiter_in() {
     let dev = Dev::start();
     // Each stays until the next has come or somebody waits, so the lock is never free by chance.
