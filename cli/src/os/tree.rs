@@ -63,6 +63,11 @@ impl Tree {
         Ok(Self { group: None, spared, freeze: None })
     }
 
+    /// Counts the descendants that were there before as members too.
+    pub fn spare_none(&mut self) {
+        self.spared.clear();
+    }
+
     pub fn set_group(&mut self, group: Pid) {
         self.group = Some(group);
     }

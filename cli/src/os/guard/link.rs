@@ -23,7 +23,7 @@ use tokio::{
 };
 
 use super::{
-    GUARD_COMMAND, HOOK_DELAY, KILL_PATIENCE, POLL,
+    GUARD_COMMAND, GUARD_DIED, HOOK_DELAY, KILL_PATIENCE, POLL,
     channel::{Channel, Closed},
     protocol::{Order, Report, Start},
 };
@@ -42,12 +42,13 @@ enum OnLost {
 }
 
 pub struct GuardLink {
+    /// The leader of the guard's process group, which is its deputy if it has one.
     guard: Child,
     channel: Channel<Order, Report>,
     /// The guard and all below it. What the guard has adopted comes to this process if it dies.
     tree: Tree,
     on_lost: OnLost,
-    /// The guard's last duties, once it has died.
+    /// The guard's last duties, once it and its deputy have died.
     takeover: Option<JoinHandle<()>>,
 }
 
@@ -130,7 +131,7 @@ impl GuardLink {
         let mut survivors = Vec::new();
         if let OnLost::Pending(_) = on_lost {
             survivors = children::without_reaping(|| self.tree.kill());
-            say("the guard process has died, so the command has been killed");
+            say(GUARD_DIED);
         }
         self.takeover = Some(tokio::spawn(async move {
             match on_lost {

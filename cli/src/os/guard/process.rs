@@ -1,6 +1,7 @@
 //! The life of a guard process.
 
 use std::{
+    ffi::OsString,
     io,
     os::{
         fd::{FromRawFd, RawFd},
@@ -16,6 +17,7 @@ use nix::{
     sys::signal::{
         SigSet, SigmaskHow,
         Signal::{self, *},
+        kill,
     },
     unistd::Pid,
 };
@@ -24,10 +26,11 @@ use rimlock_proto::time::{Clock, Time};
 #[cfg(target_os = "linux")]
 use super::backstops;
 use super::{
-    HOOK_DELAY, KILL_PATIENCE, POLL,
+    GUARD_DIED, HOOK_DELAY, KILL_PATIENCE, POLL,
     channel::{Channel, Closed},
+    deputy::{Deputy, Duty, final_duty},
     leftovers::{Leftovers, Scope, Step},
-    protocol::{AtDeadline, Order, Report, Start},
+    protocol::{AtDeadline, Order, Report, Start, Terms},
     spawn,
 };
 use crate::os::{Signals, children, procfs::Process, tree::Tree};
@@ -46,15 +49,54 @@ pub fn stand_guard() -> io::Result<()> {
     #[cfg(target_os = "linux")]
     nix::sys::prctl::set_name(c"guard")?;
     let socket = inherited_socket()?;
-    // Linux ties the command's life to the thread that started it, so there is only one.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async {
+    if let Some(so_far) = std::env::args_os().nth(3) {
+        let Some(duty) = final_duty(&so_far) else { return Ok(()) };
+        return runtime()?.block_on(stand_in(socket, duty));
+    }
+    let deputy = Deputy::appoint(&socket);
+    runtime()?.block_on(async {
         let mut wrapper = Channel::new(socket)?;
         if let Ok(Order::Start(start)) = wrapper.receive().await {
-            Guard::new(wrapper, start, inherited_mask)?.run().await;
+            Guard::new(wrapper, deputy, start, inherited_mask)?.run().await;
         }
         Ok(())
     })
+}
+
+/// Linux ties the command's life to the thread that started it, so there is only one.
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+/// Does the last duties of a guard that has died, in the process that was its deputy.
+async fn stand_in(socket: UnixStream, duty: Duty) -> io::Result<()> {
+    let (on_lost, hook) = match duty {
+        Duty::KillTree { on_lost } => (on_lost, None),
+        Duty::AwaitHook(pid) => (None, Some(Pid::from_raw(pid))),
+    };
+    let start = Start {
+        program: OsString::new(),
+        arguments: Vec::new(),
+        terms: Terms { at_deadline: AtDeadline::Kill, on_lost, daemons_survive: false },
+        deadline: Duration::MAX,
+        terminal_from: None,
+    };
+    let mut guard = Guard::new(Channel::new(socket)?, Deputy::default(), start, SigSet::empty())?;
+    match hook {
+        None => {
+            guard.tree.spare_none();
+            guard.notify(GUARD_DIED.into());
+            guard.finish(End::KillCommand).await;
+        }
+        Some(pid) => {
+            // The shell has reaped it already if it ended at the same time as the guard.
+            if kill(pid, None) != Err(Errno::ESRCH) {
+                guard.await_hook(pid).await;
+            }
+            guard.report_done(true).await;
+        }
+    }
+    Ok(())
 }
 
 #[allow(unsafe_code)]
@@ -88,6 +130,7 @@ enum End {
 struct Guard {
     wrapper: Channel<Report, Order>,
     wrapper_is_gone: bool,
+    deputy: Deputy,
     start: Start,
     /// The signal mask that the wrapper was started with, which children get.
     inherited_mask: SigSet,
@@ -111,6 +154,7 @@ struct Guard {
 impl Guard {
     fn new(
         wrapper: Channel<Report, Order>,
+        deputy: Deputy,
         start: Start,
         inherited_mask: SigSet,
     ) -> io::Result<Self> {
@@ -119,6 +163,7 @@ impl Guard {
         Ok(Self {
             wrapper,
             wrapper_is_gone: false,
+            deputy,
             deadline: Time::ZERO + start.deadline,
             start,
             inherited_mask,
@@ -137,13 +182,23 @@ impl Guard {
     }
 
     async fn run(mut self) {
+        self.deputy.assign(&Duty::KillTree { on_lost: self.start.terms.on_lost.clone() });
         let end = self.keep_deadline().await;
+        self.finish(end).await;
+    }
+
+    async fn finish(&mut self, end: End) {
         let mut survivors = if end == End::Cleared { Vec::new() } else { self.tree.kill() };
         let killed = end == End::KillCommand;
         if killed || !self.succeeded {
             self.run_hook(&mut survivors).await;
         }
         self.await_survivors(&mut survivors).await;
+        self.report_done(killed).await;
+    }
+
+    async fn report_done(&mut self, killed: bool) {
+        self.deputy.dismiss();
         self.wrapper.send(&Report::Done { killed });
         while !self.wrapper.is_flushed() {
             self.pause(LONGEST_NAP).await;
@@ -265,8 +320,14 @@ impl Guard {
             Ok(pid) => pid,
             Err(error) => return self.notify(format!("cannot run --on-lost: {error}")),
         };
-        self.hook = Some(pid);
+        self.deputy.assign(&Duty::AwaitHook(pid.as_raw()));
         self.wrapper.send(&Report::HookStarted(pid.as_raw()));
+        self.await_hook(pid).await;
+        self.deputy.dismiss();
+    }
+
+    async fn await_hook(&mut self, pid: Pid) {
+        self.hook = Some(pid);
         let mut explain_at = Some(self.clock.now() + NOTICEABLE);
         while self.hook.is_some() {
             if explain_at.take_if(|at| self.clock.now() >= *at).is_some() {

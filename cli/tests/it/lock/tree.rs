@@ -38,6 +38,12 @@ fn signal(user: &User, name: &str, signal: Signal) {
     kill(pid_in(user, name), signal).unwrap();
 }
 
+/// The guard's parent.
+fn deputy(user: &User) -> Pid {
+    let stat = text(format!("/proc/{}/stat", pid_in(user, "guard")));
+    Pid::from_raw(stat.rsplit_once(") ").unwrap().1.split(' ').nth(1).unwrap().parse().unwrap())
+}
+
 /// Runs `line` on a command that starts the writers and then runs `script`.
 fn start_writers(user: &User, line: &str, script: &str) -> Process {
     write(user, "writer", WRITER);
@@ -148,6 +154,7 @@ fn every_descendant_dies_with_the_guard() {
 fn the_commands_group_dies_even_if_the_wrapper_can_do_nothing_about_a_dead_guard() {
     let holder = Holder::start("lock /l", AWAIT_STATUS);
     holder.wrapper.signal(SIGSTOP);
+    kill(deputy(&holder.dev), SIGKILL).unwrap();
     signal(&holder.dev, "guard", SIGKILL);
     until("the group to die", || !is_alive(&holder.dev.read("grouped")));
     holder.wrapper.signal(SIGCONT);
@@ -161,6 +168,7 @@ fn a_dead_guard_costs_no_process_that_the_wrapper_inherited() {
         "sleep 600 & echo $! > logger
         exec rimlock lock /l -- sh -c 'echo $PPID > guard; exec sleep 600'",
     );
+    kill(deputy(&dev), SIGKILL).unwrap();
     signal(&dev, "guard", SIGKILL);
     until("the wrapper to end", || !wrapper.is_running());
     assert!(is_alive(&dev.read("logger")));
@@ -250,6 +258,33 @@ fn on_lost_runs_though_the_wrapper_is_paused_or_killed() {
 #[test]
 fn on_lost_runs_though_the_guard_is_killed() {
     let holder = holder_with_hook();
+    signal(&holder.dev, "guard", SIGKILL);
+    holder.finish_after_hook(76, "guard");
+}
+
+#[test]
+fn the_tree_dies_and_on_lost_runs_though_every_process_of_this_program_is_killed() {
+    let holder = holder_with_hook();
+    // `killall` and `pidof` choose by this link when they are given a path.
+    let program_of = |pid: Pid| std::fs::read_link(format!("/proc/{pid}/exe")).unwrap();
+    let guard = pid_in(&holder.dev, "guard");
+    until("the deputy's shell", || program_of(deputy(&holder.dev)) != program_of(guard));
+    // Pausing the wrapper first keeps both it and the guard from acting on the other's death.
+    holder.wrapper.signal(SIGSTOP);
+    signal(&holder.dev, "guard", SIGKILL);
+    holder.wrapper.signal(SIGKILL);
+    holder.finish_after_hook(137, "");
+}
+
+#[test]
+fn the_tree_dies_and_on_lost_runs_though_the_deputy_is_killed_with_the_wrapper_or_the_guard() {
+    let holder = holder_with_hook();
+    kill(deputy(&holder.dev), SIGKILL).unwrap();
+    holder.wrapper.signal(SIGKILL);
+    holder.finish_after_hook(137, "");
+
+    let holder = holder_with_hook();
+    kill(deputy(&holder.dev), SIGKILL).unwrap();
     signal(&holder.dev, "guard", SIGKILL);
     holder.finish_after_hook(76, "guard");
 }
