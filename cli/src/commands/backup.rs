@@ -23,6 +23,9 @@ use crate::{
     output::{print_line, say},
 };
 
+/// The names of standard output, where the summary must not follow the backup.
+const STANDARD_OUTPUT: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"];
+
 #[derive(Args, Debug)]
 pub struct Save {
     /// The backup. An older file is replaced only by a whole one. With -, standard output, or for
@@ -44,7 +47,7 @@ impl Save {
         if self.verify {
             return print_line(self.summary(&read(&self.file)?)).await;
         }
-        let is_printed = is_standard_stream(&self.file) || self.file == Path::new("/dev/stdout");
+        let is_printed = STANDARD_OUTPUT.iter().any(|name| self.file == Path::new(name));
         if is_printed && io::stdout().is_terminal() {
             return Err(Failure::usage("a backup is not text: send it to a pipe or a file"));
         }

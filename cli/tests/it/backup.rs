@@ -215,6 +215,7 @@ fn a_backup_goes_through_pipes_and_links() {
     cell.user.sh("rimlock put /a kept; head -c 262144 /dev/zero | rimlock put /big").ok();
     cell.user.sh("rimlock backup - | cat > piped").fails(0, "3 nodes");
     assert!(cell.user.sh("cat piped | rimlock backup - --verify").ok().contains("3 nodes"));
+    cell.user.sh("rimlock backup /dev/fd/1 | rimlock backup - --verify").fails(0, "3 nodes");
     cell.user.sh("head -c 999 piped | rimlock backup - --verify").fails(1, "damaged");
     cell.user.sh("{ rimlock backup - || echo $? > status; } | true").fails(0, "cannot write");
     assert_eq!(cell.user.read("status"), "1\n");
