@@ -13,6 +13,8 @@ use super::{journal, keys, privacy, to_io};
 
 const MIB: u64 = 1024 * 1024;
 const MEMTABLE_BYTES: u64 = if cfg!(test) { 128 * 1024 } else { 16 * MIB };
+/// What fjall writes to its file `version`.
+const VERSION: &[u8] = b"FJL\x03";
 
 pub(super) struct Recovered {
     pub database: Database,
@@ -21,13 +23,16 @@ pub(super) struct Recovered {
     pub commit: u64,
 }
 
-/// Whether `path` is missing, or holds no more than [`create`] leaves, finished or not.
+/// Whether `path` is missing, or holds no more than [`create`] leaves, finished or not. Names alone
+/// do not show that, since another program's `db/` may have a `version` too.
 pub(super) fn is_unused(path: &Path) -> io::Result<bool> {
     for name in names(path)? {
+        let part = path.join(&name);
         let is_unused = match name.to_str() {
-            Some("lock" | "version") => true,
-            Some("0.jnl") => is_blank(&path.join(name))?,
-            Some("keyspaces") => !has_user_tables(&path.join(name))?,
+            // A new journal is empty or full of zeros, and no batch starts with a zero.
+            Some("lock" | "0.jnl") => holds_at_most(&part, &[])?,
+            Some("version") => holds_at_most(&part, VERSION)?,
+            Some("keyspaces") => part.is_dir() && are_empty(&part)?,
             _ => false,
         };
         if !is_unused {
@@ -37,21 +42,31 @@ pub(super) fn is_unused(path: &Path) -> io::Result<bool> {
     Ok(true)
 }
 
-/// A new journal is empty or full of zeros, and no batch starts with a zero.
-fn is_blank(journal: &Path) -> io::Result<bool> {
+/// Whether `path` is a file whose first sector has only zeros and the bytes of `contents`, as a
+/// write of them leaves it wherever that is interrupted.
+fn holds_at_most(path: &Path, contents: &[u8]) -> io::Result<bool> {
+    if !path.is_file() {
+        return Ok(false);
+    }
     let mut start = Vec::new();
-    File::open(journal)?.take(512).read_to_end(&mut start)?;
-    Ok(start.iter().all(|&byte| byte == 0))
+    File::open(path)?.take(512).read_to_end(&mut start)?;
+    Ok(start.iter().enumerate().all(|(at, byte)| *byte == 0 || contents.get(at) == Some(byte)))
 }
 
-fn has_user_tables(keyspaces: &Path) -> io::Result<bool> {
-    for keyspace in names(keyspaces)? {
-        // Keyspace 0 is fjall's own list of keyspaces.
-        if keyspace != "0" && !names(&keyspaces.join(keyspace).join("tables"))?.is_empty() {
-            return Ok(true);
+/// Whether `keyspaces` holds only fjall's numbered folders, with no table of ours in them.
+fn are_empty(keyspaces: &Path) -> io::Result<bool> {
+    for name in names(keyspaces)? {
+        let is_empty = match name.to_str().and_then(|name| name.parse::<u64>().ok()) {
+            // Keyspace 0 is fjall's own list of keyspaces.
+            Some(0) => true,
+            Some(_) => names(&keyspaces.join(&name).join("tables"))?.is_empty(),
+            None => false,
+        };
+        if !is_empty {
+            return Ok(false);
         }
     }
-    Ok(false)
+    Ok(true)
 }
 
 /// Makes an empty database in place of an [unused](is_unused) one, and syncs it.

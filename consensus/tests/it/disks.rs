@@ -310,10 +310,16 @@ async fn a_new_server_deletes_no_database_that_has_data_or_is_not_its_own() {
     let mut used = altered(&original.sites[0], "lock", |_| {});
     fs::remove_file(used.sites[0].file("identity")).unwrap();
     fs::remove_dir_all(used.sites[0].file("ledger")).unwrap();
-    let mut foreign = Site::new();
-    fs::create_dir_all(foreign.file("db")).unwrap();
-    fs::write(foreign.file("db/schema.sql"), "precious").unwrap();
-    for (site, file) in [(&mut used.sites[0], "db/0.jnl"), (&mut foreign, "db/schema.sql")] {
+    let mut sites = vec![(used.sites.remove(0), "db/0.jnl")];
+    for file in
+        ["db/schema.sql", "db/lock", "db/version", "db/version/1.sql", "db/keyspaces/shop/a.cql"]
+    {
+        let foreign = Site::new();
+        fs::create_dir_all(foreign.file(file).parent().unwrap()).unwrap();
+        fs::write(foreign.file(file), "precious").unwrap();
+        sites.push((foreign, file));
+    }
+    for (mut site, file) in sites {
         let before = fs::read(site.file(file)).unwrap();
         let refusal = site.try_start().await.unwrap_err().to_string();
         assert!(refusal.contains("`identity` is missing"), "{refusal}");
