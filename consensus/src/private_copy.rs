@@ -17,6 +17,9 @@ use crate::{
     disk::{Opened, open_existing},
 };
 
+/// What recovery reads. The directory may also hold other things, the copy itself among them.
+const PARTS: [&str; 4] = ["identity", "mark", "db", "ledger"];
+
 /// Dropping it deletes the copy.
 pub(crate) struct PrivateCopy {
     original: PathBuf,
@@ -28,7 +31,7 @@ impl PrivateCopy {
     pub fn of(original: &Path) -> io::Result<Self> {
         let path = original.to_owned();
         let unusable = |error| io::Error::other(OpenError::Io { path: path.clone(), error });
-        // A mistyped path must not have a whole tree copied.
+        // A mistyped path is refused before anything is copied.
         fs::metadata(original.join("identity")).map_err(unusable)?;
         let lock = match File::open(original.join("lock")) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -45,7 +48,12 @@ impl PrivateCopy {
             let mut builder = tempfile::Builder::new();
             builder.prefix("rimlock-data-").permissions(Permissions::from_mode(0o700));
             let folder = builder.tempdir()?;
-            copy_contents(original, folder.path())?;
+            for part in PARTS {
+                // Recovery names a part that should not be missing.
+                if original.join(part).try_exists()? {
+                    copy_tree(&original.join(part), &folder.path().join(part))?;
+                }
+            }
             Ok(folder)
         };
         let folder = copy().map_err(|error: io::Error| {
@@ -65,18 +73,19 @@ impl PrivateCopy {
 }
 
 /// The copies are writable whatever the modes of the originals.
-fn copy_contents(from: &Path, to: &Path) -> io::Result<()> {
-    for entry in fs::read_dir(from)? {
-        let name = entry?.file_name();
-        let (from, to) = (from.join(&name), to.join(&name));
-        let metadata = fs::metadata(&from)?;
-        // A directory that is a file system of its own has `lost+found`, which only root may read.
-        if metadata.is_dir() && name != "lost+found" {
-            fs::create_dir(&to)?;
-            copy_contents(&from, &to)?;
-        } else if metadata.is_file() {
-            io::copy(&mut File::open(from)?, &mut File::create_new(to)?)?;
+fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
+    let metadata = fs::metadata(from)?;
+    if metadata.is_dir() {
+        fs::create_dir(to)?;
+        for entry in fs::read_dir(from)? {
+            let name = entry?.file_name();
+            // A folder that is a file system of its own has `lost+found`, which only root may read.
+            if name != "lost+found" {
+                copy_tree(&from.join(&name), &to.join(&name))?;
+            }
         }
+    } else if metadata.is_file() {
+        io::copy(&mut File::open(from)?, &mut File::create_new(to)?)?;
     }
     Ok(())
 }

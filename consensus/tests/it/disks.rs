@@ -3,13 +3,13 @@
 use std::{
     fs::{self, Permissions},
     ops::Range,
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{PermissionsExt, symlink},
     path::Path,
     sync::Arc,
     time::Duration,
 };
 
-use rimlock_consensus::{Deposed, OpenError, Server};
+use rimlock_consensus::{Deposed, OpenError, Server, Survivors};
 use rimlock_proto::{PartitionId, admin};
 use tokio::time::timeout;
 
@@ -372,4 +372,12 @@ async fn a_directory_that_holds_other_things_keeps_its_mode_and_still_hides_the_
     open_to_all(&site.config.data);
     let cell = assert_parts_become_private(site).await;
     assert_eq!(mode(&cell.sites[0].config.data), 0o755);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stopped_servers_data_is_read_whatever_else_its_directory_holds() {
+    let site = stopped().await.sites.remove(0);
+    symlink("nowhere", site.file("dangling")).unwrap();
+    let survivors = Survivors::open(std::slice::from_ref(&site.config.data)).unwrap();
+    assert!(survivors.are_enough(PartitionId(0)));
 }
