@@ -141,6 +141,11 @@ impl Cell {
             (map, stopped)
         };
         join_all(stopped.iter().map(|group| group.retire())).await;
+        if stopped.iter().any(|group| holds(&map, server, group.partition)) {
+            // A replica that starts again must find all that it left in the disk's queue. An empty
+            // write comes back after that.
+            self.context.disk.write(Vec::new()).await?;
+        }
         self.open(&map).await?;
         self.context.links.prune();
         for partition in stopped.iter().map(|group| group.partition) {

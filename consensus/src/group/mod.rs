@@ -137,7 +137,7 @@ impl Group {
         Ok(group)
     }
 
-    /// Stops this replica alone. Once this ends, nothing writes to its keys.
+    /// Stops this replica alone. Once this ends, no more writes to its keys enter the disk's queue.
     pub async fn retire(&self) {
         self.stop.cancel();
         self.writers.close();

@@ -6,7 +6,7 @@ use rimlock_proto::{
     Code, Failure,
     admin::{self, CellStatus, MemberChange},
 };
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::PLAIN;
 use crate::cell::{Cell, PATIENCE, Site, options, until};
@@ -142,6 +142,33 @@ async fn a_sole_replica_moves_and_so_does_its_servers_address() {
     };
     until("clients would hear of the address", told).await;
     assert_eq!((cell.agreed(0).await.len(), cell.agreed(1).await.len()), (5, 5));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replica_whose_address_changes_finds_the_entries_that_were_still_being_synced() {
+    let mut cell = Cell::new(1, 1).await;
+    cell.stop().await;
+    let mut elsewhere = Site::new();
+    elsewhere.config.data = cell.sites[0].config.data.clone();
+    elsewhere.start().await;
+    cell.sites.push(elsewhere);
+    let (_, log) = cell.master(0).await;
+    cell.sites[1].up().server.slow_disk(Duration::from_millis(200));
+    let load = async {
+        for key in 0_u64.. {
+            tokio::spawn(log.append(format!("{key}=v").into()));
+            sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::select! {
+        () = load => {}
+        changed = cell.change(Some(0), Some(1)) => assert_eq!(changed.unwrap().servers.len(), 1),
+    }
+    cell.put(0, "after", "v").await;
+    let before = cell.agreed(0).await;
+    cell.sites[1].stop().await;
+    cell.sites[1].start().await;
+    assert_eq!(cell.agreed(0).await, before);
 }
 
 #[tokio::test(flavor = "multi_thread")]
