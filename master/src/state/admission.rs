@@ -34,7 +34,10 @@ impl State {
         (!principal.is_empty() && !self.acl_for(path, LOCKING).is_empty()).then_some(principal)
     }
 
-    /// The waiters that only a check of the ACL keeps from the lock on `path`, if there are any.
+    /// The waiters to check, if the lock on `path` is free for the first of them.
+    ///
+    /// The list is empty if the node has lost its write name since their turn came. The result must
+    /// be logged even then, because nothing else would pass the lock on.
     pub fn candidates(&self, path: &Path) -> Option<Candidates> {
         let lock = self.node(path)?.activity()?;
         let (_, &(_, mode)) = lock.waiters.first_key_value()?;
@@ -47,7 +50,7 @@ impl State {
             Some((place, self.principal_to_check(path, handle)?.to_owned()))
         }));
         let acl = self.acl_for(path, LOCKING).to_owned();
-        (!waiters.is_empty()).then_some(Candidates { acl, waiters })
+        Some(Candidates { acl, waiters })
     }
 
     /// The nodes whose waiters may need a check, for a new master.

@@ -361,3 +361,30 @@ fn waiters_are_checked_once_the_acl_file_can_be_read_even_by_a_later_master() {
         assert_eq!(first.unwrap().sequencer(), second.unwrap().sequencer());
     });
 }
+
+#[test]
+fn a_waiter_gets_the_lock_if_the_write_name_goes_before_it_is_checked() {
+    both_ways(async |cell, way| {
+        let (admin, files) = admin(&cell).await;
+        let partition = 1 - cell.partition_of("/acl/team").index();
+        let file = &files[partition];
+        admin.set_acl(file, AclChange::new().write("team")).await.unwrap();
+        let held = admin.take(file).await;
+        let alice = principal(&cell, "alice", way).await;
+        let mut hers = pin!(alice.lock(file));
+        still_waits(&cell, secs(1), &mut hers).await;
+
+        // The write takes the ACL file out of the master's cache, so the check has to read it.
+        admin.put("/acl/team", "alice").await.unwrap();
+        let acl_reads = cell.trap(|message| {
+            matches!(message.request, Request::GetContentsAndStat(read) if read.path == "/acl/team")
+        });
+        held.release().await.unwrap();
+        admin.set_acl(file, AclChange::new().write("")).await.unwrap();
+        assert_eq!(cell.history().node(file).unwrap().stat.lock, 0);
+        fail_over(&cell, partition).await;
+        acl_reads.release();
+        let lock = cell.within(2 * LEASE, hers).await.expect("the lock stays free").unwrap();
+        assert!(is_held(&cell, &lock));
+    });
+}
