@@ -55,7 +55,9 @@ impl Growth {
         };
         let purpose = match op {
             _ if size > SMALL_VALUE_BYTES => Purpose::Data,
-            Op::SetContents(_) if from_holder => Purpose::Coordination,
+            Op::SetContents(_) if from_holder || node.is_some_and(|node| node.ephemeral) => {
+                Purpose::Coordination
+            }
             Op::Open(open) if open.ephemeral => Purpose::Coordination,
             Op::Open(open) if open.directory => Purpose::Directory,
             Op::Open(_) if size == 0 => Purpose::Coordination,

@@ -44,7 +44,10 @@ fn new_locks_elections_and_members_work_with_their_parents_and_small_values() {
         assert_eq!(election.leader().await.unwrap().unwrap().value, "10.0.0.7:5432");
         let registry = Registry::new(&user, "/svc/web");
         let _member = registry.register("a", [0; 4096]).await.unwrap();
+        let updated = user.open("/svc/web/c", ephemeral()).await.unwrap();
+        updated.set_contents("10.0.0.8:8080").await.unwrap();
 
+        assert_full(updated.set_contents([0; 4097]).await);
         assert_full(registry.register("b", [0; 4097]).await);
         assert_full(lock.handle().set_contents([0; 4097]).await);
         assert_full(user.put("/jobs/nightly/report", "not the holder's").await);
