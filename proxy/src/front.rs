@@ -156,9 +156,9 @@ impl Front {
         tokio::task::unconstrained(join(tick, chores)).await;
     }
 
-    /// Ends once another cell has taken the place of its own.
-    pub async fn replaced(&self) {
-        self.carrier.router().replaced().await;
+    /// Ends once another cell has taken the place of its own, with that cell's map.
+    pub async fn replaced(&self) -> PartitionMap {
+        self.carrier.router().replaced().await.map()
     }
 
     /// How many partitions it holds a lease on. None count once it is draining.

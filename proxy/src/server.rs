@@ -132,17 +132,24 @@ impl Proxy {
         dialer.0.iter().for_each(|tls| telemetry.watch_tls(&serving, tls.clone()));
         serving.spawn(async move {
             let env = Env::real(dialer);
+            let mut contact = find_cell(&env, &config.endpoints).await;
             // After a restore the proxy starts afresh, and its clients learn of the new cell from it.
             loop {
-                let contact = find_cell(&env, &config.endpoints).await;
                 tracing::info!("carrying sessions for cell {}", contact.map.name());
                 let front = Front::new(env.clone(), contact, &advertise, settings, &*recorder);
                 *lobby.0.write() = Some(front.clone());
-                tokio::select! {
-                    () = front.clone().run() => {}
-                    () = front.replaced().then(|()| front.drain()) => {}
-                }
-                *lobby.0.write() = None;
+                let replaced = async {
+                    let map = front.replaced().await;
+                    front.drain().await;
+                    map
+                };
+                let map = tokio::select! {
+                    () = front.clone().run() => return,
+                    map = replaced => map,
+                };
+                // The endpoints are not asked again, since the first to answer may name the old cell.
+                let endpoints = config.endpoints.clone();
+                contact = Contact { map, proxy: None, masters: Vec::new(), endpoints };
             }
         });
         let is_ready = move || probed.front().is_some_and(|front| front.leases() > 0);

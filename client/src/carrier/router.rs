@@ -364,11 +364,13 @@ impl Shared {
         }
         let map = self.map.lock().clone();
         let addresses = match &self.proxies {
-            Some(proxies) => Addresses { given: proxies.endpoints(), learned: Vec::new() },
+            Some(proxies) => {
+                Addresses { given: proxies.endpoints(), learned: Vec::new(), proxied: true }
+            }
             None => {
                 let servers = map.servers().map(|(_, at)| at.clone());
                 let learned = servers.filter(|at| !self.given.contains(at)).collect();
-                Addresses { given: self.given.clone(), learned }
+                Addresses { given: self.given.clone(), learned, proxied: false }
             }
         };
         self.successor.search(&self.env, &map, addresses);

@@ -35,6 +35,8 @@ pub(super) struct Addresses {
     pub given: Vec<Endpoint>,
     /// The cell's other servers. They can show that it still exists.
     pub learned: Vec<Endpoint>,
+    /// Whether calls go through proxies.
+    pub proxied: bool,
 }
 
 impl Successor {
@@ -83,7 +85,13 @@ async fn find(env: &Env, ours: CellId, addresses: &Addresses) -> Option<Contact>
             }
         }
         let mut answers = join_all(asks).await;
-        let cells = Vec::from_iter(answers.iter().map(|answer| Some(answer.as_ref()?.map.cell())));
+        // A proxy goes on naming a cell that has gone, and may even be the one that is asking. So
+        // its word for our cell counts only where the servers are not asked.
+        let counts = |contact: &&Contact| {
+            addresses.proxied || contact.proxy.is_none() || contact.map.cell() != ours
+        };
+        let cell_in = |answer: &Option<Contact>| Some(answer.as_ref().filter(counts)?.map.cell());
+        let cells = Vec::from_iter(answers.iter().map(cell_in));
         let (given, learned) = cells.split_at(addresses.given.len());
         match judge(ours, given, learned, env.clock.now() - started) {
             Verdict::Stay => return None,
@@ -135,7 +143,11 @@ fn judge(
 
 #[cfg(test)]
 mod tests {
+    use futures_util::future::BoxFuture;
+    use rimlock_proto::{Outcome, Reply, Request, ServerId, time::Clock, v1::GetCellReply};
+
     use super::*;
+    use crate::carrier::{Broken, Network};
 
     const OURS: Option<CellId> = Some(CellId(1));
     const NEW: Option<CellId> = Some(CellId(2));
@@ -143,6 +155,41 @@ mod tests {
 
     fn verdict(given: &[Option<CellId>], learned: &[Option<CellId>], seconds: u64) -> Verdict {
         judge(CellId(1), given, learned, Duration::from_secs(seconds))
+    }
+
+    /// A proxy that still names cell 1, and a server of cell 2 at any other address.
+    struct AfterRestore {
+        proxy: Endpoint,
+    }
+
+    impl Network for AfterRestore {
+        fn call(
+            &self,
+            to: &Endpoint,
+            _: CellId,
+            _: Request,
+        ) -> BoxFuture<'static, Result<Outcome, Broken>> {
+            let proxy = *to == self.proxy;
+            let cell = CellId(if proxy { 1 } else { 2 });
+            let map =
+                PartitionMap::first(cell, "test", &[(ServerId(1), to.clone())], 1, 1).unwrap();
+            let reply = GetCellReply { map: Some(map.wire().clone()), proxy, masters: Vec::new() };
+            Box::pin(std::future::ready(Ok(Ok(Reply::Cell(reply)))))
+        }
+
+        fn redial(&self, _: &Endpoint) {}
+    }
+
+    #[tokio::test]
+    async fn a_proxy_does_not_keep_those_who_ask_the_servers_with_a_cell_that_has_gone() {
+        let given: Vec<Endpoint> = vec!["proxy:1".parse().unwrap(), "server:1".parse().unwrap()];
+        let network = Arc::new(AfterRestore { proxy: given[0].clone() });
+        let env = Env::simulated(Clock::default(), network, 0);
+        for (proxied, successor) in [(false, NEW), (true, None)] {
+            let addresses = Addresses { given: given.clone(), learned: Vec::new(), proxied };
+            let found = find(&env, CellId(1), &addresses).await;
+            assert_eq!(found.map(|contact| contact.map.cell()), successor);
+        }
     }
 
     #[test]
