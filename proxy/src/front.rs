@@ -161,6 +161,13 @@ impl Front {
         self.carrier.router().replaced().await.map()
     }
 
+    /// Stops reporting a lack of leases on the partitions that the cell of `successor` does not have.
+    ///
+    /// A gauge cannot be removed, and one that stayed at 0 would fire an alert until a restart.
+    pub(crate) fn retire_gauges(&self, successor: &PartitionMap) {
+        self.has_lease.iter().skip(successor.partitions().len()).for_each(|gauge| gauge.set(1.0));
+    }
+
     /// How many partitions it holds a lease on. None count once it is draining.
     pub fn leases(&self) -> usize {
         self.with(|core, now| {

@@ -147,6 +147,7 @@ impl Proxy {
                     () = front.clone().run() => return,
                     map = replaced => map,
                 };
+                front.retire_gauges(&map);
                 // The endpoints are not asked again, since the first to answer may name the old cell.
                 let endpoints = config.endpoints.clone();
                 contact = Contact { map, proxy: None, masters: Vec::new(), endpoints };
