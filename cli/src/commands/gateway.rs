@@ -154,7 +154,9 @@ impl Gateway {
         if self.common.lease.is_some_and(|lease| !(MIN_LEASE..=LONGEST_LEASE).contains(&lease)) {
             return Err(Failure::usage("a lease lasts from 2s to 1h"));
         }
+        let mut signals = Signals::to_stop()?;
         let mut config = Config::new(&self.common.endpoints);
+        config.tls = signals.unless(self.common.tls.await_files()).await??;
         config.client = self.common.builder()?.cache_bytes(u64::from(self.cache_mib) << 20);
         let usual = |port| Some((Ipv4Addr::LOCALHOST, port).into());
         config.allowed_hosts = self.ports.hosts.allowed(self.ports.http.as_ref());
@@ -164,9 +166,7 @@ impl Gateway {
         };
         (config.domain, config.root) = (self.domain, self.root.to_string());
         (config.ttl, config.serve_stale) = (self.ttl, self.serve_stale);
-        config.tls = self.common.tls.dialer()?.0;
         config.max_connections = within_file_limit(self.max_connections);
-        let mut signals = Signals::to_stop()?;
         let gateway = rimlock_gateway::Gateway::start(config).await.map_err(failure)?;
         let (text, json) = addresses(&gateway);
         let report = if self.common.json { json.to_string() } else { text.trim_end().into() };

@@ -180,6 +180,15 @@ fn a_server_and_a_proxy_come_up_when_their_files_arrive() {
 }
 
 #[test]
+fn a_gateway_comes_up_when_its_files_arrive() {
+    let keys = keys();
+    let mut gateway = keys.start("gateway --http 127.0.0.1:0 --tls late");
+    until("the wait", || gateway.stderr().contains("waiting for the TLS files"));
+    keys.sh("cp -r admin whole; mv whole late").ok();
+    gateway.expect("http://127.0.0.1:");
+}
+
+#[test]
 fn a_server_closes_a_connection_whose_certificate_expires_or_loses_its_authority() {
     let keys = keys();
     keys.sh("rimlock certs init old; rimlock certs issue old bob --out bob
