@@ -55,32 +55,46 @@ fn objection_to(entry: &str) -> Option<String> {
     }
     let why = if entry.contains(|c| c != ' ' && is_blank(c)) {
         "has a no-break space or an invisible character in it"
-    } else if entry.contains(" #") || entry.contains(" //") {
+    } else if [" #", "# ", " //", " /*"].iter().any(|mark| entry.contains(mark)) {
         "seems to have a comment, which needs a # with a space on each side"
+    } else if is_subject(entry) {
+        "seems to be a subject, but a principal is the common name alone"
     } else if is_list(entry) {
         "seems to be a list, but each principal needs a line of its own"
-    } else if entry.starts_with("CN=") || entry.starts_with("/CN=") {
-        "seems to be a subject, but a principal is the common name alone"
+    } else if entry.contains("\\n") {
+        "has a backslash and an n in place of a line break"
+    } else if entry.starts_with(['“', '„', '‘', '«']) {
+        "has typographic quotes"
     } else {
         return None;
     };
     Some(format!("{why}. If the name really is spelt so, put it in double quotes"))
 }
 
-/// A comma before a space and a capital is part of one name, as in `Smith, John`.
+/// Tools print a subject in either order and case, and with or without spaces.
+fn is_subject(entry: &str) -> bool {
+    let mut parts = entry.split([',', '/']).filter_map(|part| part.split_once('='));
+    parts.any(|(key, _)| matches!(key.trim().to_ascii_lowercase().as_str(), "cn" | "subject"))
+}
+
+/// One comma before a space and a capital is part of one name, as in `Smith, John`.
 fn is_list(entry: &str) -> bool {
     let continues_name = |rest: &str| {
         rest.strip_prefix(' ').is_some_and(|word| word.starts_with(char::is_uppercase))
     };
-    entry.contains([';', '"'])
+    entry.contains([';', '"', '，', '、'])
         || entry.starts_with(['[', '\''])
         || entry.starts_with("- ")
+        || entry.starts_with("* ")
+        || entry.matches(',').count() > 1
         || !entry.split(',').skip(1).all(continues_name)
 }
 
-/// White space, and the characters of no width that editors and web pages leave behind.
+/// White space, and the characters of no width that editors, dialogs and web pages leave behind.
 fn is_blank(c: char) -> bool {
-    c.is_whitespace() || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\u{feff}')
+    c.is_whitespace()
+        || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}')
+        || matches!(c, '\u{2060}'..='\u{2069}' | '\u{feff}')
 }
 
 #[cfg(test)]
@@ -95,7 +109,9 @@ mod tests {
             ("alice  # lead", "alice"),
             ("alice\t#\n", "alice"),
             ("\u{a0}alice\u{a0}\u{200b}", "alice"),
+            ("\u{202a}alice\u{202c}", "alice"),
             ("  Bob Smith \n", "Bob Smith"),
+            ("\"C# Team\"", "C# Team"),
             ("Smith, John # finance", "Smith, John"),
             ("guest#EXT#@example.com", "guest#EXT#@example.com"),
             ("\"Build # 1\" # the first", "Build # 1"),
@@ -138,6 +154,15 @@ mod tests {
             (b"[\"alice\"]", "list"),
             (b"- alice", "list"),
             (b"CN=alice", "common name"),
+            (b"cn=alice,dc=example", "common name"),
+            (b"subject=CN = alice", "common name"),
+            (b"DC=com, CN=Users, CN=alice", "common name"),
+            (b"alice# lead", "comment"),
+            (b"* alice", "list"),
+            (b"Alice, Bob, Carol", "list"),
+            (b"alice\\nbob", "line break"),
+            ("“alice”".as_bytes(), "typographic"),
+            ("ali\u{ad}ce".as_bytes(), "invisible"),
         ] {
             let refusal = check("/acl/a", &[b"# Jos\xe9\r\n", line].concat()).unwrap_err();
             let message = refusal.message;
