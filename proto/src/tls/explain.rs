@@ -4,8 +4,9 @@ use std::io;
 
 use tokio_rustls::rustls::{AlertDescription as Alert, CertificateError as Certificate, Error};
 
-const SUPPORTED_SIGNATURES: &str = "an authority must sign with SHA-256 or stronger, and with a \
-    key of ECDSA P-256 or P-384 (not P-521), Ed25519, or RSA of at least 2048 bits";
+const SUPPORTED_SIGNATURES: &str = "an authority must sign with ECDSA P-256 or P-384 (not P-521) \
+    and SHA-256 or SHA-384 (not SHA-512), with Ed25519, or with a plain RSA key of at least 2048 \
+    bits and SHA-256 or stronger";
 
 /// A handshake has failed.
 pub(super) fn failure(error: &io::Error) -> io::Error {
@@ -20,8 +21,13 @@ pub(super) fn lapse(error: &Error) -> String {
 
 fn advice(error: Option<&Error>) -> &'static str {
     match error {
-        Some(Error::InvalidCertificate(Certificate::UnknownIssuer | Certificate::BadSignature)) => {
+        Some(Error::InvalidCertificate(Certificate::UnknownIssuer)) => {
             "the peer's certificate is not signed by an authority in our ca.crt"
+        }
+        // A signature by a key that is too short counts as a bad one.
+        Some(Error::InvalidCertificate(Certificate::BadSignature)) => {
+            "the peer's certificate is not signed by an authority in our ca.crt, or its \
+             authority's RSA key has fewer than 2048 bits"
         }
         Some(Error::InvalidCertificate(
             Certificate::NotValidForName | Certificate::NotValidForNameContext { .. },

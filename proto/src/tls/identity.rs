@@ -136,7 +136,8 @@ fn certified_key(
     let key = pem::key(key_file).map_err(|why| Problem::new(KEY, why))?;
     let key = provider().key_provider.load_private_key(key).map_err(|_| {
         let why = "this kind or size of key is not supported: use ECDSA P-256 or P-384 (not P-521), \
-                   Ed25519, or RSA of 2048 to 4096 bits";
+                   Ed25519, or RSA of 2048 to 4096 bits. An ECDSA key must name its curve and \
+                   include its public key";
         Problem::new(KEY, why)
     })?;
     let certified = CertifiedKey::new(chain, key);
