@@ -13,7 +13,7 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, date_time_ymd,
 };
-use rimlock_proto::Endpoint;
+use rimlock_proto::{Endpoint, tls::authority_with_key};
 
 use crate::exit::{CONDITION, Failure, Result};
 
@@ -96,8 +96,10 @@ fn issue(ca: &Path, name: &str, out: &Path, hosts: &[Endpoint], days: u32) -> Re
         read("ca.crt")?,
         KeyPair::from_pem(&read("ca.key")?).map_err(|error| unusable("ca.key", &error))?,
     );
-    let issuer =
-        Issuer::from_ca_cert_pem(&authority, key).map_err(|error| unusable("ca.crt", &error))?;
+    // During a rotation the file is a bundle, whose first certificate may be another authority's.
+    let own = authority_with_key(authority.as_bytes(), key.public_key_raw())
+        .map_err(|why| unusable("ca.crt", &why))?;
+    let issuer = Issuer::from_ca_cert_der(&own, key).map_err(|error| unusable("ca.crt", &error))?;
 
     // Only a certificate with a host can pass for a server's.
     let mut params = params(name, hosts.iter().map(|host| host.host().to_owned()).collect(), days)?;

@@ -105,6 +105,17 @@ fn an_authority_that_is_joined_on_without_a_newline_or_with_a_mark_counts() {
 }
 
 #[test]
+fn a_certificate_is_issued_in_the_name_of_the_authority_whose_key_signs_it() {
+    let keys = keys();
+    keys.sh("rimlock certs init old; cat old/ca.crt ca/ca.crt >both; mv both ca/ca.crt
+             rimlock certs issue ca rimlock-admin --out newer; cp ca/ca.key old/")
+        .ok();
+    let _server = start_server(&keys, "");
+    keys.run("init --tls newer").ok();
+    keys.run("certs issue old alice --out alice").fails(2, "goes with the key");
+}
+
+#[test]
 fn a_certificate_that_peers_would_refuse_never_replaces_a_good_one() {
     let keys = keys();
     let http = free_address();

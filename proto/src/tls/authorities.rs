@@ -8,8 +8,22 @@ use tokio_rustls::rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
     server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
+use x509_parser::parse_x509_certificate;
 
 use super::{pem, provider};
+
+/// The certificate in the PEM `bundle` that has `public_key`, or why there is none.
+pub fn authority_with_key(
+    bundle: &[u8],
+    public_key: &[u8],
+) -> Result<CertificateDer<'static>, String> {
+    let has_key = |der: &CertificateDer<'static>| {
+        parse_x509_certificate(der)
+            .is_ok_and(|(_, parsed)| *parsed.public_key().subject_public_key.data == *public_key)
+    };
+    let found = pem::certificates(bundle)?.into_iter().find(has_key);
+    found.ok_or_else(|| "none of its certificates goes with the key".to_owned())
+}
 
 /// The part that a certificate's holder plays in a connection.
 #[derive(Clone)]

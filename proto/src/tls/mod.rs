@@ -16,6 +16,7 @@ use std::{
 };
 
 use authorities::Side;
+pub use authorities::authority_with_key;
 use files::{Files, Loaded};
 use peer::{Peer, Reviewed};
 use principal::principal_of;
