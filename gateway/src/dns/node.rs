@@ -64,6 +64,11 @@ impl Node {
         }
     }
 
+    /// Whether it is a directory with no files.
+    pub fn is_vacant(&self) -> bool {
+        matches!(self, Self::Directory(files) if files.is_empty())
+    }
+
     /// The value of a file, or the values of a directory's files with their names.
     pub fn values(&self) -> impl Iterator<Item = (Option<&str>, &Value)> {
         let own = match self {

@@ -17,10 +17,13 @@ const MAX_STEPS: usize = 256;
 /// `name` is the path that the labels spell under `root`, in lower case. A node at that very path
 /// comes first. Otherwise every directory that matches is tried, always in the same order, since
 /// resolvers change the case of a question and keep one answer for all cases.
+///
+/// A directory with no files comes last, since it may only be left over from earlier members.
 pub(super) async fn search(client: &Client, root: &Path, name: &Path) -> Result<Option<Found>> {
-    if let Some(found) = read(client, name).await? {
-        return Ok(Some(found));
-    }
+    let mut vacant = match read(client, name).await? {
+        Some(found) if !found.node.is_vacant() => return Ok(Some(found)),
+        other => other,
+    };
     let below_root = name.as_str()[root.as_str().len()..].split('/');
     let labels = Vec::from_iter(below_root.filter(|label| !label.is_empty()));
     // Each is a node, and the number of labels that lead to it. The last is tried first.
@@ -31,13 +34,14 @@ pub(super) async fn search(client: &Client, root: &Path, name: &Path) -> Result<
             // A resolver that asks label by label must not be told that nothing is below.
             let empty =
                 || Found { path: name.clone(), node: Arc::new(Node::Directory(Vec::new())) };
-            return Ok(is_part_of_a_name.then(empty));
+            return Ok(vacant.or_else(|| is_part_of_a_name.then(empty)));
         };
         if used == labels.len() {
             match read(client, &path).await? {
-                None => continue,
-                found => return Ok(found),
+                Some(found) if !found.node.is_vacant() => return Ok(Some(found)),
+                other => vacant = vacant.or(other),
             }
+            continue;
         }
         let names = match children(client, &path, ListOptions::new()).await {
             Ok(entries) => entries.into_iter().map(|entry| entry.name).collect(),

@@ -161,6 +161,18 @@ async fn a_name_resolves_however_its_path_is_spelled() {
 }
 
 #[tokio::test]
+async fn a_directory_that_its_members_have_left_hides_no_other_spelling() {
+    let (_cell, client, door) = start().await;
+    client.put("/svc/billing/a", "10.0.0.1:80").await.unwrap();
+    client.delete("/svc/billing/a").await.unwrap();
+    client.mkdir("/svc/Billing").await.unwrap();
+    assert_eq!(door.dig("billing.svc.rimlock", A).await, "");
+    client.put("/svc/BILLING/a", "10.0.0.2:80").await.unwrap();
+    assert_eq!(door.dig("billing.svc.rimlock", A).await, "10.0.0.2");
+    assert_eq!(door.dig("a.billing.svc.rimlock", A).await, "10.0.0.2");
+}
+
+#[tokio::test]
 async fn a_value_is_served_where_it_is_unambiguous_and_otherwise_reported() {
     let (_cell, client, door) = start().await;
     for (name, value) in [
