@@ -50,9 +50,11 @@ impl<'a> Members<'a> {
     }
 
     /// The host for which the node's name is an alias, if all its members are host names. An alias
-    /// can have no TXT record, so a file that holds more than a host and a port is never one.
+    /// can have no TXT record, so a file that holds more than a host and a port is never one. Nor is
+    /// a directory of settings, of which some happen to look like host names.
     pub fn alias(&self) -> Option<Name> {
-        if self.ips().next().is_some() {
+        let others = self.omissions.iter().filter(|other| other.reason == Reason::NoAddress);
+        if self.ips().next().is_some() || others.count() >= self.all.len() {
             return None;
         }
         if let Node::File(value) = self.node {

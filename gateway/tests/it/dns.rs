@@ -240,6 +240,17 @@ async fn a_name_is_an_alias_for_every_type_or_for_none() {
 }
 
 #[tokio::test]
+async fn a_directory_is_an_alias_only_if_it_mostly_holds_host_names() {
+    let (_cell, client, door) = start().await;
+    client.put("/app/mode", "production").await.unwrap();
+    client.put("/app/site", "two.example").await.unwrap();
+    assert_eq!(door.dig("app.rimlock", TXT).await, "production, two.example");
+    assert_eq!(door.dig("app.rimlock", A).await, "192.0.2.2");
+    client.put("/app/spare", "two.example").await.unwrap();
+    assert_eq!(door.dig("app.rimlock", A).await, "192.0.2.2, two.example.");
+}
+
+#[tokio::test]
 async fn a_directory_leads_to_each_of_its_host_names() {
     let (_cell, client, door) = start().await;
     client.put("/web/a", "two.example:80").await.unwrap();
