@@ -42,6 +42,7 @@ pub struct Process {
     pub state: State,
     pub parent: Pid,
     pub group: Pid,
+    pub ignores_hangup: bool,
 }
 
 impl Process {
@@ -61,12 +62,15 @@ impl Process {
             ("Z" | "X", "0" | "1") => State::Zombie,
             _ => State::Waiting,
         };
+        // The lowest bit of this mask stands for HUP.
+        let ignored_signals: u64 = field(33)?.trim_end().parse().ok()?;
         Some(Self {
             id: ProcessId { pid: parse_pid(pid)?, started: field(22)?.parse().ok()? },
             name: name.to_owned(),
             state,
             parent: parse_pid(field(4)?)?,
             group: parse_pid(field(5)?)?,
+            ignores_hangup: ignored_signals & 1 != 0,
         })
     }
 
@@ -194,8 +198,9 @@ mod tests {
     use super::*;
 
     fn parse(name: &[u8], state: char, threads: u32) -> Process {
-        let rest = format!(") {state} 7 8 9 0 -1 0 0 0 0 0 0 0 0 0 20 0 {threads} 0 555 0 0\n");
-        Process::parse(&[b"42 (", name, rest.as_bytes()].concat()).unwrap()
+        let rest = format!(") {state} 7 8 9 0 -1 0 0 0 0 0 0 0 0 0 20 0 {threads} 0 555");
+        let signals = b" 0 0 0 0 0 0 0 0 0 0 5 0 0\n";
+        Process::parse(&[b"42 (", name, rest.as_bytes(), signals].concat()).unwrap()
     }
 
     #[test]
@@ -205,6 +210,7 @@ mod tests {
         assert_eq!(process.parent, Pid::from_raw(7));
         assert_eq!(process.group, Pid::from_raw(8));
         assert_eq!(process.state, State::Waiting);
+        assert!(process.ignores_hangup);
     }
 
     #[test]

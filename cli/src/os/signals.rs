@@ -25,7 +25,7 @@ impl Signals {
     pub fn to_forward() -> io::Result<Self> {
         let mut signals = vec![SIGTERM, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH];
         // Catching it would undo `nohup`, for the command too.
-        if with_action(SIGHUP, Action::Ignore, |before| !matches!(before, SigHandler::SigIgn))? {
+        if !hangup_is_ignored()? {
             signals.push(SIGHUP);
         }
         Self::new(&signals)
@@ -60,6 +60,11 @@ impl Signals {
             }
         }
     }
+}
+
+/// Whether this process runs under `nohup`, as the commands that it starts then do.
+pub(super) fn hangup_is_ignored() -> io::Result<bool> {
+    with_action(SIGHUP, Action::Ignore, |before| matches!(before, SigHandler::SigIgn))
 }
 
 /// Whether this is how people ask a process to end.

@@ -94,6 +94,21 @@ impl Tree {
         members
     }
 
+    /// The members of the command's group that are not under `nohup`, if any member is. A process is
+    /// under `nohup` if it or one of its ancestors in the group ignores HUP.
+    pub fn group_beside_nohup(&self) -> Option<Vec<Process>> {
+        let mut under_nohup = HashSet::new();
+        let mut others = Vec::new();
+        for member in self.members().into_iter().filter(|member| Some(member.group) == self.group) {
+            if member.ignores_hangup || under_nohup.contains(&member.parent) {
+                under_nohup.insert(member.id.pid);
+            } else {
+                others.push(member);
+            }
+        }
+        (!under_nohup.is_empty()).then_some(others)
+    }
+
     pub fn signal_group(&mut self, signal: Signal) {
         self.group.take_if(|group| killpg(*group, signal).is_err());
     }

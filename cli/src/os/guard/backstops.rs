@@ -42,25 +42,33 @@ impl ContinueTimer {
     }
 }
 
-/// Has the kernel kill `group` when this process ends, however it ends.
+/// While it is armed, the kernel kills a process group when this process ends, however it ends.
 ///
 /// A socket can be set to signal a process group when its peer closes. Both sockets of a pair are
 /// set so and left open, and whichever the kernel closes first sets off the other.
-#[allow(unsafe_code)]
-pub fn kill_group_on_exit(group: Pid) -> io::Result<()> {
-    /// The libc crate lacks it.
-    const F_SETSIG: libc::c_int = 10;
-    let settings = [
-        (libc::F_SETOWN, -group.as_raw()),
-        (F_SETSIG, libc::SIGKILL),
-        (libc::F_SETFL, libc::O_ASYNC),
-    ];
-    let pair = &*Box::leak(Box::new(UnixStream::pair()?));
-    for socket in [&pair.0, &pair.1] {
-        for (command, value) in settings {
-            // SAFETY: the socket is open, and each of these commands takes an integer.
+pub struct KillOnExit(&'static (UnixStream, UnixStream));
+
+impl KillOnExit {
+    pub fn arm(group: Pid) -> io::Result<Self> {
+        /// The libc crate lacks it.
+        const F_SETSIG: libc::c_int = 10;
+        let armed = Self(Box::leak(Box::new(UnixStream::pair()?)));
+        armed.set(libc::F_SETOWN, -group.as_raw())?;
+        armed.set(F_SETSIG, libc::SIGKILL)?;
+        armed.set(libc::F_SETFL, libc::O_ASYNC)?;
+        Ok(armed)
+    }
+
+    pub fn disarm(self) {
+        self.set(libc::F_SETFL, 0).expect("an open socket's flags can be cleared");
+    }
+
+    #[allow(unsafe_code)]
+    fn set(&self, command: libc::c_int, value: libc::c_int) -> io::Result<()> {
+        for socket in [&self.0.0, &self.0.1] {
+            // SAFETY: the socket is open, and each command that is used here takes an integer.
             Errno::result(unsafe { libc::fcntl(socket.as_raw_fd(), command, value) })?;
         }
+        Ok(())
     }
-    Ok(())
 }

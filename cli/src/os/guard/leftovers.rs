@@ -10,7 +10,8 @@ const TERM_PATIENCE: Duration = Duration::from_secs(2);
 /// Which of a command's descendants must end with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
-    /// Those that are still in its process group. The others are daemons, and live on.
+    /// Those that are still in its process group, and not under `nohup`. The others are daemons,
+    /// and live on.
     Group,
     Tree,
 }

@@ -33,7 +33,7 @@ use super::{
     protocol::{AtDeadline, Order, Report, Start, Terms},
     spawn,
 };
-use crate::os::{Signals, children, procfs::Process, tree::Tree};
+use crate::os::{Signals, children, procfs::Process, signals::hangup_is_ignored, tree::Tree};
 
 /// Timers stand still while the machine is suspended, so the clock is read this often. A frozen
 /// tree is checked as often.
@@ -134,10 +134,14 @@ struct Guard {
     start: Start,
     /// The signal mask that the wrapper was started with, which children get.
     inherited_mask: SigSet,
+    /// If the wrapper itself runs under `nohup`, ignoring HUP marks no process as a daemon.
+    is_under_nohup: bool,
     signals: Signals,
     /// Where the kernel refuses a timer, only the wrapper can continue a paused guard.
     #[cfg(target_os = "linux")]
     continue_timer: Option<backstops::ContinueTimer>,
+    #[cfg(target_os = "linux")]
+    kill_on_exit: Option<backstops::KillOnExit>,
     clock: Clock,
     deadline: Time,
     tree: Tree,
@@ -167,9 +171,12 @@ impl Guard {
             deadline: Time::ZERO + start.deadline,
             start,
             inherited_mask,
+            is_under_nohup: hangup_is_ignored()?,
             signals,
             #[cfg(target_os = "linux")]
             continue_timer: backstops::ContinueTimer::new().ok(),
+            #[cfg(target_os = "linux")]
+            kill_on_exit: None,
             clock: Clock::default(),
             tree: Tree::new()?,
             command: CommandState::NotStarted,
@@ -189,6 +196,9 @@ impl Guard {
 
     async fn finish(&mut self, end: End) {
         let mut survivors = if end == End::Cleared { Vec::new() } else { self.tree.kill() };
+        // Only daemons may still be running in the group.
+        #[cfg(target_os = "linux")]
+        self.kill_on_exit.take().into_iter().for_each(backstops::KillOnExit::disarm);
         let killed = end == End::KillCommand;
         if killed || !self.succeeded {
             self.run_hook(&mut survivors).await;
@@ -264,8 +274,13 @@ impl Guard {
                 self.command = CommandState::Running(pid);
                 self.tree.set_group(pid);
                 #[cfg(target_os = "linux")]
-                if let Err(error) = backstops::kill_group_on_exit(pid) {
-                    self.notify(format!("cannot tie the command's group to its guard: {error}"));
+                match backstops::KillOnExit::arm(pid) {
+                    Ok(armed) => self.kill_on_exit = Some(armed),
+                    Err(error) => {
+                        self.notify(format!(
+                            "cannot tie the command's group to its guard: {error}"
+                        ));
+                    }
                 }
                 self.wrapper.send(&Report::Started(pid.as_raw()));
             }
@@ -285,7 +300,10 @@ impl Guard {
         if self.tree.is_empty() {
             return Some(End::Cleared);
         }
-        if scope == Scope::Group && !self.tree.has_group() {
+        let may_have_daemons = scope == Scope::Group && !self.is_under_nohup;
+        let beside_daemons = may_have_daemons.then(|| self.tree.group_beside_nohup()).flatten();
+        let has_only_daemons = beside_daemons.as_ref().is_some_and(Vec::is_empty);
+        if scope == Scope::Group && (has_only_daemons || !self.tree.has_group()) {
             // Frozen daemons are let go only once the lock has turned out safe.
             return (!self.tree.is_frozen()).then_some(End::Cleared);
         }
@@ -297,13 +315,19 @@ impl Guard {
             (Step::Wait, _) => {}
             (Step::Term, Scope::Group) => {
                 self.notify("stopping what the command left in its process group".into());
-                self.tree.signal_group(SIGTERM);
+                match beside_daemons {
+                    Some(members) => signal_each(&members, SIGTERM),
+                    None => self.tree.signal_group(SIGTERM),
+                }
             }
             (Step::Term, Scope::Tree) => {
                 self.notify("stopping the processes that the command left behind".into());
                 self.tree.signal_all(SIGTERM);
             }
-            (Step::Kill, Scope::Group) => self.tree.kill_group(),
+            (Step::Kill, Scope::Group) => match beside_daemons {
+                Some(members) => signal_each(&members, SIGKILL),
+                None => self.tree.kill_group(),
+            },
             (Step::Kill, Scope::Tree) => return Some(End::KillLeftovers),
         }
         None
@@ -434,6 +458,12 @@ impl Guard {
             _ = self.signals.next() => {}
             () = tokio::time::sleep(longest) => {}
         }
+    }
+}
+
+fn signal_each(processes: &[Process], signal: Signal) {
+    for process in processes {
+        let _ = process.id.signal(signal);
     }
 }
 

@@ -225,6 +225,25 @@ fn the_daemon_of_a_successful_command_lives_on_and_holds_nothing_of_ours() {
 }
 
 #[test]
+fn a_daemon_under_nohup_outlives_a_successful_command_and_a_plain_background_job_does_not() {
+    let dev = Dev::start();
+    write(&dev, "loop", "trap '' TERM; echo $$ > $1; while echo >> $1.log; do sleep 0.01; done");
+    let job = "exec > /dev/null 2>&1; echo $PPID > guard; nohup sh loop daemon & sh loop plain &
+        until [ -s daemon -a -s plain ]; do sleep 0.01; done";
+    write(&dev, "job", job);
+    dev.run("lock /l -- sh job").ok();
+    assert!(!is_alive(&dev.read("plain")));
+    until("the guard to end", || !is_alive(&dev.read("guard")));
+    let written = dev.read("daemon.log").len();
+    until("the daemon to write", || dev.read("daemon.log").len() > written + 1);
+    signal(&dev, "daemon", SIGKILL);
+
+    // Here every descendant ignores HUP, which tells nothing about it.
+    dev.sh("rm daemon plain; nohup rimlock lock /l -- sh job").ok();
+    until("the background job to end", || !is_alive(&dev.read("plain")));
+}
+
+#[test]
 fn a_command_gets_the_descriptors_and_signal_mask_of_the_wrapper() {
     let dev = Dev::start();
     let look = "grep -h -e SigBlk -e three /proc/self/status /dev/fd/3 3< file";
