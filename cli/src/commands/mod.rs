@@ -211,7 +211,10 @@ impl Command {
     /// What is logged unless RIMLOCK_LOG says otherwise.
     pub fn default_log(&self) -> &'static str {
         match self {
-            Self::Master(_) | Self::Proxy(_) | Self::Gateway(_) => "warn,rimlock=info,openraft=off",
+            // hickory would warn of each malformed query.
+            Self::Master(_) | Self::Proxy(_) | Self::Gateway(_) => {
+                "warn,rimlock=info,openraft=off,hickory_proto=error"
+            }
             // Its servers lose each other only as it stops.
             _ => "warn,openraft=off,rimlock_consensus::peer=error",
         }

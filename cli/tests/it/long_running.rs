@@ -18,9 +18,13 @@ use crate::{
 
 /// What the gateway at `address` serves for `path`. It is empty while the gateway is not up.
 fn fetch(address: &str, path: &str) -> String {
+    get(address, &format!("/v1/file{path}"))
+}
+
+fn get(address: &str, target: &str) -> String {
     let mut reply = String::new();
     if let Ok(mut stream) = TcpStream::connect(address) {
-        write!(stream, "GET /v1/file{path} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
+        write!(stream, "GET {target} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
         stream.read_to_string(&mut reply).unwrap();
     }
     reply
@@ -128,6 +132,32 @@ fn after_a_restore_commands_follow_the_new_cell_or_exit_with_the_cause() {
         "{refused:?}"
     );
     assert_eq!(RUNTIME.block_on(leaseless.reconnect().get("/config")).unwrap().contents, "after");
+}
+
+#[test]
+fn a_proxy_that_lists_itself_follows_a_restore_into_fewer_partitions_and_lacks_no_lease() {
+    let mut cell = Cell::blank(1, "");
+    let server = cell.user.endpoints.clone();
+    cell.user.sh("rimlock init --partitions 3 && rimlock put /a kept && rimlock backup saved").ok();
+    let [address, http] = [(); 2].map(|()| free_address());
+    let options = format!("--listen {address} --http {http} --endpoints {server},{address}");
+    let mut proxy = cell.user.start(&format!("proxy --lease 2s {options}"));
+    let through_proxy = User::of(&address);
+    until("the proxy", || through_proxy.run("get /a").stdout == "kept");
+
+    cell.kill(0);
+    fs::remove_dir_all(cell.user.file("data0")).unwrap();
+    let leases = || {
+        let metrics = get(&http, "/metrics");
+        let gauges = metrics.lines().filter(|line| line.starts_with("rimlock_proxy_has_lease{"));
+        gauges.filter_map(|line| line.rsplit(' ').next()).collect::<String>()
+    };
+    until("the leases to lapse", || leases() == "000");
+    cell.restart(0);
+    cell.user.sh("rimlock init --from-backup saved --partitions 1 && rimlock put /a new").ok();
+    proxy.expect("has been replaced by cell");
+    until("the new cell", || through_proxy.run("get /a").stdout == "new");
+    until("every gauge", || leases() == "111");
 }
 
 #[test]
