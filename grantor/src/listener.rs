@@ -88,7 +88,7 @@ impl Serving {
         if let Some(socket) = listener.udp {
             self.spawn(crate::datagrams::serve(socket, backend.clone()));
         }
-        let opening = net::incoming(listener.tcp).filter_map(async |accepted| {
+        let opening = net::incoming(listener.tcp).filter_map(|accepted| async move {
             if let Err(error) = &accepted {
                 // Most likely no file descriptor is left, and trying again at once would spin.
                 tracing::warn!("cannot accept a connection: {error}");
