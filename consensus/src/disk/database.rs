@@ -94,7 +94,11 @@ pub(super) fn recover(path: &Path, marked_commit: u64) -> io::Result<Recovered> 
     // fjall would build on that: it would write to the journal, and delete the older tables.
     sync_names(path)?;
     journal::repair(path, marked_commit)?;
-    let (database, keyspace) = open(path)?;
+    let (database, keyspace) = open(path).map_err(|error| match error.kind() {
+        // fjall seeks back from a table's end to its trailer, which Linux refuses if it is too short.
+        io::ErrorKind::InvalidInput => io::Error::other(format!("a table is cut short: {error}")),
+        _ => error,
+    })?;
     let commit = last_commit(&keyspace)?;
     if commit < marked_commit {
         return Err(lost_commits(commit, marked_commit));
