@@ -26,7 +26,7 @@ use loyalty::Loyalty;
 use openraft::{
     Instant as _, LogIdOptionExt,
     async_runtime::WatchReceiver,
-    errors::Fatal,
+    errors::{Fatal, RaftError},
     raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest},
 };
 pub(crate) use pace::preference;
@@ -195,6 +195,24 @@ impl Group {
             self.loyalty.lock().hear(Instant::now(), line);
         }
         Ok(request)
+    }
+
+    /// Has openraft take a new master's vote by itself, before any of that master's entries.
+    ///
+    /// openraft sends the answers that wait for the disk in order. A heartbeat that came with the first
+    /// entries would wait for the vote, and so for their sync, and the master would send no other.
+    pub async fn accept_master(&self, vote: Vote) -> Result<(), RaftError<Types>> {
+        if Some(vote) > self.vote() {
+            let empty = AppendEntriesRequest {
+                vote,
+                prev_log_id: None,
+                entries: Vec::new(),
+                leader_commit: None,
+            };
+            // The master's own request gets the same refusal, if there is one.
+            self.raft.append_entries(empty).await?.ok();
+        }
+        Ok(())
     }
 
     /// Says whether the master has just hung up. If so, this replica is now free to vote.

@@ -83,6 +83,7 @@ async fn answer(
     Ok(match request {
         Request::Append(request) => {
             let request = group.hear(Wire::from_wire(request)?, &line)?;
+            group.accept_master(request.vote).await?;
             let response = group.raft.append_entries(request).await?;
             Answer::Append(pb::AppendReply {
                 higher_vote: match &response {
