@@ -90,6 +90,7 @@ def test_html_in_names_and_contents_stays_text(cell: Cell, page: Page) -> None:
 def test_it_says_which_parts_need_an_admin(private_cell: Cell, blank_page: Page) -> None:
     cell, page, admin = private_cell, blank_page, private_cell.tls("rimlock-admin")
     cell.ask("put", "/secret", "hush", *admin)
+    cell.ask("put", "/acl/nobody", "# Only admins", *admin)
     cell.ask("acl", "set", "/secret", "--read", "nobody", *admin)
     holder = cell.rimlock("lock", "/job", *cell.tls("door"), "--", "sleep", "300")
     page.goto(f"http://{cell.http}/")
