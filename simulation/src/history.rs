@@ -45,6 +45,8 @@ pub struct Stay {
     pub partition: PartitionId,
     /// When it ended, if it has.
     pub ended: Option<Duration>,
+    /// Whether the session has made a change there. Until then it holds nothing.
+    pub used: bool,
 }
 
 /// The states of one thing, each from the time at which it committed. At first it is absent.
@@ -82,10 +84,16 @@ impl History {
                 let id = record.as_ref().and_then(|record| SessionId::from_bytes(&record.id).ok());
                 let session = id.unwrap_or_default().to_string();
                 let stay = self.stays.entry((partition, key.to_vec()));
-                let stay = stay.or_insert(Stay { session, partition, ended: None });
+                let stay = stay.or_insert(Stay { session, partition, ended: None, used: false });
                 if record.is_none_or(|record| record.ended.is_some()) {
                     stay.ended.get_or_insert(now);
                 }
+            }
+            b't' => {
+                // An answer's key has its session's join number, and sorts after the session's key.
+                let session = [b"s", &key[1..9]].concat();
+                self.stays.entry((partition, session)).and_modify(|stay| stay.used = true);
+                return false;
             }
             b'a' => {
                 let meta = value.and_then(|value| MetaRecord::decode(value).ok());

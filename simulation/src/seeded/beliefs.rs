@@ -183,7 +183,10 @@ impl Run {
             for stay in history.stays().filter(|stay| stay.session == state.session) {
                 let Some(ended) = stay.ended else { continue };
                 let Some(died) = state.died.filter(|&died| died < ended) else {
-                    ensure(self.climate == Climate::Storm, Promise::LocksOutliveOutages, || {
+                    // A master may log a join and die before its answer. The client then has no
+                    // lease to hurry for, and joins again.
+                    let may_end = self.climate == Climate::Storm || !stay.used;
+                    ensure(may_end, Promise::LocksOutliveOutages, || {
                         format!("{user} lost {stay:?}")
                     })?;
                     continue;

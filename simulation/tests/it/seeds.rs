@@ -6,6 +6,8 @@ use rimlock_simulation::{
     seeded::{Promise, Tally, plan, run},
 };
 
+use crate::support::{User, both_ways};
+
 const SEEDS: u64 = 200;
 
 #[test]
@@ -55,6 +57,18 @@ fn a_proxy_that_grants_more_than_it_holds_is_caught() {
         (plan.proxy.leases, plan.proxy.skip_lease_cap) = (plan.master.leases, true);
     });
     assert!(matches!(breach, Some(Promise::NeverStale | Promise::OneHolder)), "{breach:?}");
+}
+
+#[test]
+fn a_stay_counts_as_used_from_its_first_change() {
+    both_ways(async |cell, way| {
+        let user = User::new(&cell, "c", way).await;
+        let used = || cell.history().stays().filter(|stay| stay.used).count();
+        user.get("/f").await.unwrap_err();
+        assert_eq!(used(), 0);
+        user.put("/f", "").await.unwrap();
+        assert_eq!(used(), 1);
+    });
 }
 
 #[test]
