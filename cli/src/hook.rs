@@ -1,7 +1,7 @@
 //! Shell commands that options name, such as `--check`.
 
 use std::{
-    ffi::OsStr,
+    ffi::{OsStr, OsString},
     io,
     os::{fd::AsFd, unix::process::CommandExt},
     process::{Command, ExitStatus, Stdio},
@@ -35,12 +35,11 @@ pub fn usable_output(stream: impl AsFd) -> Stdio {
 }
 
 /// A [`shell`] command that can be run many times.
-pub struct Hook(Command);
-
-impl From<Command> for Hook {
-    fn from(command: Command) -> Self {
-        Self(command)
-    }
+pub struct Hook {
+    line: OsString,
+    environment: Vec<(OsString, OsString)>,
+    /// Whether a run goes on when this process is killed.
+    outlives_process: bool,
 }
 
 /// Kills a hook that is given up on, with whatever it has started.
@@ -56,16 +55,21 @@ impl Hook {
     /// How long a probe may take before it counts as failed.
     const PROBE_PATIENCE: Duration = Duration::from_secs(10);
 
+    /// A hook that is killed with this process. Left running, it would have no time limit, and could
+    /// act after the lock has passed or after a newer run.
     pub fn new(line: &OsStr, environment: &[(&str, String)]) -> Self {
-        let mut command = shell(line);
-        command.envs(environment.iter().cloned());
-        Self(command)
+        let environment = environment.iter().map(|(name, value)| (name.into(), value.into()));
+        Self { line: line.into(), environment: environment.collect(), outlives_process: false }
+    }
+
+    /// A hook that finishes even if this process is killed, as `--on-lost` must.
+    pub fn lasting(line: &OsStr, environment: &[(OsString, OsString)]) -> Self {
+        Self { line: line.into(), environment: environment.into(), outlives_process: true }
     }
 
     /// Runs it, and reports a failure under the name of its `option`.
-    pub async fn run(&mut self, option: &str) -> bool {
-        self.0.stdout(usable_output(io::stdout()));
-        match self.status().await {
+    pub async fn run(&self, option: &str) -> bool {
+        match self.status(usable_output(io::stdout())).await {
             Ok(status) if status.success() => return true,
             Ok(status) => say(format_args!("{option} failed ({status})")),
             Err(error) => say(format_args!("cannot run {option}: {error}")),
@@ -74,15 +78,19 @@ impl Hook {
     }
 
     /// Whether it succeeds in time. Its standard output is dropped.
-    pub async fn probe(&mut self) -> bool {
-        self.0.stdout(Stdio::null());
-        let status = tokio::time::timeout(Self::PROBE_PATIENCE, self.status()).await;
+    pub async fn probe(&self) -> bool {
+        let status = tokio::time::timeout(Self::PROBE_PATIENCE, self.status(Stdio::null())).await;
         matches!(status, Ok(Ok(status)) if status.success())
     }
 
-    async fn status(&mut self) -> io::Result<ExitStatus> {
-        self.0.stderr(usable_output(io::stderr()));
-        let mut running = Running(Child::spawn(&mut self.0)?);
+    async fn status(&self, stdout: Stdio) -> io::Result<ExitStatus> {
+        let mut command = shell(&self.line);
+        command.envs(self.environment.iter().cloned());
+        command.stdout(stdout).stderr(usable_output(io::stderr()));
+        let mut running = Running(match self.outlives_process {
+            true => Child::spawn(&mut command)?,
+            false => Child::spawn_dependent(command)?,
+        });
         Ok(running.0.wait().await)
     }
 }

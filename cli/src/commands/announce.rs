@@ -124,7 +124,7 @@ impl Announce {
 
     async fn check(&self, healthy: watch::Sender<bool>) -> Infallible {
         let Some(line) = &self.check else { return std::future::pending().await };
-        let mut check = Hook::new(line, &[]);
+        let check = Hook::new(line, &[]);
         let path = &self.path;
         let mut passed = None;
         loop {

@@ -158,9 +158,9 @@ impl Elect {
 
     async fn publish_when_ready(&self, leadership: &Leadership) -> Result {
         let Some(line) = &self.ready else { return Ok(()) };
-        let mut ready = Hook::new(line, &environment(leadership.lock()));
+        let ready = Hook::new(line, &environment(leadership.lock()));
         loop {
-            self.await_ready(&mut ready).await?;
+            self.await_ready(&ready).await?;
             match leadership.publish(self.value.as_bytes()).await {
                 Err(Error::Unavailable(_) | Error::OutcomeUnknown(_)) => {}
                 // The wrapper reports a lost lock itself.
@@ -172,7 +172,7 @@ impl Elect {
     }
 
     /// A winner that never gets ready must not keep the other candidates out for ever.
-    async fn await_ready(&self, ready: &mut Hook) -> Result {
+    async fn await_ready(&self, ready: &Hook) -> Result {
         let succeeds = async {
             while !ready.probe().await {
                 sleep(READY_INTERVAL).await;

@@ -20,6 +20,8 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::Signals;
+#[cfg(target_os = "linux")]
+use super::kill_on_exit::KillOnExit;
 
 /// The children that have been started and not yet reaped. Reaping holds this lock, so whoever
 /// finds a pid here knows that no other process has been given it.
@@ -75,6 +77,8 @@ pub(super) fn any_exist() -> bool {
 pub struct Child {
     pid: Pid,
     exit: oneshot::Receiver<ExitStatus>,
+    #[cfg(target_os = "linux")]
+    kill_on_exit: Option<KillOnExit>,
 }
 
 impl Child {
@@ -85,7 +89,24 @@ impl Child {
         let pid = Pid::from_raw(command.spawn()?.id() as i32);
         let (waiter, exit) = oneshot::channel();
         running.insert(pid, waiter);
-        Ok(Self { pid, exit })
+        Ok(Self {
+            pid,
+            exit,
+            #[cfg(target_os = "linux")]
+            kill_on_exit: None,
+        })
+    }
+
+    /// As [`spawn`](Self::spawn), but Linux kills the child's group if this process ends before
+    /// the child does.
+    pub fn spawn_dependent(mut command: Command) -> io::Result<Self> {
+        #[cfg(target_os = "linux")]
+        {
+            let kill_on_exit = Some(KillOnExit::arm_for(&mut command)?);
+            Ok(Self { kill_on_exit, ..Self::spawn(&mut command)? })
+        }
+        #[cfg(not(target_os = "linux"))]
+        Self::spawn(&mut command)
     }
 
     /// Signals the child's group, unless the child has ended.
@@ -98,6 +119,10 @@ impl Child {
 
     /// Waits for the child to end. It may be awaited to its end only once.
     pub async fn wait(&mut self) -> ExitStatus {
-        (&mut self.exit).await.expect("a listed child is unlisted only to send its status")
+        let status = (&mut self.exit).await;
+        // Only daemons may still be running in the group.
+        #[cfg(target_os = "linux")]
+        self.kill_on_exit.take().into_iter().for_each(KillOnExit::disarm);
+        status.expect("a listed child is unlisted only to send its status")
     }
 }

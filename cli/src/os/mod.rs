@@ -4,6 +4,8 @@ mod children;
 mod files;
 mod guard;
 mod job;
+#[cfg(target_os = "linux")]
+mod kill_on_exit;
 mod procfs;
 mod signals;
 mod terminal;

@@ -10,6 +10,7 @@ mod crashes;
 mod docs;
 mod files;
 mod gateway;
+mod hooks;
 mod inspect;
 mod lock;
 mod long_running;

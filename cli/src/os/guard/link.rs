@@ -28,7 +28,7 @@ use super::{
     protocol::{Order, Report, Start},
 };
 use crate::{
-    hook::{Hook, shell},
+    hook::Hook,
     os::{Child, children, procfs::Process, tree::Tree},
     output::say,
 };
@@ -36,7 +36,7 @@ use crate::{
 /// How far the guard has come with `--on-lost`.
 enum OnLost {
     /// The tree may still be running. The hook, if there is one, has not started.
-    Pending(Option<Box<Hook>>),
+    Pending(Option<Hook>),
     Running(Pid),
     Over,
 }
@@ -74,11 +74,7 @@ impl GuardLink {
         unsafe { command.pre_exec(inherit_socket) };
         let guard = Child::spawn(&mut command)?;
 
-        let hook = start.terms.on_lost.as_ref().map(|line| {
-            let mut hook = shell(line);
-            hook.envs(environment.iter().cloned());
-            Box::new(Hook::from(hook))
-        });
+        let hook = start.terms.on_lost.as_ref().map(|line| Hook::lasting(line, environment));
         channel.send(&Order::Start(start));
         Ok(Self { guard, channel, tree, on_lost: OnLost::Pending(hook), takeover: None })
     }
@@ -135,7 +131,7 @@ impl GuardLink {
         }
         self.takeover = Some(tokio::spawn(async move {
             match on_lost {
-                OnLost::Pending(Some(mut hook)) => {
+                OnLost::Pending(Some(hook)) => {
                     await_end(&survivors, HOOK_DELAY).await;
                     hook.run("--on-lost").await;
                 }

@@ -17,9 +17,9 @@
 //! | The deputy is killed too, or there is none, as on macOS | The wrapper does them |
 //! | All three are killed | Linux kills the command and its group |
 
-#[cfg(target_os = "linux")]
-mod backstops;
 mod channel;
+#[cfg(target_os = "linux")]
+mod continue_timer;
 mod deputy;
 mod leftovers;
 mod link;

@@ -24,7 +24,9 @@ use nix::{
 use rimlock_proto::time::{Clock, Time};
 
 #[cfg(target_os = "linux")]
-use super::backstops;
+use super::continue_timer::ContinueTimer;
+#[cfg(target_os = "linux")]
+use crate::os::kill_on_exit::KillOnExit;
 use super::{
     GUARD_DIED, HOOK_DELAY, KILL_PATIENCE, POLL,
     channel::{Channel, Closed},
@@ -139,9 +141,9 @@ struct Guard {
     signals: Signals,
     /// Where the kernel refuses a timer, only the wrapper can continue a paused guard.
     #[cfg(target_os = "linux")]
-    continue_timer: Option<backstops::ContinueTimer>,
+    continue_timer: Option<ContinueTimer>,
     #[cfg(target_os = "linux")]
-    kill_on_exit: Option<backstops::KillOnExit>,
+    kill_on_exit: Option<KillOnExit>,
     clock: Clock,
     deadline: Time,
     tree: Tree,
@@ -174,7 +176,7 @@ impl Guard {
             is_under_nohup: hangup_is_ignored()?,
             signals,
             #[cfg(target_os = "linux")]
-            continue_timer: backstops::ContinueTimer::new().ok(),
+            continue_timer: ContinueTimer::new().ok(),
             #[cfg(target_os = "linux")]
             kill_on_exit: None,
             clock: Clock::default(),
@@ -198,7 +200,7 @@ impl Guard {
         let mut survivors = if end == End::Cleared { Vec::new() } else { self.tree.kill() };
         // Only daemons may still be running in the group.
         #[cfg(target_os = "linux")]
-        self.kill_on_exit.take().into_iter().for_each(backstops::KillOnExit::disarm);
+        self.kill_on_exit.take().into_iter().for_each(KillOnExit::disarm);
         let killed = end == End::KillCommand;
         if killed || !self.succeeded {
             self.run_hook(&mut survivors).await;
@@ -274,7 +276,7 @@ impl Guard {
                 self.command = CommandState::Running(pid);
                 self.tree.set_group(pid);
                 #[cfg(target_os = "linux")]
-                match backstops::KillOnExit::arm(pid) {
+                match KillOnExit::arm(pid) {
                     Ok(armed) => self.kill_on_exit = Some(armed),
                     Err(error) => {
                         self.notify(format!(
