@@ -9,6 +9,7 @@ mod local_copy;
 mod log;
 mod os;
 mod output;
+mod scratch;
 mod tls;
 mod wrapper;
 

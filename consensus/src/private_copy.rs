@@ -28,7 +28,7 @@ pub(crate) struct PrivateCopy {
 
 impl PrivateCopy {
     /// Refuses a directory that a server has open, and keeps servers out while it is copied.
-    pub fn of(original: &Path) -> io::Result<Self> {
+    pub fn of(original: &Path, scratch: &Path) -> io::Result<Self> {
         let path = original.to_owned();
         let unusable = |error| io::Error::other(OpenError::Io { path: path.clone(), error });
         // A mistyped path is refused before anything is copied.
@@ -47,7 +47,7 @@ impl PrivateCopy {
         let copy = || {
             let mut builder = tempfile::Builder::new();
             builder.prefix("rimlock-data-").permissions(Permissions::from_mode(0o700));
-            let folder = builder.tempdir()?;
+            let folder = builder.tempdir_in(scratch)?;
             for part in PARTS {
                 // Recovery names a part that should not be missing.
                 if original.join(part).try_exists()? {
@@ -57,8 +57,8 @@ impl PrivateCopy {
             Ok(folder)
         };
         let folder = copy().map_err(|error: io::Error| {
-            let (from, to) = (original.display(), std::env::temp_dir());
-            io::Error::other(format!("cannot copy {from} into {} (TMPDIR): {error}", to.display()))
+            let (from, to) = (original.display(), scratch.display());
+            io::Error::other(format!("cannot copy {from} into {to} (TMPDIR): {error}"))
         })?;
         Ok(Self { original: path, folder })
     }

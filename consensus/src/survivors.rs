@@ -1,6 +1,9 @@
 //! Reading what stopped servers have left, when their quorum is gone for good.
 
-use std::{io, path::PathBuf};
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
 
 use bytes::Bytes;
 use openraft::{EntryPayload, LogIdOptionExt};
@@ -26,10 +29,12 @@ pub struct Survivors {
 }
 
 impl Survivors {
-    /// Opens the directories, which must all be of one cell.
-    pub fn open(paths: &[PathBuf]) -> io::Result<Self> {
-        let copies =
-            paths.iter().map(|path| PrivateCopy::of(path)).collect::<io::Result<Vec<_>>>()?;
+    /// Opens the directories, which must all be of one cell. Their copies go in `scratch`.
+    pub fn open(paths: &[PathBuf], scratch: &Path) -> io::Result<Self> {
+        let copies = paths
+            .iter()
+            .map(|path| PrivateCopy::of(path, scratch))
+            .collect::<io::Result<Vec<_>>>()?;
         let (mut newest, mut directories) = (None::<PartitionMap>, Vec::<(PathBuf, Opened)>::new());
         for (path, copy) in paths.iter().zip(&copies) {
             let opened = copy.open()?;

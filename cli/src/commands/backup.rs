@@ -21,6 +21,7 @@ use crate::{
     local_copy::follow_links,
     log,
     output::{print_line, say},
+    scratch::Scratch,
 };
 
 /// The names of standard output, where the summary must not follow the backup.
@@ -92,7 +93,10 @@ impl Save {
     }
 
     fn salvage(&self) -> Result<Backup> {
-        let (backup, doubtful) = Backup::salvage(&self.data).map_err(Failure::other)?;
+        let scratch = Scratch::new()
+            .map_err(|error| Failure::other(format!("cannot make a folder in TMPDIR: {error}")))?;
+        let (backup, doubtful) =
+            Backup::salvage(&self.data, scratch.path()).map_err(Failure::other)?;
         if !doubtful.is_empty() {
             let doubtful = Vec::from_iter(doubtful.iter().map(ToString::to_string)).join(", ");
             say(format_args!(

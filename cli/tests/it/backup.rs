@@ -11,7 +11,10 @@ use rimlock_client::{Client, Error, EventKind};
 use rimlock_master::Backup;
 use serde_json::Value;
 
-use crate::cell::{Cell, RUNTIME, User, free_address};
+use crate::{
+    cell::{Cell, RUNTIME, User, free_address},
+    process::{SIGINT, SIGKILL, until},
+};
 
 const SHORT: Duration = Duration::from_secs(4);
 const GENERATIONS: [&str; 4] =
@@ -97,7 +100,7 @@ fn a_backup_restores_into_any_shape_and_each_restore_raises_the_generations() {
         rimlock put /acl/few alice; rimlock acl set /guarded --write few; rimlock rm -r /acl";
     cell.user.sh(fill).ok();
     let announcer = cell.user.start("announce /a/here me");
-    crate::process::until("the announcement", || cell.user.run("stat /a/here").code() == 0);
+    until("the announcement", || cell.user.run("stat /a/here").code() == 0);
     let saved = cell.user.run("backup saved --json").json();
     assert_eq!((&saved["nodes"], &saved["bytes"]), (&11.into(), &(6 * 262_144 + 1).into()));
     assert_eq!(cell.user.run("backup saved --verify --json").json(), saved);
@@ -173,9 +176,9 @@ fn a_backup_records_the_lease_of_a_proxy_that_has_gone() {
         Backup::read(&cell.user.file("saved")).unwrap().longest_lease().unwrap()
     };
     let proxy = cell.user.start("proxy --listen 127.0.0.1:0 --lease 4s");
-    crate::process::until("the proxy's lease", || longest_lease() == Duration::from_secs(6));
+    until("the proxy's lease", || longest_lease() == Duration::from_secs(6));
     drop(proxy);
-    crate::process::until("the proxy's expiry", || {
+    until("the proxy's expiry", || {
         cell.user.run("status --json").json()["proxies"].as_array().unwrap().is_empty()
     });
     assert_eq!(longest_lease(), Duration::from_secs(6));
@@ -240,6 +243,20 @@ fn a_data_directory_is_saved_without_a_change_to_it() {
     user.sh("TMPDIR=/nowhere rimlock backup saved --data data").fails(1, "TMPDIR");
     user.sh("echo > data/mark; rimlock backup saved --data data")
         .fails(1, "directory data is damaged");
+}
+
+#[test]
+fn an_interrupted_backup_of_data_directories_leaves_no_copy_behind() {
+    let user = User::of("");
+    assert!(user.command("cp").args(["-R", &fixture("data"), "data"]).status().unwrap().success());
+    // The command copies the first directory, and then waits for ever to open the second's lock.
+    user.sh("mkdir scratch stuck; touch stuck/identity; mkfifo stuck/lock").ok();
+    for signal in [SIGINT, SIGKILL] {
+        let backup = user.script("TMPDIR=$PWD/scratch exec rimlock backup saved --data data stuck");
+        until("the copy", || user.sh("ls scratch/*/*/db").code() == 0);
+        backup.signal(signal);
+        until("the copy to go", || fs::read_dir(user.file("scratch")).unwrap().count() == 0);
+    }
 }
 
 fn fixture(name: &str) -> String {

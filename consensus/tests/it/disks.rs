@@ -378,6 +378,7 @@ async fn a_directory_that_holds_other_things_keeps_its_mode_and_still_hides_the_
 async fn a_stopped_servers_data_is_read_whatever_else_its_directory_holds() {
     let site = stopped().await.sites.remove(0);
     symlink("nowhere", site.file("dangling")).unwrap();
-    let survivors = Survivors::open(std::slice::from_ref(&site.config.data)).unwrap();
+    let survivors =
+        Survivors::open(std::slice::from_ref(&site.config.data), &std::env::temp_dir()).unwrap();
     assert!(survivors.are_enough(PartitionId(0)));
 }

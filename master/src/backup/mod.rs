@@ -105,9 +105,13 @@ impl Backup {
     }
 
     /// Saves what the data directories of stopped servers have. It also gives the partitions whose
-    /// latest changes may have been only on other servers. It blocks.
-    pub fn salvage(directories: &[PathBuf]) -> Result<(Self, Vec<PartitionId>), BackupError> {
-        let survivors = Survivors::open(directories)?;
+    /// latest changes may have been only on other servers. It reads copies, which it makes in the
+    /// folder `scratch`, and it blocks.
+    pub fn salvage(
+        directories: &[PathBuf],
+        scratch: &std::path::Path,
+    ) -> Result<(Self, Vec<PartitionId>), BackupError> {
+        let survivors = Survivors::open(directories, scratch)?;
         let (map, mut gathering) = (survivors.map(), Gathering::default());
         let apply = |state: &mut State, entry: Bytes| {
             state.apply(&Entry::decode(entry).map_err(|error| Damaged(error.to_string()))?)?;

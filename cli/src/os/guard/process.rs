@@ -25,8 +25,6 @@ use rimlock_proto::time::{Clock, Time};
 
 #[cfg(target_os = "linux")]
 use super::continue_timer::ContinueTimer;
-#[cfg(target_os = "linux")]
-use crate::os::kill_on_exit::KillOnExit;
 use super::{
     GUARD_DIED, HOOK_DELAY, KILL_PATIENCE, POLL,
     channel::{Channel, Closed},
@@ -35,6 +33,8 @@ use super::{
     protocol::{AtDeadline, Order, Report, Start, Terms},
     spawn,
 };
+#[cfg(target_os = "linux")]
+use crate::os::kill_on_exit::KillOnExit;
 use crate::os::{Signals, children, procfs::Process, signals::hangup_is_ignored, tree::Tree};
 
 /// Timers stand still while the machine is suspended, so the clock is read this often. A frozen
