@@ -10,7 +10,7 @@ use std::{
 
 pub use nix::sys::signal::Signal::{self, *};
 use nix::{
-    sys::signal::{kill, killpg},
+    sys::signal::{SigHandler, kill, killpg, signal},
     unistd::Pid,
 };
 use serde_json::Value;
@@ -58,8 +58,19 @@ pub fn state(pid: &str) -> Option<char> {
 }
 
 /// A command with none of this process's settings, and with `rimlock` on its path.
+#[allow(unsafe_code)]
 pub fn command(program: &str, endpoints: &str, folder: &Path) -> Command {
     let mut command = Command::new(program);
+    // A test run under `nohup` or in the background ignores these, and a user's shell does not.
+    let heed_signals = || {
+        for ignored in [SIGHUP, SIGINT, SIGQUIT] {
+            // SAFETY: the default action runs none of our code.
+            unsafe { signal(ignored, SigHandler::SigDfl) }?;
+        }
+        Ok(())
+    };
+    // SAFETY: the closure only makes system calls.
+    unsafe { command.pre_exec(heed_signals) };
     for (name, _) in std::env::vars_os() {
         if name.to_string_lossy().starts_with("RIMLOCK_") {
             command.env_remove(name);

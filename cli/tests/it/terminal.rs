@@ -11,11 +11,6 @@ use std::{
 use nix::{
     fcntl::{FcntlArg, FdFlag, fcntl},
     pty::{OpenptyResult, openpty},
-    sys::signal::{
-        SigHandler,
-        Signal::{SIGHUP, SIGINT, SIGQUIT},
-        signal,
-    },
 };
 
 use crate::{
@@ -43,12 +38,6 @@ impl Terminal {
         let stream = || slave.try_clone().unwrap();
         bash.stdin(stream()).stdout(stream()).stderr(stream());
         let take_terminal = move || {
-            // A test run that was started in the background ignores these, and a login does not.
-            // HUP is what ends the shell and its jobs if the test is killed.
-            for ignored in [SIGHUP, SIGINT, SIGQUIT] {
-                // SAFETY: the default action runs none of our code.
-                unsafe { signal(ignored, SigHandler::SigDfl) }?;
-            }
             rustix::process::setsid()?;
             Ok(rustix::process::ioctl_tiocsctty(&slave)?)
         };
