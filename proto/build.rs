@@ -12,6 +12,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     tonic_prost_build::configure()
+        .build_transport(false)
         .bytes(".")
         .codec_path("crate::codec::Frugal")
         .compile_fds(descriptors)?;

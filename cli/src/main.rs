@@ -37,7 +37,7 @@ fn run(command: Command) -> Result {
     let runtime = if command.is_server() {
         log::never_wait_for_standard_output();
         os::raise_file_limit();
-        rimlock_grantor::runtime()?
+        rimlock_server::runtime()?
     } else {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?
     };

@@ -4,8 +4,8 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use clap::Args;
 use rimlock_client::Connections;
-use rimlock_grantor::{Roles, Security};
-use rimlock_proto::{
+use rimlock_server::{Roles, Security};
+use rimlock_transport::{
     net::Dialer,
     tls::{InvalidTls, Tls},
 };

@@ -5,6 +5,7 @@
 //! was cut short be repeated, and lets a caller shut itself out of a tree that it has to list.
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream};
+use rimlock_carrier::Query;
 use rimlock_partition_map::{ACL_DIRECTORY, Path};
 use rimlock_proto::{
     Request,
@@ -13,7 +14,6 @@ use rimlock_proto::{
 
 use crate::{
     Acl, AclChange, Client, Error, Page, Result, Stat,
-    carrier::Query,
     files::{not_found, parse, stat_of},
 };
 

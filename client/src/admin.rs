@@ -10,14 +10,14 @@ use std::{
 
 use futures_util::future::join_all;
 use rimlock_proto::{
-    Expected, PartitionId, Request, SessionId,
+    Expected, Request, SessionId,
     limits::CALL_HOLD,
     time::from_ms,
     v1::{self, EvictRequest, InspectReply, InspectRequest},
 };
-pub use rimlock_proto::{
-    Level,
-    admin::{CellStatus, InitOptions, PartitionStatus, ReplicaStatus, ServerStatus},
+pub use rimlock_types::{
+    CellId, CellStatus, Endpoint, Epoch, InitOptions, InvalidEndpoint, Level, PartitionId,
+    PartitionStatus, ReplicaStatus, ServerId, ServerStatus,
 };
 
 use crate::{
@@ -139,13 +139,13 @@ pub struct CellTraffic {
 /// master. It is safe to repeat.
 pub async fn init(cell: &Builder, options: InitOptions) -> Result<CellStatus> {
     let (dialer, endpoints) = cell.contacts()?;
-    rimlock_proto::admin::init(&dialer, &endpoints, options).await.map_err(Error::of)
+    rimlock_admin::init(&dialer, &endpoints, options).await.map_err(Error::of)
 }
 
 /// How the servers and partitions of `cell` are doing. It needs no quorum.
 pub async fn status(cell: &Builder) -> Result<CellStatus> {
     let (dialer, endpoints) = cell.contacts()?;
-    rimlock_proto::admin::status(&dialer, &endpoints).await.map_err(Error::of)
+    rimlock_admin::status(&dialer, &endpoints).await.map_err(Error::of)
 }
 
 /// The addresses of the proxies that hold a lease. A dead one is listed until that runs out.
@@ -436,7 +436,7 @@ impl LockInfo {
     fn from_wire(lock: &v1::LockInfo) -> Self {
         Self {
             path: lock.path.clone(),
-            mode: Mode::from_wire(lock.mode()),
+            mode: lock.mode().mode(),
             generation: lock.generation,
             holders: lock.holders.iter().map(SessionInfo::from_wire).collect(),
             waiters: lock.waiters.iter().map(SessionInfo::from_wire).collect(),

@@ -2,17 +2,14 @@
 
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
+use rimlock_carrier::{Router, discover};
 use rimlock_proto::{
     Endpoint,
-    limits::{DEFAULT_GRACE, LONGEST_LEASE, MIN_LEASE},
-    net::Dialer,
-    tls::Tls,
+    lease::{DEFAULT_GRACE, LONGEST_LEASE, MIN_LEASE},
 };
+use rimlock_transport::{Env, net::Dialer, tls::Tls};
 
-use crate::{
-    Client, Error, Result,
-    carrier::{Env, Router, discover},
-};
+use crate::{Client, Error, Result};
 
 /// How a client reaches the cell. Many clients of one process can share one.
 #[derive(Clone)]
@@ -33,7 +30,8 @@ impl Connections {
         Ok(Self(Env::real(Dialer(Some(tls)))))
     }
 
-    #[doc(hidden)]
+    /// Connections on a simulated clock and network. Only Rimlock's own simulation uses this.
+    #[cfg(feature = "simulation")]
     pub fn from_env(env: Env) -> Self {
         Self(env)
     }

@@ -7,12 +7,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use rimlock_carrier::Router;
 use rimlock_proto::time::Time;
 
 use crate::{
     Builder, Error, Result, SessionEvents, Status,
     builder::Settings,
-    carrier::Router,
     session::{Bulletin, Limit, Session},
 };
 

@@ -1,6 +1,7 @@
 //! Calls by path, which hold nothing open.
 
 use bytes::Bytes;
+use rimlock_carrier::Query;
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     PartitionId, Request, Sequencer,
@@ -10,7 +11,6 @@ use rimlock_proto::{
 
 use crate::{
     Client, Create, DeleteOptions, Entry, Error, File, ListOptions, Page, PutOptions, Result, Stat,
-    carrier::Query,
     session::{Limit, Session},
 };
 

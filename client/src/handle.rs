@@ -10,10 +10,10 @@ use rimlock_proto::{
     time::to_ms,
     v1::{ChangeReply, Context, DeleteRequest, OpenRequest, SetContentsRequest},
 };
+use rimlock_transport::Signal;
 
 use crate::{
     AclChange, Client, Create, Error, File, ListOptions, OpenOptions, Page, Result, Stat, Watch,
-    carrier::Signal,
     files::{file_contents, not_a_directory, not_found, parse, stat_of, with_parents},
     session::{Limit, Remote, Session},
 };

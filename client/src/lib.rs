@@ -27,8 +27,6 @@
 mod acl;
 pub mod admin;
 mod builder;
-#[doc(hidden)]
-pub mod carrier;
 mod client;
 mod error;
 mod files;
@@ -41,15 +39,17 @@ mod session;
 mod watch;
 
 pub use builder::{Builder, Connections};
+pub use bytes::Bytes;
 pub use client::Client;
 pub use error::{Error, Result};
+pub use futures_util::Stream;
 pub use handle::Handle;
 pub use lock::Lock;
 pub use node::{Acl, Entry, File, Kind, Page, Stat};
 pub use options::{
     AclChange, Create, DeleteOptions, ListOptions, LockOptions, OpenOptions, PutOptions,
 };
-pub use rimlock_proto::{InvalidSequencer, Mode, Sequencer, limits::MAX_FILE_BYTES};
+pub use rimlock_types::{InvalidSequencer, MAX_FILE_BYTES, Mode, Sequencer};
 pub use session::{SessionEvent, SessionEvents, Status};
 pub use watch::{Event, EventKind, Watch};
 

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use rimlock_proto::{
     Code, JoinNumber, Mode, Request, Sequencer,
-    v1::{AcquireRequest, ReleaseRequest},
+    v1::{AcquireRequest, LockMode, ReleaseRequest},
 };
 use tokio::sync::OwnedMutexGuard;
 
@@ -147,7 +147,8 @@ impl Release {
         let (path, partition) = (&opened.path, opened.partition());
         let remote = opened.remote(session, limit).await.map_err(not_held)?;
         let context = Some(opened.context(Some(remote)));
-        let request = AcquireRequest { path: String::new(), context, mode: mode.to_wire().into() };
+        let request =
+            AcquireRequest { path: String::new(), context, mode: LockMode::of(mode).into() };
         let mut request =
             if wait { Request::Acquire(request) } else { Request::TryAcquire(request) };
         let slot = self.due.insert((remote, None)).1.insert(session.slot()?);

@@ -65,7 +65,7 @@ impl Stat {
             acl_generation: stat.acl_generation,
             checksum: stat.checksum,
             acl: Acl { read: acl.read, write: acl.write, change: acl.change },
-            lock: Mode::from_wire(stat.lock()),
+            lock: stat.lock().mode(),
             conflicts: stat.conflicts,
             written_by_holder: stat.written_by_holder,
             elected: stat.elected,

@@ -3,9 +3,10 @@
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use rimlock_client::{Builder, Client};
-use rimlock_grantor::{AllowedHosts, Listener, Serving, Telemetry};
 use rimlock_partition_map::Path;
-use rimlock_proto::{Endpoint, tls::Tls};
+use rimlock_proto::Endpoint;
+use rimlock_server::{AllowedHosts, Listener, Serving, Telemetry};
+use rimlock_transport::tls::Tls;
 
 use crate::{cell::Cell, connections::Limits, dns, http, meters::Meters};
 

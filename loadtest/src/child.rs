@@ -134,7 +134,7 @@ pub fn main() -> Result<()> {
     let mut line = String::new();
     std::io::stdin().read_line(&mut line)?;
     let setup: Setup = serde_json::from_str(&line).context("only `run` can start this command")?;
-    rimlock_proto::net::detours::set(setup.detours);
+    rimlock_transport::net::detours::set(setup.detours);
     let (sender, orders) = mpsc::channel(16);
     std::thread::spawn(move || {
         for line in std::io::stdin().lines().map_while(Result::ok) {
@@ -145,7 +145,7 @@ pub fn main() -> Result<()> {
         std::process::exit(0);
     });
     let runtime = match setup.job.serving() {
-        Some(_) => rimlock_grantor::runtime()?,
+        Some(_) => rimlock_server::runtime()?,
         None => tokio::runtime::Runtime::new()?,
     };
     let result = runtime.block_on(work(setup.job, orders));

@@ -37,5 +37,5 @@ pub fn nanos(span: Duration) -> u64 {
 
 /// The clock that leases run on, so that the two can be compared.
 fn machine_ns() -> u64 {
-    nanos(rimlock_proto::time::Clock::default().now() - Time::ZERO)
+    nanos(rimlock_transport::Clock::default().now() - Time::ZERO)
 }

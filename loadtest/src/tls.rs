@@ -11,8 +11,8 @@ use rcgen::{
     KeyPair,
 };
 use rimlock_client::Connections;
-use rimlock_grantor::Security;
-use rimlock_proto::{net::Dialer, tls::Tls};
+use rimlock_server::Security;
+use rimlock_transport::{net::Dialer, tls::Tls};
 use serde::{Deserialize, Serialize};
 
 /// A folder of TLS files, or by default none.

@@ -8,12 +8,11 @@ use std::{
     time::Duration,
 };
 
+use rimlock_admin::init;
 use rimlock_master::Master;
-use rimlock_proto::{
-    admin::{InitOptions, init},
-    limits::{DEFAULT_LEASE, DEFAULT_MAX_LEASE},
-};
+use rimlock_proto::lease::{DEFAULT_LEASE, DEFAULT_MAX_LEASE};
 use rimlock_proxy::Proxy;
+use rimlock_types::InitOptions;
 
 use crate::LocalCell;
 
@@ -96,7 +95,7 @@ impl Builder {
         }
         // A port that is taken must leave no data behind.
         if self.proxies > 0 && self.listen.port() != 0 {
-            rimlock_proto::net::listen(self.listen)?;
+            rimlock_transport::net::listen(self.listen)?;
         }
         let temporary = self.dir.is_none().then(tempfile::tempdir).transpose()?;
         let dir = temporary

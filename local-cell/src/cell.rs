@@ -2,14 +2,14 @@
 
 use std::{fmt, io, net::SocketAddr, time::Duration};
 
-use rimlock_client::{
-    Client,
-    carrier::{Env, discover},
-};
+use rimlock_admin::status;
+use rimlock_carrier::discover;
+use rimlock_client::Client;
 use rimlock_master::Master;
 use rimlock_partition_map::Path;
-use rimlock_proto::{Endpoint, admin::status};
+use rimlock_proto::Endpoint;
 use rimlock_proxy::Proxy;
+use rimlock_transport::Env;
 use tempfile::TempDir;
 
 use crate::{Builder, ports::Ports};

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, net::SocketAddr};
 
-use rimlock_proto::net;
+use rimlock_transport::net;
 use tokio::net::TcpSocket;
 
 /// Sockets that are bound and do not listen. Callers are refused, as after a crash, but the kernel

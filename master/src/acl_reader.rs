@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use rimlock_client::carrier::{
-    Carrier, News, Plan, Profile, Renewal, Rider, Router, Scope, Uplink,
-};
-use rimlock_grantor::Access;
+use rimlock_carrier::{Carrier, News, Plan, Profile, Renewal, Rider, Router, Scope, Uplink};
 use rimlock_partition_map::Key;
 use rimlock_proto::{time::Time, v1::KeepAliveRequest};
+use rimlock_server::Access;
 
 /// It holds nothing but its cache, and takes no lease until an ACL is first needed.
 pub(crate) struct AclReader;

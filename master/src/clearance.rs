@@ -1,9 +1,9 @@
 //! What a master checks of a change against the ACL files, before it logs the change.
 
-use rimlock_client::carrier::Backoff;
-use rimlock_grantor::{ACL_DIRECTORY, Access, Caller, denied};
 use rimlock_partition_map::Path;
 use rimlock_proto::{Failure, Request, acl_file};
+use rimlock_server::{ACL_DIRECTORY, Access, Caller, denied};
+use rimlock_transport::Backoff;
 
 use crate::{
     acl_reader::AclReader,

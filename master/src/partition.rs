@@ -9,14 +9,16 @@ use bytes::Bytes;
 use metrics::{Gauge, Label, Recorder};
 use parking_lot::Mutex;
 use prost::Message;
-use rimlock_client::carrier::{Backoff, Router, Signal};
+use rimlock_carrier::Router;
 use rimlock_consensus::{Damaged, Log, Machine, Record};
-use rimlock_grantor::{Access, Metrics, Responder};
+use rimlock_grantor::{Metrics, Responder};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     Code, Epoch, Expected, Failure, PartitionId, Request, SessionId,
     v1::{Done, ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
+use rimlock_server::Access;
+use rimlock_transport::{Backoff, Signal};
 use tokio::{sync::Notify, task::JoinSet};
 
 use crate::{

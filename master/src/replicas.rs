@@ -9,9 +9,8 @@ use futures_util::{
 };
 use metrics::Recorder;
 use parking_lot::RwLock;
-use rimlock_client::carrier::{Env, Router, Signal};
+use rimlock_carrier::Router;
 use rimlock_consensus::{Host, Machine};
-use rimlock_grantor::{Access, Backend, Caller, check_cell, partition_of};
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
     CellId, Code, Endpoint, Epoch, Expected, Failure, Outcome, PartitionId, Reply, Request,
@@ -22,6 +21,8 @@ use rimlock_proto::{
         Mastership,
     },
 };
+use rimlock_server::{Access, Backend, Caller, check_cell, partition_of};
+use rimlock_transport::{Env, Signal};
 use tokio::sync::oneshot;
 
 use crate::{

@@ -2,14 +2,14 @@
 
 use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
-use rimlock_client::carrier::Env;
 use rimlock_consensus::{OpenError, Server};
-use rimlock_grantor::{LeasePolicy, Listener, Security, Serving, Telemetry, advertised, routes};
+use rimlock_grantor::LeasePolicy;
 use rimlock_proto::{
     Endpoint,
-    limits::{DEFAULT_LEASE, DEFAULT_MAX_LEASE},
-    net::Dialer,
+    lease::{DEFAULT_LEASE, DEFAULT_MAX_LEASE},
 };
+use rimlock_server::{Listener, Security, Serving, Telemetry, advertised, routes};
+use rimlock_transport::{Env, net::Dialer};
 
 use crate::{Replicas, Settings};
 

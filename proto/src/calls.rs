@@ -104,7 +104,8 @@ impl Request {
 }
 
 /// The answer to a call of `length` bytes.
-pub(crate) fn too_large(length: usize) -> Failure {
+/// The refusal of a call of `bytes`.
+pub fn too_large(length: usize) -> Failure {
     Failure::invalid(format!(
         "a call has at most 512 KiB, and this one has {length} bytes: a file holds at most \
          256 KiB, a path 1,024 bytes, and a name or an ACL name 255"

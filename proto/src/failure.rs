@@ -130,7 +130,7 @@ impl From<Status> for Failure {
         let trailer = |name| status.metadata().get(name).and_then(|value| value.to_str().ok());
         let Some(code) = trailer(CODE_TRAILER).and_then(Code::from_str_name) else {
             return Self::interrupted(match std::error::Error::source(&status) {
-                Some(source) => crate::net::root_cause(source),
+                Some(source) => root_cause(source),
                 None if status.message().is_empty() => status.code().description().to_owned(),
                 None => status.message().to_owned(),
             });
@@ -142,6 +142,14 @@ impl From<Status> for Failure {
             master: trailer("rimlock-master").unwrap_or_default().to_owned(),
         }
     }
+}
+
+/// The innermost cause, which for a transport error is the only one that says anything.
+pub fn root_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
 }
 
 #[cfg(test)]

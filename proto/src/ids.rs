@@ -23,22 +23,6 @@ macro_rules! id {
 }
 
 id!(
-    /// Names a cell. 0 stands for any.
-    CellId(u64), "{:016x}"
-);
-id!(
-    /// Names one data directory of one server.
-    ServerId(u64), "{:016x}"
-);
-id!(
-    /// Names one Raft group of a cell.
-    PartitionId(u32), "{}"
-);
-id!(
-    /// Names one reign of one master. It only rises.
-    Epoch(u64), "{}"
-);
-id!(
     /// The hash of a session's secret.
     SessionId(u128), "{:032x}"
 );
@@ -58,13 +42,6 @@ id!(
     /// Names a handle within its session.
     HandleId(u64), "{:016x}"
 );
-
-impl PartitionId {
-    /// Its place in a list of all partitions.
-    pub fn index(self) -> usize {
-        self.0 as usize
-    }
-}
 
 impl SessionId {
     /// The id that `secret` proves.

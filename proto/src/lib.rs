@@ -1,35 +1,28 @@
-//! Rimlock's wire protocol, and the vocabulary that every other crate shares.
+//! Rimlock's wire protocol: its messages, ids, failures and limits. Nothing here does I/O.
 //!
 //! The `.proto` files are the stable interface. This crate's Rust items follow them and may change
 //! with any release: programs use `rimlock-client`.
 
 pub mod acl_file;
-pub mod admin;
 mod calls;
 mod codec;
 pub mod datagram;
-pub mod drive;
 mod duration;
-mod endpoint;
 mod failure;
-pub mod frames;
 mod ids;
-mod level;
+pub mod lease;
 pub mod limits;
-pub mod net;
-mod sequencer;
+mod lock;
 pub mod time;
-pub mod tls;
 
-pub use calls::{Expected, METHODS, Outcome, Reply, Request};
+pub use calls::{Expected, METHODS, Outcome, Reply, Request, too_large};
 pub use duration::duration;
-pub use endpoint::{DEFAULT_PORT, Endpoint, InvalidEndpoint};
-pub use ids::{
-    CarrierId, CellId, Epoch, HandleId, JoinNumber, PartitionId, Secret, ServerId, SessionId,
-    Tenure,
+pub use failure::root_cause;
+pub use ids::{CarrierId, HandleId, JoinNumber, Secret, SessionId, Tenure};
+pub use rimlock_types::{
+    CellId, DEFAULT_PORT, Endpoint, Epoch, InvalidEndpoint, InvalidSequencer, Level, Mode,
+    PartitionId, Sequencer, ServerId,
 };
-pub use level::Level;
-pub use sequencer::{InvalidSequencer, Mode, Sequencer};
 pub use v1::{Code, Failure};
 
 /// The generated messages and services.

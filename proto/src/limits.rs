@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-/// The largest file.
-pub const MAX_FILE_BYTES: usize = 256 * 1024;
+pub use rimlock_types::MAX_FILE_BYTES;
+
 /// The largest gRPC message of the API.
 pub const MAX_MESSAGE_BYTES: usize = 4 * 1024 * 1024;
 /// A batch or a page is closed once it has this many bytes.
@@ -17,16 +17,6 @@ pub const MAX_SLOTS: u32 = 128 * 1024;
 /// The most subscriptions of one session. Watching a directory takes two.
 pub const MAX_SUBSCRIPTIONS: usize = 200_000;
 
-/// The lease of a session that asks for none.
-pub const DEFAULT_LEASE: Duration = Duration::from_secs(12);
-/// The shortest lease that a session may ask for.
-pub const MIN_LEASE: Duration = Duration::from_secs(2);
-/// The longest lease that a master gives a session, unless told otherwise.
-pub const DEFAULT_MAX_LEASE: Duration = Duration::from_secs(60);
-/// No setting makes a lease longer than this.
-pub const LONGEST_LEASE: Duration = Duration::from_secs(3600);
-/// How long a session in jeopardy waits for the cell.
-pub const DEFAULT_GRACE: Duration = Duration::from_secs(45);
 /// The lock-delay of a handle that names none.
 pub const DEFAULT_LOCK_DELAY: Duration = Duration::from_secs(5);
 /// The longest lock-delay.

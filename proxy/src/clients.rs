@@ -8,7 +8,7 @@ use std::{
 };
 
 use rand::rngs::StdRng;
-use rimlock_client::carrier::{News, Plan, Renewal, Rider, Scope, Signal, Uplink};
+use rimlock_carrier::{News, Plan, Renewal, Rider, Scope, Uplink};
 use rimlock_grantor::{Concern, Grantor, Metrics, Responder, delays, respond};
 use rimlock_partition_map::{Key, PartitionMap, Path};
 use rimlock_proto::{
@@ -17,6 +17,7 @@ use rimlock_proto::{
     time::{Time, to_ms},
     v1::{Grant, InspectReply, InspectRequest, KeepAliveRequest, SessionInfo},
 };
+use rimlock_transport::Signal;
 
 use crate::{
     Settings,

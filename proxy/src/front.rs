@@ -9,21 +9,22 @@ use futures_util::{
     stream::FuturesUnordered,
 };
 use metrics::{Counter, Gauge, Label, Recorder};
-use rimlock_client::carrier::{
-    Backoff, Carrier, Contact, Core, Env, Found, Profile, Query, Router, Source,
-};
-use rimlock_grantor::{Access, Backend, Caller, LeasePolicy, Metrics, check_cell, partition_of};
+use rimlock_carrier::{Carrier, Contact, Core, Found, Profile, Query, Router, Source};
+use rimlock_grantor::{LeasePolicy, Metrics};
 use rimlock_partition_map::{Key, PartitionMap, Path};
 use rimlock_proto::{
     CellId, Code, Endpoint, Expected, Failure, Outcome, PartitionId, Reply, Request, Sequencer,
     SessionId, Tenure,
-    limits::{CALL_HOLD, LONGEST_LEASE},
+    lease::LONGEST_LEASE,
+    limits::CALL_HOLD,
     time::{Time, to_ms},
     v1::{
         AttachReply, AttachRequest, Binding, ChangeReply, CheckSequencerReply, Done,
         EndSessionRequest, GetCellReply, ReadDirReply, ReadReply, SetContentsRequest,
     },
 };
+use rimlock_server::{Access, Backend, Caller, check_cell, partition_of};
+use rimlock_transport::{Backoff, Env};
 use tokio::sync::oneshot;
 
 use crate::{
@@ -302,7 +303,9 @@ impl Front {
                     .read(partition, Query::node(Path::parse(sequencer.path())?, false), 0)
                     .await?;
                 Ok(Reply::Check(CheckSequencerReply {
-                    valid: sequencer.is_valid_for(ReadReply::from_reply(lock)?.stat.as_ref()),
+                    valid: ReadReply::from_reply(lock)?
+                        .stat
+                        .is_some_and(|stat| stat.is_held_by(&sequencer)),
                 }))
             }
             Request::SetContents(write) => Box::pin(self.write(partition, write)).await,

@@ -5,14 +5,13 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::RwLock;
-use rimlock_client::carrier::{Backoff, Contact, Env, discover};
-use rimlock_grantor::{
-    Backend, Caller, LeasePolicy, Listener, Security, Serving, Telemetry, advertised, routes,
-};
+use rimlock_carrier::{Contact, discover};
+use rimlock_grantor::LeasePolicy;
 use rimlock_proto::{
-    CellId, Endpoint, Failure, Outcome, PartitionId, Request, SessionId, limits::DEFAULT_LEASE,
-    net::Dialer,
+    CellId, Endpoint, Failure, Outcome, PartitionId, Request, SessionId, lease::DEFAULT_LEASE,
 };
+use rimlock_server::{Backend, Caller, Listener, Security, Serving, Telemetry, advertised, routes};
+use rimlock_transport::{Backoff, Env, net::Dialer};
 
 use crate::{Front, Settings};
 

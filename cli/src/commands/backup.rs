@@ -10,7 +10,7 @@ use std::{
 
 use clap::Args;
 use rimlock_master::{Backup, BackupError};
-use rimlock_proto::admin::{CellStatus, InitOptions};
+use rimlock_types::{CellStatus, InitOptions};
 use serde_json::json;
 use tokio::time::timeout;
 

@@ -13,7 +13,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, date_time_ymd,
 };
-use rimlock_proto::{Endpoint, tls::authority_with_key};
+use rimlock_proto::Endpoint;
+use rimlock_transport::tls::authority_with_key;
 
 use crate::exit::{CONDITION, Failure, Result};
 

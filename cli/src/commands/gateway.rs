@@ -11,7 +11,7 @@ use rimlock_gateway::{Config, StartError};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     Endpoint,
-    limits::{LONGEST_LEASE, MIN_LEASE},
+    lease::{LONGEST_LEASE, MIN_LEASE},
 };
 use serde_json::{Value, json};
 

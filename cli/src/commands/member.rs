@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use rimlock_proto::{
-    Code, Endpoint,
-    admin::{CellStatus, MemberChange, change_members},
-};
+use rimlock_admin::{MemberChange, change_members};
+use rimlock_proto::{Code, Endpoint};
+use rimlock_types::CellStatus;
 use tokio::time::{Instant, timeout};
 
 use super::cell::{ailment, show};

@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use rimlock_local_cell::LocalCell;
 use rimlock_proto::{
     DEFAULT_PORT, Endpoint,
-    limits::{DEFAULT_LEASE, LONGEST_LEASE, MIN_LEASE},
+    lease::{DEFAULT_LEASE, LONGEST_LEASE, MIN_LEASE},
 };
 use serde_json::{Value, json};
 

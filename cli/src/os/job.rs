@@ -12,7 +12,8 @@ use nix::{
     sys::signal::Signal::{self, *},
     unistd::{Pid, getpgrp, getpid, getsid},
 };
-use rimlock_proto::time::{Clock, Time};
+use rimlock_proto::time::Time;
+use rimlock_transport::Clock;
 use tokio::{runtime::Handle, task::block_in_place};
 
 use super::{

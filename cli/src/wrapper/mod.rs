@@ -8,7 +8,8 @@ use clap::Args;
 use policy::{OnJeopardy, Standing, Verdict};
 use rimlock_client::{Client, Error, Lock, LockOptions, Status};
 use rimlock_partition_map::Path;
-use rimlock_proto::time::{Clock, Time};
+use rimlock_proto::time::Time;
+use rimlock_transport::Clock;
 use tokio::time::{Instant, timeout};
 
 use crate::{

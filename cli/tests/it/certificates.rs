@@ -9,7 +9,7 @@ use std::{
 };
 
 use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, Issuer, KeyPair, date_time_ymd};
-use rimlock_proto::{net::Dialer, tls::Tls};
+use rimlock_transport::{net::Dialer, tls::Tls};
 use tokio::task::JoinHandle;
 
 use crate::{

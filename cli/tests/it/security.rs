@@ -8,7 +8,8 @@ use std::{
 };
 
 use rimlock_client::{Client, Connections, Error, EventKind};
-use rimlock_proto::{Code, Failure, net::Dialer, tls::Tls, v1};
+use rimlock_proto::{Code, Failure, v1};
+use rimlock_transport::{net::Dialer, tls::Tls};
 use tonic_prost::ProstCodec;
 
 use crate::{

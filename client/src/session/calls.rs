@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use rimlock_carrier::{Found, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     Code, Expected, Failure, JoinNumber, PartitionId, Request,
@@ -10,12 +11,10 @@ use rimlock_proto::{
     time::Time,
     v1::{ChangeReply, RequestId},
 };
+use rimlock_transport::Backoff;
 
 use super::Session;
-use crate::{
-    Error, Result,
-    carrier::{Backoff, Found, Query},
-};
+use crate::{Error, Result};
 
 /// How much longer than its hold a grantor may take. It doubles with each failure, for slow links.
 const SLACK: Duration = Duration::from_millis(2500);
@@ -269,7 +268,7 @@ impl Session {
         let result = self.retry(partition, limit, attempt).await;
         if matches!(result, Err(Failed::Lost { .. })) {
             let (mut core, now) = self.carrier.lock_now();
-            let crate::carrier::Core { uplink, rider, .. } = &mut *core;
+            let rimlock_carrier::Core { uplink, rider, .. } = &mut *core;
             rider.standing.lose(partition, join);
             rider.refresh(now, uplink);
             uplink.announce();

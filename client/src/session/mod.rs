@@ -15,16 +15,14 @@ use futures_util::future::join_all;
 pub(crate) use handles::Remote;
 use parking_lot::Mutex;
 use rider::Passenger;
+use rimlock_carrier::{Carrier, Core, Profile, Router, replacement};
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{JoinNumber, PartitionId, Request, time::Time, v1::EndSessionRequest};
+use rimlock_transport::{Backoff, Signal};
 pub use standing::Status;
 use standing::{End, Standing};
 
-use crate::{
-    Error,
-    builder::Settings,
-    carrier::{Backoff, Carrier, Core, Profile, Router, Signal, replacement},
-};
+use crate::{Error, builder::Settings};
 
 /// How long closing tries. After that the lease does the job.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);

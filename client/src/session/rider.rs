@@ -2,19 +2,17 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use rimlock_carrier::{News, Plan, Renewal, Rider, Scope, Uplink};
 use rimlock_partition_map::Key;
 use rimlock_proto::{
     limits::MAX_SUBSCRIPTIONS,
     time::{Time, from_ms},
     v1::KeepAliveRequest,
 };
+use rimlock_transport::Signal;
 
 use super::{Bulletin, End, Standing};
-use crate::{
-    Error, Result,
-    carrier::{News, Plan, Renewal, Rider, Scope, Signal, Uplink},
-    watch::Inbox,
-};
+use crate::{Error, Result, watch::Inbox};
 
 pub(crate) struct Passenger {
     pub standing: Standing,

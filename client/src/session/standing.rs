@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
+use rimlock_carrier::{Plan, Renewal, Scope};
 use rimlock_proto::{JoinNumber, PartitionId, time::Time, v1::Join};
-
-use crate::carrier::{Plan, Renewal, Scope};
 
 /// How a session or a lock stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::v1::Event;
-
-use crate::carrier::Signal;
+use rimlock_transport::Signal;
 
 /// With news of more children than this, it is cheaper to list them again.
 const MAX_CHILD_EVENTS: usize = 1024;

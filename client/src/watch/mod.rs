@@ -7,6 +7,7 @@ use std::{fmt, sync::Arc};
 
 use futures_util::Stream;
 pub(crate) use inbox::Inbox;
+use rimlock_carrier::{Core, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{PartitionId, v1};
 use view::View;
@@ -14,7 +15,6 @@ pub use view::{Event, EventKind};
 
 use crate::{
     Client, Error, Result, SessionEvent, SessionEvents, Stat,
-    carrier::{Core, Query},
     files::parse,
     session::{Limit, Session},
 };

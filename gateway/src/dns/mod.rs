@@ -23,7 +23,7 @@ use hosts::Hosts;
 pub use hosts::Resolver;
 pub(crate) use hosts::SystemResolver;
 pub(crate) use names::Names;
-use rimlock_grantor::{Listener, ReplySocket, Serving};
+use rimlock_server::{Listener, ReplySocket, Serving};
 pub(crate) use zone::Zone;
 
 use crate::{connections::accept, meters::Meters};

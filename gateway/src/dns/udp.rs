@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hickory_server::net::xfer::Protocol;
-use rimlock_grantor::ReplySocket;
+use rimlock_server::ReplySocket;
 use tokio::task::JoinSet;
 
 use super::{Handler, handler::MAX_DATAGRAM};

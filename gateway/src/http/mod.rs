@@ -20,7 +20,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use percent_encoding::percent_decode_str;
 use refusal::Refusal;
 use rimlock_client::Stat;
-use rimlock_grantor::{AllowedHosts, Listener};
+use rimlock_server::{AllowedHosts, Listener};
 use serde_json::Value;
 
 use crate::{

@@ -63,7 +63,7 @@ impl Settings {
 
     /// The longest lease that a client is expected to have.
     pub fn lease(&self) -> Duration {
-        self.clients.lease.or(self.cell.lease).map_or(rimlock_proto::limits::DEFAULT_LEASE, |l| l.0)
+        self.clients.lease.or(self.cell.lease).map_or(rimlock_proto::lease::DEFAULT_LEASE, |l| l.0)
     }
 
     /// How long a healed cell may take to settle: dead sessions last two leases, their proxy's and

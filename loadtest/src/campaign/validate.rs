@@ -5,7 +5,8 @@ use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 use rimlock_partition_map::MAX_PARTITIONS;
 use rimlock_proto::{
     Endpoint,
-    limits::{LONGEST_LEASE, MAX_FILE_BYTES, MAX_LOCK_DELAY, MIN_LEASE},
+    lease::{LONGEST_LEASE, MIN_LEASE},
+    limits::{MAX_FILE_BYTES, MAX_LOCK_DELAY},
 };
 
 use super::{Cell, Settings, Span};

@@ -17,11 +17,10 @@ use anyhow::{Context, Result};
 use links::{End, Links};
 use parking_lot::Mutex;
 pub use process::Process;
-use rimlock_proto::{
-    Endpoint, Failure,
-    admin::{self, CellStatus},
-    net::Dialer,
-};
+use rimlock_admin as admin;
+use rimlock_proto::{Endpoint, Failure};
+use rimlock_transport::net::Dialer;
+use rimlock_types::CellStatus;
 
 use crate::{
     campaign,
@@ -112,7 +111,7 @@ impl Cell {
             self.add(Role::Server, job).await?.start().await?;
         }
         self.reach(Role::Server, Stage::Ready, START_PATIENCE).await?;
-        let mut options = admin::InitOptions::default();
+        let mut options = rimlock_types::InitOptions::default();
         (options.partitions, options.replicas) = (settings.partitions, settings.replicas);
         admin::init(&self.dialer, &self.endpoints, options)
             .await
@@ -166,6 +165,10 @@ impl Cell {
 
     pub async fn status(&self) -> Result<CellStatus, Failure> {
         admin::status(&self.dialer, &self.endpoints).await
+    }
+
+    pub async fn survey(&self) -> Result<admin::Survey, Failure> {
+        admin::survey(&self.dialer, &self.endpoints).await
     }
 
     pub fn places(&self, role: Role) -> Vec<usize> {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use futures_util::{StreamExt, stream::BoxStream};
 use rimlock_client::{Connections, EventKind, Handle, OpenOptions, Status};
 use rimlock_partition_map::PartitionMap;
-use rimlock_proto::admin::PartitionStatus;
+use rimlock_types::PartitionStatus;
 
 use super::{
     Name,
@@ -51,9 +51,9 @@ impl System for Rimlock {
     }
 
     async fn leader(&self, key: &str) -> Result<usize> {
-        let status = self.cell.status().await?;
+        let rimlock_admin::Survey { status, map } = self.cell.survey().await?;
         let (directory, _) = key.rsplit_once('/').unwrap_or_default();
-        let partition = PartitionMap::from_wire(status.map().clone())?.of_directory(directory);
+        let partition = PartitionMap::from_wire(map)?.of_directory(directory);
         let master = status.partitions.get(partition.index()).and_then(|p| p.master.as_ref());
         let server = self.cell.endpoints.iter().position(|endpoint| Some(endpoint) == master);
         server.with_context(|| format!("partition {partition} has no master"))

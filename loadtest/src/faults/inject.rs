@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::Result;
 use futures_util::future::join_all;
-use rimlock_client::carrier::{Env, discover};
+use rimlock_carrier::discover;
 use rimlock_power_cut::Losses;
+use rimlock_transport::Env;
 use rustix::process::Signal;
 use serde::Serialize;
 

@@ -4,11 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use rimlock_client::{
-    Client, Error,
-    carrier::{Env, discover},
-};
+use rimlock_carrier::discover;
+use rimlock_client::{Client, Error};
 use rimlock_proto::Endpoint;
+use rimlock_transport::Env;
 use tokio::time::{Instant, sleep};
 
 use crate::{

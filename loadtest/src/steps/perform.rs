@@ -3,10 +3,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use rimlock_proto::{
-    Endpoint,
-    admin::{self, CellStatus, MemberChange},
-};
+use rimlock_admin::{self as admin, MemberChange};
+use rimlock_proto::Endpoint;
+use rimlock_types::CellStatus;
 use rustix::process::Signal;
 use tokio::time::{sleep, timeout};
 

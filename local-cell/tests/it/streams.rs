@@ -5,13 +5,13 @@ use rimlock_client::{Error, ListOptions, MAX_FILE_BYTES};
 use rimlock_local_cell::{LocalCell, Relay};
 use rimlock_proto::{
     Code, Failure, Reply, Request,
-    frames::BATCH,
     limits::MAX_MESSAGE_BYTES,
     v1::{
         AclChange, Answers, AwaitMasterRequest, Call, Calls, GetCellRequest, ReadRequest,
         SetAclRequest, rimlock_client::RimlockClient,
     },
 };
+use rimlock_transport::batch::BATCH;
 use tokio::sync::mpsc::{self, Sender};
 use tonic::{Status, Streaming, client::Grpc, transport::Channel};
 use tonic_prost::ProstCodec;

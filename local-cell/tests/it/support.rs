@@ -30,7 +30,8 @@ pub async fn both_ways(cell: &LocalCell) -> [Client; 2] {
 
 /// A generated client, with none of the library's logic.
 pub async fn grpc(address: SocketAddr) -> RimlockClient<Channel> {
-    RimlockClient::connect(format!("http://{address}")).await.unwrap()
+    let endpoint = Channel::from_shared(format!("http://{address}")).unwrap();
+    RimlockClient::new(endpoint.connect().await.unwrap())
 }
 
 pub async fn soon<T>(future: impl Future<Output = T>) -> T {

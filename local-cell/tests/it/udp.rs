@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use rimlock_admin::init;
 use rimlock_client::{Client, Error, LockOptions, Status};
 use rimlock_local_cell::{Direction, LocalCell, Relay};
 use rimlock_master::{Config, Master};
-use rimlock_proto::admin::{InitOptions, init};
+use rimlock_types::InitOptions;
 
 use crate::support::{connect, soon, until};
 

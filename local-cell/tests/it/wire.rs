@@ -4,11 +4,10 @@ use futures_util::{StreamExt, stream};
 use rimlock_local_cell::{Direction, LocalCell, Relay};
 use rimlock_proto::{
     Code, Failure,
-    frames::frame,
     limits::MAX_MESSAGE_BYTES,
-    net::Dialer,
     v1::{AwaitMasterRequest, Context, Done, ReadRequest, RequestId, SetContentsRequest},
 };
+use rimlock_transport::{batch::frame, net::Dialer};
 use tonic::{client::Grpc, transport::Channel};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,

@@ -150,8 +150,9 @@ impl Backup {
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
+    use rimlock_admin::Seeds;
     use rimlock_partition_map::PartitionMap;
-    use rimlock_proto::{ServerId, admin::Seeds, v1::Acl};
+    use rimlock_proto::{ServerId, v1::Acl};
 
     use super::*;
     use crate::backup::{Gathering, Restoring, blank};

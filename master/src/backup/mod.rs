@@ -12,15 +12,16 @@ use std::{
 
 use bytes::Bytes;
 use prost::Message;
+use rimlock_admin::{self as admin, Export, Seeds};
 use rimlock_consensus::{Damaged, Survivors};
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
     CellId, Code, Endpoint, Failure, PartitionId,
-    admin::{self, CellStatus, Export, InitOptions, Seeds},
-    net::Dialer,
     v1::{self, Acl},
 };
+use rimlock_transport::net::Dialer;
+use rimlock_types::{CellStatus, InitOptions};
 use tokio::time::{Instant, sleep};
 use tree::Gathering;
 
@@ -76,8 +77,8 @@ struct Saved {
 impl Backup {
     /// Saves the running cell that `endpoints` lead to.
     pub async fn take(dialer: &Dialer, endpoints: &[Endpoint]) -> Result<Self, Failure> {
-        let mut status = admin::status(dialer, endpoints).await?;
-        let map = PartitionMap::from_wire(status.map().clone()).map_err(invalid)?;
+        let admin::Survey { mut status, map } = admin::survey(dialer, endpoints).await?;
+        let map = PartitionMap::from_wire(map).map_err(invalid)?;
         let mut gathering = Gathering::default();
         for partition in map.partitions() {
             let mut failing_since = None;

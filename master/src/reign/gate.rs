@@ -290,7 +290,9 @@ impl Reign {
             {
                 let sequencer = change.sequencer.parse::<Sequencer>();
                 change.sequencer_valid =
-                    Some(sequencer.is_ok_and(|sequencer| sequencer.is_valid_for(stat)));
+                    Some(sequencer.is_ok_and(|sequencer| {
+                        stat.is_some_and(|stat| stat.is_held_by(&sequencer))
+                    }));
             }
             self.gate.queue(id);
         }

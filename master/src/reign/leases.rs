@@ -6,7 +6,7 @@ use rimlock_grantor::{Concern, Lessee, PartitionTime, Renewal, Responder, respon
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     CarrierId, Code, Failure, JoinNumber, Outcome, SessionId, Tenure,
-    limits::{DEFAULT_MAX_LEASE, LONGEST_LEASE, MIN_LEASE},
+    lease::{DEFAULT_MAX_LEASE, LONGEST_LEASE, MIN_LEASE},
     time::{Time, from_ms, to_ms},
     v1::{Grant, KeepAliveRequest},
 };

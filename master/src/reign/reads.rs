@@ -195,7 +195,8 @@ impl Reign {
         };
         match kind {
             Kind::Check(sequencer) => {
-                let valid = sequencer.is_valid_for(now.state.node(path).map(Node::stat).as_ref());
+                let valid =
+                    now.state.node(path).is_some_and(|node| node.stat().is_held_by(sequencer));
                 Reply::Check(CheckSequencerReply { valid })
             }
             Kind::Node { contents } => {

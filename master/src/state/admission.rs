@@ -7,9 +7,9 @@
 
 use std::collections::BTreeSet;
 
-use rimlock_grantor::denied;
 use rimlock_partition_map::Path;
 use rimlock_proto::{Failure, Mode, v1::Create};
+use rimlock_server::denied;
 
 use super::{Applied, DONE, HandleRef, Node, State, Wish};
 use crate::log::{Admit, Origin, SlotSerial};

@@ -1,6 +1,5 @@
 //! Changes to nodes, each of which takes effect once.
 
-use rimlock_grantor::ACL_DIRECTORY;
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     Code, Failure, HandleId, JoinNumber, Mode, Outcome, Reply, Sequencer, SessionId,
@@ -8,6 +7,7 @@ use rimlock_proto::{
     time::to_ms,
     v1::{AclChange, ChangeReply, Create, OpenRequest, SetContentsRequest},
 };
+use rimlock_server::ACL_DIRECTORY;
 
 use super::{Applied, Dirty, HandleRef, Node, State, Wish, node::changed_acl};
 use crate::log::{AnswerRecord, Change, HandleRecord, Origin, change::Op};
@@ -114,7 +114,7 @@ impl State {
         self.check_handle(path, handle, change.instance)?;
         let call = Call { path, origin, handle };
         let needs_handle = || Failure::invalid("this call needs a session and a handle");
-        let mode = |mode| Mode::from_wire(mode).unwrap_or(Mode::Exclusive);
+        let mode = |mode: rimlock_proto::v1::LockMode| mode.mode().unwrap_or(Mode::Exclusive);
         match op {
             Op::SetContents(write) => self.set_contents(&call, write),
             Op::Open(open) => self.open(&call, open),
@@ -146,7 +146,7 @@ impl State {
         let valid_here = || {
             let sequencer = change.sequencer.parse::<Sequencer>().ok()?;
             let lock = self.node(&Path::parse(sequencer.path()).ok()?)?;
-            Some(sequencer.is_valid_for(Some(&lock.stat())))
+            Some(lock.stat().is_held_by(&sequencer))
         };
         if change.sequencer.is_empty() || change.sequencer_valid.or_else(valid_here) == Some(true) {
             return Ok(());

@@ -2,7 +2,11 @@
 
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
-use rimlock_proto::{Code, Failure, Level, Mode, Reply, Sequencer, time::from_ms, v1::ChangeReply};
+use rimlock_proto::{
+    Code, Failure, Level, Mode, Reply, Sequencer,
+    time::from_ms,
+    v1::{ChangeReply, LockMode},
+};
 
 use super::{
     Applied, Chore, DONE, Dirty, Effect, HandleRef, Node, Session, State, changes::invalid_handle,
@@ -30,7 +34,7 @@ impl State {
                 self.effects.push(Effect::Woken((join, id)));
             }
         }
-        (record.mode, record.place) = (mode.map_or(0, |mode| mode.to_wire().into()), place);
+        (record.mode, record.place) = (mode.map_or(0, |mode| LockMode::of(mode).into()), place);
         match (mode, place) {
             (None, _) => {}
             (_, 0) => self.totals.holders += 1,
@@ -56,14 +60,13 @@ impl State {
     /// Whether the handle holds its lock, and alone.
     pub fn holds_exclusively(&self, handle: HandleRef) -> bool {
         self.handle(handle).is_some_and(|record| {
-            record.place == 0 && Mode::from_wire(record.mode()) == Some(Mode::Exclusive)
+            record.place == 0 && record.mode().mode() == Some(Mode::Exclusive)
         })
     }
 
     /// Adds a handle, new or from a checkpoint, to its session and its node.
     pub(super) fn add_handle(&mut self, handle: HandleRef, path: &Path, record: HandleRecord) {
-        let (mode, place, instance) =
-            (Mode::from_wire(record.mode()), record.place, record.instance);
+        let (mode, place, instance) = (record.mode().mode(), record.place, record.instance);
         let Some(session) = self.sessions.get_mut(&handle.0) else { return };
         session.handles.insert(handle.1, HandleRecord { mode: 0, place: 0, ..record });
         self.set_claim(handle, mode, place);
@@ -138,7 +141,7 @@ impl State {
             return Applied::Answer(Err(invalid_handle(&"the lock", "is closed")));
         };
         let reply = self.reply(Path::parse(&record.path).ok().as_ref());
-        match (Mode::from_wire(record.mode()), &reply.stat) {
+        match (record.mode().mode(), &reply.stat) {
             (Some(_), _) if record.place != 0 => Applied::Queued(handle),
             (Some(mode), Some(stat)) => {
                 let sequencer =

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use rimlock_grantor::PartitionTime;
 use rimlock_proto::{
     HandleId, JoinNumber, Mode,
-    v1::{Acl, AclChange, Stat},
+    v1::{Acl, AclChange, LockMode, Stat},
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -147,7 +147,7 @@ impl Node {
             acl_generation: self.acl_generation,
             checksum: self.checksum,
             acl: self.acl.as_deref().cloned(),
-            lock: mode.map_or(0, |mode| mode.to_wire().into()),
+            lock: mode.map_or(0, |mode| LockMode::of(mode).into()),
             conflicts: self.activity().map_or(0, |activity| activity.conflicts),
             written_by_holder: self.written_by_holder,
             elected: self.elected,

@@ -1,11 +1,11 @@
 //! Which ACL a change must pass.
 
-use rimlock_grantor::{ACL_DIRECTORY, ADMINS_ONLY};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     Level, Request,
     v1::{Acl, Create},
 };
+use rimlock_server::{ACL_DIRECTORY, ADMINS_ONLY};
 
 use super::State;
 use crate::log::change::Op;

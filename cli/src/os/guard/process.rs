@@ -21,7 +21,8 @@ use nix::{
     },
     unistd::Pid,
 };
-use rimlock_proto::time::{Clock, Time};
+use rimlock_proto::time::Time;
+use rimlock_transport::Clock;
 
 #[cfg(target_os = "linux")]
 use super::continue_timer::ContinueTimer;

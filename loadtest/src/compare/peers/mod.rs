@@ -11,6 +11,6 @@ pub use etcd::Etcd;
 pub use zookeeper::ZooKeeper;
 
 /// Rimlock's default.
-const LEASE: Duration = rimlock_proto::limits::DEFAULT_LEASE;
+const LEASE: Duration = rimlock_proto::lease::DEFAULT_LEASE;
 /// Short, so that a gap in writes is the servers' and not that of a client's time-out or back-off.
 const ATTEMPT: Duration = Duration::from_millis(100);

@@ -1,0 +1,310 @@
+//! A cell of three servers (`s0`, `s1`, `s2`) and some proxies (`p0`, …, and `lb` for any).
+
+use std::{ops::Deref, sync::Arc, time::Duration};
+
+use metrics::NoopRecorder;
+use parking_lot::{Mutex, MutexGuard};
+use rimlock_carrier::{Router, discover};
+use rimlock_client::{Builder, Client, Connections};
+use rimlock_consensus::Host;
+use rimlock_grantor::LeasePolicy;
+use rimlock_master::Replicas;
+use rimlock_partition_map::{PartitionMap, Path};
+use rimlock_proto::{
+    CellId, Level, Outcome, PartitionId, Request, ServerId, SessionId,
+    lease::{DEFAULT_LEASE, DEFAULT_MAX_LEASE},
+    limits::CALL_HOLD,
+    v1::{CellMap, EvictRequest},
+};
+use rimlock_proxy::Front;
+use rimlock_server::Telemetry;
+use rimlock_transport::{Backoff, Signal};
+use tokio::task::AbortHandle;
+
+use crate::{Death, History, Log, Process, Weather, World, log::address};
+
+pub(crate) const SERVERS: usize = 3;
+
+/// The shape of a cell.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    /// Where all chances come from.
+    pub seed: u64,
+    /// How many partitions it has. Partition `n` starts with server `n % 3` as its master.
+    pub partitions: u32,
+    /// How many proxies it has.
+    pub proxies: usize,
+    /// The feature level that it starts at.
+    pub level: Level,
+    /// Whether it starts as a restored cell, from a backup that records no lease.
+    pub restored: bool,
+    /// The settings of every server.
+    pub master: rimlock_master::Settings,
+    /// The settings of every proxy.
+    pub proxy: rimlock_proxy::Settings,
+}
+
+impl Plan {
+    /// Two partitions and two proxies, with the default settings.
+    pub fn new(seed: u64) -> Self {
+        let leases = |max| LeasePolicy { default: DEFAULT_LEASE, max };
+        let master = rimlock_master::Settings::new(leases(DEFAULT_MAX_LEASE), 5000);
+        let proxy = rimlock_proxy::Settings::new(leases(DEFAULT_LEASE), 64 << 20);
+        Self {
+            seed,
+            partitions: 2,
+            proxies: 2,
+            level: Level::CURRENT,
+            restored: false,
+            master,
+            proxy,
+        }
+    }
+}
+
+/// A running cell, in its [`World`].
+pub struct Cell {
+    world: Arc<World>,
+    plan: Plan,
+    /// The map that it started with.
+    map: PartitionMap,
+    /// The newest map that each server has stored.
+    stored_maps: Mutex<Vec<PartitionMap>>,
+    logs: Vec<Arc<Log>>,
+    history: Arc<(Mutex<History>, Signal)>,
+    servers: Mutex<Vec<Option<Server>>>,
+    proxies: Mutex<Vec<Option<Proxy>>>,
+    admin: Router,
+}
+
+type Server = (Arc<Process>, Arc<Replicas>);
+
+struct Proxy {
+    process: Arc<Process>,
+    front: Option<Arc<Front>>,
+    telemetry: Option<Telemetry>,
+    task: AbortHandle,
+}
+
+impl Deref for Cell {
+    type Target = Arc<World>;
+
+    fn deref(&self) -> &Arc<World> {
+        &self.world
+    }
+}
+
+impl Cell {
+    /// Starts a cell, and runs `script` in it. Fails if any task panics or the script never ends.
+    pub fn run<F>(
+        plan: Plan,
+        script: impl FnOnce(Arc<Self>) -> F + Send + 'static,
+    ) -> Result<F::Output, String>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        World::run(plan.seed, |world| async move { script(Self::start(world, plan).await).await })
+    }
+
+    async fn start(world: Arc<World>, plan: Plan) -> Arc<Self> {
+        world.set_weather(Weather { jitter: Duration::from_millis(1), ..Weather::default() });
+        world.balance("lb", (0..plan.proxies).map(|proxy| format!("p{proxy}")).collect());
+        let servers: Vec<_> = (0..SERVERS).map(|s| (ServerId(s as u64 + 1), address(s))).collect();
+        let map = PartitionMap::first(CellId(1), "simulated", &servers, plan.partitions, SERVERS)
+            .expect("a plan with 1 to 256 partitions");
+        let map = CellMap {
+            level: plan.level.number(),
+            backup: plan.restored.into(),
+            ..map.wire().clone()
+        };
+        let map = PartitionMap::from_wire(map).expect("the same placement");
+        let (admin, history) = (world.start("admin"), Arc::<(Mutex<History>, Signal)>::default());
+        let witness =
+            Replicas::new(admin.env(), address(SERVERS), plan.master, Arc::new(NoopRecorder));
+        witness.adopt(&map);
+        let log = |id| Log::new(world.clone(), id, witness.open(id), history.clone());
+        let cell = Arc::new(Self {
+            logs: map.partitions().map(log).collect(),
+            admin: Router::direct(admin.env(), map.clone(), &[]),
+            stored_maps: Mutex::new(vec![map.clone(); SERVERS]),
+            servers: Mutex::new(vec![None; SERVERS]),
+            proxies: Mutex::new((0..plan.proxies).map(|_| None).collect()),
+            world,
+            plan,
+            map,
+            history,
+        });
+        (0..SERVERS).for_each(|server| cell.start_server(server));
+        for (partition, log) in cell.logs.iter().enumerate() {
+            log.elect(partition % SERVERS);
+            tokio::spawn(log.clone().supervise());
+        }
+        (0..plan.proxies).for_each(|proxy| cell.start_proxy(proxy));
+        let ready = |proxy| cell.front(proxy).is_some_and(|front| front.has_every_lease());
+        cell.sleep(Duration::from_millis(20)).await;
+        while !(0..plan.proxies).all(ready) {
+            cell.sleep(Duration::from_millis(20)).await;
+        }
+        cell
+    }
+
+    /// Its shape.
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// Its map.
+    pub fn map(&self) -> &PartitionMap {
+        &self.map
+    }
+
+    /// Each partition's log.
+    pub fn logs(&self) -> &[Arc<Log>] {
+        &self.logs
+    }
+
+    /// The partition of the node at `path`.
+    pub fn partition_of(&self, path: &str) -> PartitionId {
+        self.map.of_node(&Path::parse(path).expect("a valid path"))
+    }
+
+    /// The log that holds the node at `path`.
+    pub fn log_of(&self, path: &str) -> &Arc<Log> {
+        &self.logs[self.partition_of(path).index()]
+    }
+
+    /// All that has committed.
+    pub fn history(&self) -> MutexGuard<'_, History> {
+        self.history.0.lock()
+    }
+
+    /// Ends at the first commit after which `check` gives a value.
+    pub async fn committed<T>(&self, mut check: impl FnMut(&History) -> Option<T>) -> T {
+        self.history.1.wait_for(|| check(&self.history())).await
+    }
+
+    /// The latest process of a server.
+    pub fn server(&self, server: usize) -> Arc<Process> {
+        self.servers.lock()[server].as_ref().expect("a server that was started").0.clone()
+    }
+
+    /// Kills a server. Its checkpoints and the log survive.
+    pub fn kill_server(&self, server: usize, death: Death) {
+        if let Some((process, replicas)) = self.servers.lock()[server].clone() {
+            process.kill(death);
+            replicas.clear();
+        }
+    }
+
+    /// Starts a server, unless it is alive.
+    pub fn start_server(&self, server: usize) {
+        let slot = &mut self.servers.lock()[server];
+        if slot.as_ref().is_none_or(|(process, _)| process.death().is_some()) {
+            let (process, settings) = (self.world.start(&format!("s{server}")), self.plan.master);
+            let replicas =
+                Replicas::new(process.env(), address(server), settings, Arc::new(NoopRecorder));
+            replicas.adopt(&self.stored_maps.lock()[server]);
+            self.logs.iter().for_each(|log| log.seat(server, process.clone(), replicas.clone()));
+            *process.backend.lock() = Some(replicas.clone());
+            *slot = Some((process, replicas));
+        }
+    }
+
+    /// Gives a server the map that raises the cell to the current level. Servers hear of it one by one.
+    pub fn raise_level(&self, server: usize) {
+        self.note(format_args!("s{server} hears that the level has risen"));
+        let raised = CellMap {
+            level: Level::CURRENT.number(),
+            version: self.map.version() + 1,
+            ..self.map.wire().clone()
+        };
+        let raised = PartitionMap::from_wire(raised).expect("the same placement");
+        if let Some((process, replicas)) = &self.servers.lock()[server]
+            && process.death().is_none()
+        {
+            replicas.adopt(&raised);
+        }
+        self.stored_maps.lock()[server] = raised;
+    }
+
+    /// The value of one of a proxy's metrics that has no labels.
+    pub fn proxy_metric(&self, proxy: usize, name: &str) -> Option<f64> {
+        let text = self.proxies.lock()[proxy].as_ref()?.telemetry.as_ref()?.render();
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    /// The latest process of a proxy.
+    pub fn proxy(&self, proxy: usize) -> Arc<Process> {
+        self.proxies.lock()[proxy].as_ref().expect("a proxy that was started").process.clone()
+    }
+
+    fn front(&self, proxy: usize) -> Option<Arc<Front>> {
+        self.proxies.lock()[proxy].as_ref()?.front.clone()
+    }
+
+    /// Kills a proxy.
+    pub fn kill_proxy(&self, proxy: usize, death: Death) {
+        if let Some(Proxy { process, task, .. }) = &self.proxies.lock()[proxy] {
+            process.kill(death);
+            task.abort();
+        }
+    }
+
+    /// Stops a proxy as a signal would: it sends its clients elsewhere first.
+    pub async fn drain_proxy(&self, proxy: usize) {
+        let process = self.proxy(proxy);
+        process.sleep(Duration::ZERO).await;
+        self.note(format_args!("p{proxy} drains"));
+        if let Some(front) = self.front(proxy) {
+            front.drain().await;
+        }
+        self.kill_proxy(proxy, Death::Closed);
+    }
+
+    /// Starts a proxy, unless it is alive.
+    pub fn start_proxy(self: &Arc<Self>, proxy: usize) {
+        let slot = &mut self.proxies.lock()[proxy];
+        if slot.as_ref().is_none_or(|old| old.process.death().is_some()) {
+            let process = self.world.start(&format!("p{proxy}"));
+            let task = tokio::spawn(self.clone().run_proxy(proxy, process.clone())).abort_handle();
+            *slot = Some(Proxy { process, front: None, telemetry: None, task });
+        }
+    }
+
+    async fn run_proxy(self: Arc<Self>, proxy: usize, process: Arc<Process>) {
+        let (env, mut backoff) = (process.env(), Backoff::default());
+        let servers: Vec<_> = (0..SERVERS).map(address).collect();
+        let contact = loop {
+            match discover(&env, &servers).await {
+                Ok(contact) => break contact,
+                Err(_) => env.clock.sleep(backoff.next(&env)).await,
+            }
+        };
+        let address = process.name().parse().expect("a plain name");
+        let telemetry = Telemetry::new().expect("the buckets are valid");
+        let front = Front::new(env, contact, &address, self.plan.proxy, &*telemetry.recorder());
+        *process.backend.lock() = Some(front.clone());
+        if let Some(proxy) = &mut self.proxies.lock()[proxy] {
+            proxy.front = Some(front.clone());
+            proxy.telemetry = Some(telemetry);
+        }
+        front.run().await;
+    }
+
+    /// Starts the settings of a client that runs in `process`.
+    pub fn client(&self, process: &Arc<Process>, endpoints: &str) -> Builder {
+        Client::builder(endpoints).connections(Connections::from_env(process.env()))
+    }
+
+    /// Makes one attempt at a call to the master of `partition`, from the process `admin`.
+    pub async fn call(&self, partition: PartitionId, request: Request) -> Outcome {
+        self.admin.attempt(partition, request, CALL_HOLD).await
+    }
+
+    /// Asks one partition, once, to evict a session.
+    pub async fn evict(&self, partition: PartitionId, session: &str) -> Outcome {
+        let session = SessionId(u128::from_str_radix(session, 16).unwrap_or_default()).to_bytes();
+        let request = EvictRequest { partition: partition.0, session, ..EvictRequest::default() };
+        self.call(partition, Request::Evict(request)).await
+    }
+}

@@ -1,0 +1,22 @@
+//! How Rimlock's processes reach each other: the clock, back-off, dialling, TLS, and both ends of
+//! the `Batch` stream.
+//!
+//! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
+
+mod backoff;
+pub mod batch;
+mod clock;
+pub mod deadline;
+mod drive;
+mod env;
+pub mod net;
+mod network;
+mod signal;
+pub mod tls;
+
+pub use backoff::Backoff;
+pub use clock::{Clock, TimeSource};
+pub use drive::drive;
+pub use env::Env;
+pub use network::{Broken, Network};
+pub use signal::Signal;

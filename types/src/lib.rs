@@ -1,0 +1,21 @@
+//! The plain values that `rimlock-client` shares with Rimlock's servers.
+//!
+//! This crate is as stable as `rimlock-client`, which re-exports it. So nothing here depends on the
+//! wire types, on I/O or on another crate of Rimlock.
+
+mod endpoint;
+mod ids;
+mod init;
+mod level;
+mod sequencer;
+mod status;
+
+pub use endpoint::{DEFAULT_PORT, Endpoint, InvalidEndpoint};
+pub use ids::{CellId, Epoch, PartitionId, ServerId};
+pub use init::InitOptions;
+pub use level::Level;
+pub use sequencer::{InvalidSequencer, Mode, Sequencer};
+pub use status::{CellStatus, PartitionStatus, ReplicaStatus, ServerStatus};
+
+/// The largest file.
+pub const MAX_FILE_BYTES: usize = 256 * 1024;
