@@ -1,4 +1,4 @@
-//! Generates the wire types without `protoc`.
+//! Generates the wire types, and the descriptors for gRPC reflection. It needs no `protoc`.
 
 use std::{env, error::Error, fs, path::PathBuf};
 
@@ -6,6 +6,7 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=rimlock");
+    // Crates whose own `.proto` files import these find them through this path.
     println!("cargo::metadata=include={}", env::var("CARGO_MANIFEST_DIR")?);
     let descriptors =
         protox::compile(["rimlock/v1/rimlock.proto", "rimlock/v1/admin.proto"], ["."])?;
@@ -14,7 +15,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .build_transport(false)
         .bytes(".")
-        .codec_path("crate::codec::Frugal")
+        .codec_path("crate::codec::SmallBufferCodec")
         .compile_fds(descriptors)?;
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The unit of caching and of watching.
+//! Keys, which name what a carrier caches or watches, and what a grantor invalidates.
 
 use rimlock_proto::{Failure, v1};
 
@@ -14,14 +14,14 @@ pub enum Key {
 }
 
 impl Key {
-    /// The node that it is about.
+    /// The path of the node, or of the directory that is listed.
     pub fn path(&self) -> &Path {
         match self {
             Self::Node(path) | Self::Listing(path) => path,
         }
     }
 
-    /// The directory whose partition holds it.
+    /// The directory that decides the key's partition: a node's parent, or the listed directory.
     pub fn directory(&self) -> &str {
         match self {
             Self::Node(path) => path.split().0,
@@ -29,20 +29,25 @@ impl Key {
         }
     }
 
-    /// Checks a key from the wire.
+    /// Reads a key from a message. It fails if the path is malformed.
     pub fn from_wire(key: &v1::Key) -> Result<Self, Failure> {
         let path = Path::parse(&key.path)?;
         Ok(if key.listing { Self::Listing(path) } else { Self::Node(path) })
     }
 
-    /// The subscription that `event` belongs to, and the node that it is about.
+    /// Returns the key of the subscription that `event` belongs to, and the path of the node that
+    /// has changed.
     pub fn of_event(event: &v1::Event) -> Result<(Self, Path), Failure> {
         let path = Path::parse(&event.path)?;
-        let parent = event.child.then(|| path.parent()).flatten();
-        Ok((parent.map_or_else(|| Self::Node(path.clone()), Self::Listing), path))
+        let listed = if event.child { path.parent() } else { None };
+        let key = match listed {
+            Some(directory) => Self::Listing(directory),
+            None => Self::Node(path.clone()),
+        };
+        Ok((key, path))
     }
 
-    /// The wire form.
+    /// Returns the key as messages carry it.
     pub fn to_wire(&self) -> v1::Key {
         v1::Key { path: self.path().as_str().into(), listing: matches!(self, Self::Listing(_)) }
     }

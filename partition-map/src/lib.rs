@@ -1,7 +1,7 @@
 //! Paths, the ring, and which servers hold which partition.
 //!
 //! Node `D/C` lives in the partition that the ring gives for `D`, so siblings stay together and a
-//! listing is one partition's business.
+//! listing needs only one partition.
 //!
 //! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
 

@@ -1,10 +1,6 @@
 //! A cell's map, checked and ready for look-ups.
 
-use std::{
-    collections::BTreeMap,
-    fmt,
-    sync::{Arc, Mutex, PoisonError, Weak},
-};
+use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use rimlock_proto::{CellId, Endpoint, Level, PartitionId, ServerId, v1};
 
@@ -12,27 +8,32 @@ use crate::{Key, Path, ring::Ring};
 
 /// The most partitions of a cell.
 pub const MAX_PARTITIONS: u32 = 256;
+/// How many points each partition of a new cell has on the ring.
 const RING_POINTS: u32 = 256;
+/// Bounds the memory that the ring of a damaged map can take.
 const MAX_RING_POINTS: u32 = 4096;
 
-/// A map that makes no sense.
+/// The error for a map that contradicts itself, or is outside the limits.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("invalid partition map: {0}")]
 pub struct InvalidMap(String);
 
-/// Which partition holds a node, and which servers hold a partition. Cheap to clone.
+/// Which partition holds a node, and which servers hold a partition. A map never changes, and
+/// is cheap to clone.
 #[derive(Clone)]
 pub struct PartitionMap(Arc<Inner>);
 
 struct Inner {
     wire: v1::CellMap,
+    /// The parsed address of each server. Every server that a placement names is here.
     addresses: BTreeMap<ServerId, Endpoint>,
     ring: Arc<Ring>,
 }
 
 impl PartitionMap {
-    /// The map of a new cell, with the replicas dealt round the servers. A partition's first
-    /// replica is its preferred master.
+    /// Draws up the map of a new cell. Partition N goes to `replicas` servers in a row, starting at
+    /// server N and going round. A partition's first replica is its preferred master, so this
+    /// spreads the masters too.
     pub fn first(
         cell: CellId,
         name: &str,
@@ -40,22 +41,16 @@ impl PartitionMap {
         partitions: u32,
         replicas: usize,
     ) -> Result<Self, InvalidMap> {
-        check_count(partitions as usize)?;
+        check_partition_count(partitions as usize)?;
         if !(1..=servers.len()).contains(&replicas) {
             return Err(InvalidMap(format!(
                 "{} servers cannot hold {replicas} replicas",
                 servers.len()
             )));
         }
-        let place = |partition| v1::Placement {
-            replicas: servers
-                .iter()
-                .cycle()
-                .skip(partition)
-                .take(replicas)
-                .map(|s| s.0.0)
-                .collect(),
-            leaving: Vec::new(),
+        let placement = |partition| {
+            let in_a_row = servers.iter().cycle().skip(partition).take(replicas);
+            v1::Placement { replicas: in_a_row.map(|(id, _)| id.0).collect(), leaving: Vec::new() }
         };
         let server = |(id, address): &(ServerId, Endpoint)| v1::Server {
             id: id.0,
@@ -68,14 +63,15 @@ impl PartitionMap {
             level: Level::CURRENT.number(),
             ring_points: RING_POINTS,
             servers: servers.iter().map(server).collect(),
-            partitions: (0..partitions as usize).map(place).collect(),
+            partitions: (0..partitions as usize).map(placement).collect(),
             ..v1::CellMap::default()
         })
     }
 
-    /// Checks a map from the network or a disk.
+    /// Checks a map that has come from the network or from a disk. Every map is made here, so the
+    /// other methods can rely on these checks.
     pub fn from_wire(wire: v1::CellMap) -> Result<Self, InvalidMap> {
-        check_count(wire.partitions.len())?;
+        check_partition_count(wire.partitions.len())?;
         if wire.id == 0 || !(1..=MAX_RING_POINTS).contains(&wire.ring_points) {
             return Err(InvalidMap("it lacks the cell's id or a usable ring".into()));
         }
@@ -86,18 +82,18 @@ impl PartitionMap {
                 return Err(InvalidMap(format!("the server at {} is in it twice", server.address)));
             }
         }
-        let known = |id: &u64| addresses.contains_key(&ServerId(*id));
-        let lacks = |p: &v1::Placement| {
-            p.replicas.is_empty() || !p.replicas.iter().chain(&p.leaving).all(known)
+        let is_known = |id: &u64| addresses.contains_key(&ServerId(*id));
+        let has_servers = |placement: &v1::Placement| {
+            !placement.replicas.is_empty() && holders(placement).all(is_known)
         };
-        if wire.partitions.iter().any(lacks) {
+        if !wire.partitions.iter().all(has_servers) {
             return Err(InvalidMap("a partition lacks its servers".into()));
         }
-        let ring = shared_ring(wire.partitions.len() as u32, wire.ring_points);
+        let ring = Ring::shared(wire.partitions.len() as u32, wire.ring_points);
         Ok(Self(Arc::new(Inner { wire, addresses, ring })))
     }
 
-    /// The wire form.
+    /// The map as messages carry it.
     pub fn wire(&self) -> &v1::CellMap {
         &self.0.wire
     }
@@ -112,12 +108,12 @@ impl PartitionMap {
         &self.0.wire.name
     }
 
-    /// The feature level, which every server has.
+    /// The cell's feature level, which every one of its servers supports.
     pub fn level(&self) -> Level {
         Level::new(self.0.wire.level)
     }
 
-    /// Rises when the servers, their partitions or the level change.
+    /// The map's version, which rises when the servers, their partitions or the level change.
     pub fn version(&self) -> u64 {
         self.0.wire.version
     }
@@ -142,21 +138,24 @@ impl PartitionMap {
         self.of_directory(key.directory())
     }
 
-    /// Every server.
+    /// Every server with its address, in order of their ids.
     pub fn servers(&self) -> impl Iterator<Item = (ServerId, &Endpoint)> {
         self.0.addresses.iter().map(|(id, address)| (*id, address))
     }
 
-    /// Where a server listens.
+    /// Returns the address of `server`, or `None` if it is not in the map.
     pub fn address(&self, server: ServerId) -> Option<&Endpoint> {
         self.0.addresses.get(&server)
     }
 
-    /// The servers that hold `partition`. While it moves, those that it is leaving come last.
+    /// The servers that hold `partition`, with the preferred master first. While the partition
+    /// moves, the servers that it is leaving come last. A partition that does not exist has none.
     pub fn replicas(&self, partition: PartitionId) -> impl Iterator<Item = (ServerId, &Endpoint)> {
         let placement = self.0.wire.partitions.get(partition.index());
-        let ids = placement.into_iter().flat_map(|p| p.replicas.iter().chain(&p.leaving));
-        ids.filter_map(|&id| Some((ServerId(id), self.address(ServerId(id))?)))
+        placement.into_iter().flat_map(holders).map(|&id| {
+            let server = ServerId(id);
+            (server, self.address(server).expect("a checked map has every server that it places"))
+        })
     }
 }
 
@@ -166,24 +165,16 @@ impl fmt::Debug for PartitionMap {
     }
 }
 
-fn check_count(partitions: usize) -> Result<(), InvalidMap> {
+fn check_partition_count(partitions: usize) -> Result<(), InvalidMap> {
     if (1..=MAX_PARTITIONS as usize).contains(&partitions) {
         return Ok(());
     }
     Err(InvalidMap(format!("a cell has 1 to {MAX_PARTITIONS} partitions, not {partitions}")))
 }
 
-/// A ring takes tens of kilobytes, and one process may hold thousands of sessions.
-fn shared_ring(partitions: u32, points: u32) -> Arc<Ring> {
-    static RINGS: Mutex<BTreeMap<(u32, u32), Weak<Ring>>> = Mutex::new(BTreeMap::new());
-    let mut rings = RINGS.lock().unwrap_or_else(PoisonError::into_inner);
-    rings.retain(|_, ring| ring.strong_count() > 0);
-    let slot = rings.entry((partitions, points)).or_default();
-    slot.upgrade().unwrap_or_else(|| {
-        let ring = Arc::new(Ring::new(partitions, points));
-        *slot = Arc::downgrade(&ring);
-        ring
-    })
+/// The ids of all the servers in `placement`, with those that the partition is leaving last.
+fn holders(placement: &v1::Placement) -> impl Iterator<Item = &u64> {
+    placement.replicas.iter().chain(&placement.leaving)
 }
 
 #[cfg(test)]
@@ -197,7 +188,7 @@ mod tests {
     }
 
     #[test]
-    fn replicas_are_dealt_evenly() {
+    fn replicas_are_spread_evenly() {
         let map = map(6, 12, 3).unwrap();
         for (server, _) in map.servers() {
             let holds = |&p: &PartitionId| map.replicas(p).any(|(id, _)| id == server);

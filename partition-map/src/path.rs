@@ -1,21 +1,23 @@
-//! Names of nodes.
+//! The paths of nodes: the rules that they must keep, and how they are taken apart.
 
 use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
 
-use rimlock_proto::Failure;
+use rimlock_proto::{Failure, limits::MAX_NAME_BYTES};
 
 /// The directory of the ACL files.
 pub const ACL_DIRECTORY: &str = "/acl";
 
-const MAX_NAME_BYTES: usize = 255;
 const MAX_PATH_BYTES: usize = 1024;
 const MAX_DEPTH: usize = 64;
+/// An error repeats only this much of the text that was refused, which may be of any length.
+const MAX_QUOTED_CHARS: usize = 100;
 
-/// An absolute path in its one spelling: no trailing or doubled slash. Cheap to clone.
+/// A valid absolute path. It has no trailing or doubled slash, so two paths name the same node only
+/// if their text is equal. It is cheap to clone.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Path(Arc<str>);
 
-/// Text that is not a path.
+/// The error for text that is not a path.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not a path: {reason}")]
 pub struct InvalidPath {
@@ -35,13 +37,16 @@ impl Path {
         Self("/".into())
     }
 
-    /// Checks `text`, ignoring a trailing or doubled slash.
+    /// Parses `text`, and drops any trailing or doubled slash.
     pub fn parse(text: &str) -> Result<Self, InvalidPath> {
-        let refuse = |reason| Err(InvalidPath { text: text.chars().take(100).collect(), reason });
+        let refuse = |reason| {
+            Err(InvalidPath { text: text.chars().take(MAX_QUOTED_CHARS).collect(), reason })
+        };
         if !text.starts_with('/') {
             return refuse("it must start with /");
         }
         let names = || text.split('/').filter(|name| !name.is_empty());
+        // This is the length of the path without its spare slashes.
         let mut length = 0;
         for (depth, name) in names().enumerate() {
             length += 1 + name.len();
@@ -57,24 +62,27 @@ impl Path {
                 return refuse("a path has at most 64 levels");
             }
         }
-        Ok(match length {
-            0 => Self::root(),
-            _ if length == text.len() => Self(text.into()),
-            _ => Self(names().flat_map(|name| ["/", name]).collect::<String>().into()),
-        })
+        if length == 0 {
+            return Ok(Self::root());
+        }
+        if length == text.len() {
+            return Ok(Self(text.into()));
+        }
+        let normalised: String = names().flat_map(|name| ["/", name]).collect();
+        Ok(Self(normalised.into()))
     }
 
-    /// The path of the ACL file called `name`, if a file can have that name.
+    /// Returns the path of the ACL file called `name`, or `None` if no file can have that name.
     pub fn of_acl(name: &str) -> Option<Self> {
         Self::parse(&format!("{ACL_DIRECTORY}/{name}")).ok().filter(|path| path.name() == name)
     }
 
-    /// The path of `relative` under this one.
+    /// Returns the path of `relative`, which may have several names, under this path.
     pub fn join(&self, relative: &str) -> Result<Self, InvalidPath> {
         Self::parse(&format!("{}/{relative}", self.0.trim_end_matches('/')))
     }
 
-    /// The text.
+    /// The path as text.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -84,24 +92,26 @@ impl Path {
         self.0.len() == 1
     }
 
-    /// The directory that holds this node's entry, and its name there. For `/` they are `/` and "".
+    /// Returns the directory that holds this node's entry, and the node's name in that directory.
+    /// The root is stored as its own child with an empty name, so `/` gives `("/", "")`.
     pub fn split(&self) -> (&str, &str) {
-        // Every look-up of a node comes here, and names are too short for `rsplit_once` to pay.
+        // Every look-up of a node comes here, and names are so short that a plain scan is faster
+        // than `rsplit_once`.
         let slash = self.0.bytes().rposition(|byte| byte == b'/').unwrap_or(0);
         (&self.0[..slash.max(1)], &self.0[slash + 1..])
     }
 
-    /// The last name.
+    /// The node's name within its directory, which is empty for `/`.
     pub fn name(&self) -> &str {
         self.split().1
     }
 
-    /// The directory above, which `/` has none of.
+    /// Returns the parent directory, or `None` for `/`.
     pub fn parent(&self) -> Option<Self> {
         (!self.is_root()).then(|| Self(self.split().0.into()))
     }
 
-    /// Whether this is `other` or lies under it.
+    /// Whether this path is `other`, or lies under `other` at any depth.
     pub fn is_within(&self, other: &Self) -> bool {
         let rest = self.0.strip_prefix(other.as_str());
         other.is_root() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -172,7 +182,7 @@ mod tests {
     }
 
     #[test]
-    fn a_path_knows_its_relatives() {
+    fn paths_are_split_joined_and_compared() {
         assert_eq!(path("/a").split(), ("/", "a"));
         assert_eq!(Path::root().split(), ("/", ""));
         assert_eq!(path("/a/b").parent(), Some(path("/a")));

@@ -1,50 +1,81 @@
-//! The ring. Stored data depends on these hashes, so they can never change.
+//! The hash ring, which gives each directory a partition.
+//!
+//! A directory's place on the ring is the XXH3-64 of its path. Each partition has many points, at
+//! the XXH3-64 of the partition's number (4 bytes) and the point's (8 bytes), both little-endian.
+//! The first point at or after the place wins. Stored data and clients in other languages depend on
+//! these hashes, so they can never change.
+//!
+//! The ring's library hashes through `Hash`, and the standard library does not promise which
+//! bytes its own types feed to a hasher. So the types here implement `Hash` by hand.
 
-use std::hash::{Hash, Hasher};
+use std::{
+    collections::BTreeMap,
+    hash::{Hash, Hasher},
+    sync::{Arc, Mutex, PoisonError, Weak},
+};
 
 use consistent_hash::{Node, RingHash, StaticHashRing};
 use rimlock_proto::PartitionId;
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
-pub(crate) struct Ring(StaticHashRing<'static, Number, (), StableHash>);
+pub(crate) struct Ring(StaticHashRing<'static, PartitionNumber, (), StableHash>);
 
 impl Ring {
-    pub(crate) fn new(partitions: u32, points: u32) -> Self {
-        let nodes = (0..partitions).map(|id| Node::new(Number(id)).quantity(points as usize));
+    /// Returns the ring of this shape, which is built only if no other map in the process has it. A
+    /// ring takes tens of kilobytes, and one process may hold thousands of sessions with a map
+    /// each.
+    pub(crate) fn shared(partitions: u32, points: u32) -> Arc<Self> {
+        static RINGS: Mutex<BTreeMap<(u32, u32), Weak<Ring>>> = Mutex::new(BTreeMap::new());
+        let mut rings = RINGS.lock().unwrap_or_else(PoisonError::into_inner);
+        rings.retain(|_, ring| ring.strong_count() > 0);
+        let known = rings.entry((partitions, points)).or_default();
+        if let Some(ring) = known.upgrade() {
+            return ring;
+        }
+        let ring = Arc::new(Self::new(partitions, points));
+        *known = Arc::downgrade(&ring);
+        ring
+    }
+
+    fn new(partitions: u32, points: u32) -> Self {
+        let nodes =
+            (0..partitions).map(|id| Node::new(PartitionNumber(id)).quantity(points as usize));
         Self(StaticHashRing::new(StableHash, nodes))
     }
 
+    /// Returns the partition that holds the children of `directory`.
     pub(crate) fn locate(&self, directory: &str) -> PartitionId {
-        let found = self.0.calc_candidates(&Hashed(xxh3_64(directory.as_bytes()))).next();
-        PartitionId(found.map_or(0, |node| node.key.0))
+        let place = Place(xxh3_64(directory.as_bytes()));
+        let owner = self.0.calc_candidates(&place).next();
+        PartitionId(owner.expect("a checked map has a partition with a point on the ring").key.0)
     }
 }
 
-// The standard library does not promise how it feeds a hasher, so these two feed it raw bytes.
+/// A partition's number, which is hashed as four little-endian bytes.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Number(u32);
+struct PartitionNumber(u32);
 
-impl Hash for Number {
+impl Hash for PartitionNumber {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write(&self.0.to_le_bytes());
     }
 }
 
-/// A directory's hash, which is its place on the ring.
-struct Hashed(u64);
+/// A directory's place on the ring, which is already a hash.
+struct Place(u64);
 
-impl Hash for Hashed {
+impl Hash for Place {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u64(self.0);
     }
 }
 
-/// Hands back the one number that [`Hashed`] writes.
-struct Place(u64);
+/// Returns unchanged the one number that a [`Place`] writes.
+struct PassThroughHasher(u64);
 
-impl Hasher for Place {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = xxh3_64(bytes);
+impl Hasher for PassThroughHasher {
+    fn write(&mut self, _: &[u8]) {
+        unreachable!("only a `Place` is looked up on the ring, and it writes one `u64`");
     }
 
     fn write_u64(&mut self, place: u64) {
@@ -56,13 +87,14 @@ impl Hasher for Place {
     }
 }
 
+/// Makes the ring's library follow the rule at the top of this file.
 struct StableHash;
 
 impl RingHash for StableHash {
-    fn hash_item<T: Hash>(&self, item: &T) -> u64 {
-        let mut place = Place(0);
-        item.hash(&mut place);
-        place.finish()
+    fn hash_item<T: Hash>(&self, place: &T) -> u64 {
+        let mut hasher = PassThroughHasher(0);
+        place.hash(&mut hasher);
+        hasher.finish()
     }
 
     fn hash_vnode<K: Hash>(&self, partition: &K, point: usize) -> u64 {
@@ -105,7 +137,9 @@ mod tests {
     fn directories_spread_evenly() {
         let ring = Ring::new(8, 256);
         let mut load = [0; 8];
-        (0..16_000).for_each(|n| load[ring.locate(&format!("/d/{n}")).index()] += 1);
+        for n in 0..16_000 {
+            load[ring.locate(&format!("/d/{n}")).index()] += 1;
+        }
         assert!(load.iter().all(|count| (1600..2400).contains(count)), "{load:?}");
     }
 }

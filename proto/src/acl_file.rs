@@ -1,35 +1,44 @@
 //! The format of an ACL file: one principal a line, or `*` for all.
+//!
+//! A line that starts with `#` is a comment, and so is whatever follows a `#` that stands alone. A
+//! name in double quotes is taken literally. People write these files by hand, and a line that
+//! matches nobody locks someone out in silence. So [`check`] refuses the usual mistakes when a file
+//! is written, while [`lists`] reads whatever was stored.
 
 use crate::Failure;
 
-/// Whether `file` lets `principal` in. A line that [`check`] would refuse may have been
-/// stored by an earlier release, and lets in the principal whose name is exactly its text.
+/// A refusal repeats only this much of the line that it is about.
+const MAX_QUOTED_CHARS: usize = 80;
+
+/// Whether `file` lets `principal` in. A line that [`check`] would refuse may have been stored by
+/// an earlier release. Such a line lets in the principal whose name is exactly the line's text.
 pub fn lists(file: &[u8], principal: &str) -> bool {
     let text = String::from_utf8_lossy(file);
     let mut entries = text.split(['\r', '\n']).filter_map(entry_of);
     entries.any(|entry| entry == "*" || unquoted(entry).unwrap_or(entry) == principal)
 }
 
-/// Refuses contents for the ACL file at `path` if a line would not do what it seems to.
+/// Refuses contents for the ACL file at `path` if a line would not do what its author meant.
 pub fn check(path: &str, file: &[u8]) -> Result<(), Failure> {
     let text = String::from_utf8_lossy(file).replace("\r\n", "\n");
     for (index, line) in text.split(['\r', '\n']).enumerate() {
-        if let Some(why) = entry_of(line).and_then(objection_to) {
-            let shown: String = line.chars().take(80).collect();
+        if let Some(why) = entry_of(line).and_then(mistake_in) {
+            let shown: String = line.chars().take(MAX_QUOTED_CHARS).collect();
             return Err(Failure::invalid(format!("{path}, line {}: {shown:?} {why}", index + 1)));
         }
     }
     Ok(())
 }
 
-/// What is left of `line` without its comment and the space around it, if anything is.
+/// Strips the comment and the surrounding space from `line`. Returns `None` if nothing is left.
 fn entry_of(line: &str) -> Option<&str> {
     let line = line.trim_matches(is_blank);
     if line.is_empty() || line.starts_with('#') {
         return None;
     }
     let quoted_bytes = line.strip_prefix('"').and_then(|rest| rest.find('"')).unwrap_or(0);
-    // A principal may have a # in it, as in `Build #1`, so a comment's must stand alone.
+    // A principal may have a # in it, as in `Build #1`. So a # starts a comment only if it stands
+    // alone, and outside the quotes.
     let starts_comment = |&at: &usize| {
         at > quoted_bytes
             && line[..at].ends_with(is_blank)
@@ -39,11 +48,13 @@ fn entry_of(line: &str) -> Option<&str> {
     Some(line[..comment.unwrap_or(line.len())].trim_end_matches(is_blank))
 }
 
+/// Returns the name between the double quotes, if `entry` is one quoted name.
 fn unquoted(entry: &str) -> Option<&str> {
     entry.strip_prefix('"')?.strip_suffix('"').filter(|name| !name.contains('"'))
 }
 
-fn objection_to(entry: &str) -> Option<String> {
+/// Explains the mistake that `entry` seems to be, in words that follow the quoted line.
+fn mistake_in(entry: &str) -> Option<String> {
     if entry.contains(['\0', char::REPLACEMENT_CHARACTER]) {
         return Some("is not UTF-8: save the file as UTF-8, not as UTF-16 or Latin-1".into());
     }
@@ -71,13 +82,15 @@ fn objection_to(entry: &str) -> Option<String> {
     Some(format!("{why}. If the name really is spelt so, put it in double quotes"))
 }
 
-/// Tools print a subject in either order and case, and with or without spaces.
+/// Whether `entry` looks like a certificate's whole subject, such as `CN=alice,DC=example`. Tools
+/// print the parts of a subject in either order and either case, and with or without spaces.
 fn is_subject(entry: &str) -> bool {
     let mut parts = entry.split([',', '/']).filter_map(|part| part.split_once('='));
     parts.any(|(key, _)| matches!(key.trim().to_ascii_lowercase().as_str(), "cn" | "subject"))
 }
 
-/// One comma before a space and a capital is part of one name, as in `Smith, John`.
+/// Whether `entry` looks like several names, or like an item of a JSON or YAML list. A single comma
+/// that is followed by a space and a capital is part of one name, as in `Smith, John`.
 fn is_list(entry: &str) -> bool {
     let continues_name = |rest: &str| {
         rest.strip_prefix(' ').is_some_and(|word| word.starts_with(char::is_uppercase))
@@ -90,7 +103,8 @@ fn is_list(entry: &str) -> bool {
         || !entry.split(',').skip(1).all(continues_name)
 }
 
-/// White space, and the characters of no width that editors, dialogs and web pages leave behind.
+/// Whether `c` is white space, or one of the characters of no width that editors, dialogs and web
+/// pages leave behind.
 fn is_blank(c: char) -> bool {
     c.is_whitespace()
         || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}')

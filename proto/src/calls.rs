@@ -3,26 +3,26 @@
 pub use crate::v1::{answer::Reply, call::Request};
 use crate::{
     Failure,
-    limits::MAX_FILE_BYTES,
+    limits::{MAX_FILE_BYTES, MAX_NAME_BYTES},
     v1::{self, Context},
 };
 
-/// How a call ended. The reply is never [`Reply::Failure`].
+/// How a call ended. A failure is always the `Err`, so the `Ok` never holds [`Reply::Failure`].
 pub type Outcome = Result<Reply, Failure>;
 
-/// The largest call but a KeepAlive.
+/// The largest request of any method but KeepAlive, whose lists have limits of their own.
 const MAX_CALL_BYTES: usize = 2 * MAX_FILE_BYTES;
-const MAX_NAME_BYTES: usize = 255;
 
+/// Defines [`METHODS`] and [`Request::method`] from one list, so that the two agree.
 macro_rules! methods {
     ($($variant:ident $name:literal,)*) => {
-        /// The name of each method, as in metrics.
+        /// The name of each method, as it appears in the labels of metrics.
         pub const METHODS: &[&str] = &[$($name),*];
 
         enum Method { $($variant),* }
 
         impl Request {
-            /// This call's place in [`METHODS`].
+            /// The index of this call's method in [`METHODS`].
             pub fn method(&self) -> usize {
                 match self { $(Self::$variant(_) => Method::$variant as usize),* }
             }
@@ -55,8 +55,9 @@ methods! {
 }
 
 impl Request {
-    /// Refuses a call that no server would take. Both ends check this, since calls share messages
-    /// and an older server ends the whole stream when one is too large.
+    /// Refuses a call that is too large for any server to take. The caller checks this as well as
+    /// the server, because many calls share a message, and a server of an older release ends the
+    /// whole stream when a message is too large.
     pub fn check_size(&self) -> Result<(), Failure> {
         match self {
             Self::KeepAlive(_) => Ok(()),
@@ -70,7 +71,7 @@ impl Request {
         }
     }
 
-    /// Whether it only reads, so that it has done nothing however it ends.
+    /// Whether the call only reads, and so is safe to send again however it has ended.
     pub fn is_read(&self) -> bool {
         matches!(
             self,
@@ -84,7 +85,8 @@ impl Request {
         )
     }
 
-    /// The path and the context, if this call changes a node.
+    /// Returns the path and the context, if this call changes a node. A change that has no context
+    /// is given an empty one.
     pub fn as_change(&mut self) -> Option<(&mut String, &mut Context)> {
         let (path, context) = match self {
             Self::Open(request) => (&mut request.path, &mut request.context),
@@ -103,8 +105,7 @@ impl Request {
     }
 }
 
-/// The answer to a call of `length` bytes.
-/// The refusal of a call of `bytes`.
+/// The failure for a call that is refused because it has `length` bytes.
 pub fn too_large(length: usize) -> Failure {
     Failure::invalid(format!(
         "a call has at most 512 KiB, and this one has {length} bytes: a file holds at most \
@@ -113,7 +114,7 @@ pub fn too_large(length: usize) -> Failure {
 }
 
 impl Reply {
-    /// Parts a failure from the replies proper.
+    /// Turns [`Reply::Failure`] into an `Err`, and any other reply into an `Ok`.
     pub fn into_outcome(self) -> Outcome {
         match self {
             Self::Failure(failure) => Err(failure),
@@ -122,7 +123,8 @@ impl Reply {
     }
 }
 
-/// A reply message that a caller can expect.
+/// A message that can be taken out of a [`Reply`], by a caller that knows which kind its call
+/// returns.
 pub trait Expected: Sized {
     /// Takes the message out of `reply`, or fails if the peer sent another kind.
     fn from_reply(reply: Reply) -> Result<Self, Failure>;

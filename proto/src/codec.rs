@@ -1,4 +1,4 @@
-//! Protobuf on gRPC, with small buffers.
+//! The codec of the generated gRPC clients and servers: tonic's own, but with small buffers.
 
 use std::marker::PhantomData;
 
@@ -6,21 +6,22 @@ use prost::Message;
 use tonic::codec::{BufferSettings, Codec};
 use tonic_prost::{ProstDecoder, ProstEncoder};
 
-/// A buffer grows when a message needs it. tonic starts each at 8 KiB, which a proxy would pay four
-/// times over for every quiet client.
-const BUFFER_BYTES: usize = 512;
-/// Messages that are ready together go out together, up to this.
-const FRAME_BYTES: usize = 32 * 1024;
+/// The size at which a buffer starts. It grows when a message needs more. tonic's default is 8 KiB,
+/// which a proxy would pay four times over for every quiet client.
+const INITIAL_BUFFER_BYTES: usize = 512;
+/// Messages that are ready at the same time are sent together, until they have this many bytes.
+const FLUSH_BYTES: usize = 32 * 1024;
 
-pub(crate) struct Frugal<Sent, Received>(PhantomData<(Sent, Received)>);
+/// `build.rs` names this type, and the generated code makes one for each call.
+pub(crate) struct SmallBufferCodec<Sent, Received>(PhantomData<(Sent, Received)>);
 
-impl<Sent, Received> Default for Frugal<Sent, Received> {
+impl<Sent, Received> Default for SmallBufferCodec<Sent, Received> {
     fn default() -> Self {
         Self(PhantomData)
     }
 }
 
-impl<Sent, Received> Codec for Frugal<Sent, Received>
+impl<Sent, Received> Codec for SmallBufferCodec<Sent, Received>
 where
     Sent: Message + Send + 'static,
     Received: Message + Default + Send + 'static,
@@ -31,10 +32,10 @@ where
     type Decoder = ProstDecoder<Received>;
 
     fn encoder(&mut self) -> Self::Encoder {
-        ProstEncoder::new(BufferSettings::new(BUFFER_BYTES, FRAME_BYTES))
+        ProstEncoder::new(BufferSettings::new(INITIAL_BUFFER_BYTES, FLUSH_BYTES))
     }
 
     fn decoder(&mut self) -> Self::Decoder {
-        ProstDecoder::new(BufferSettings::new(BUFFER_BYTES, FRAME_BYTES))
+        ProstDecoder::new(BufferSettings::new(INITIAL_BUFFER_BYTES, FLUSH_BYTES))
     }
 }

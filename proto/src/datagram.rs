@@ -1,8 +1,12 @@
 //! KeepAlives over UDP, for a client whose TCP has gone silent.
 //!
-//! A datagram is a kind byte, the session's id, a protobuf body, and the first 16 bytes of the
-//! HMAC-SHA256 of all that under the session's secret, which is itself never sent. The call's
-//! number is the nonce: a grantor takes each once, and its answer repeats it.
+//! A datagram has four parts: a byte that tells a request from an answer, the session's id, a
+//! protobuf body, and a tag. The tag is the first 16 bytes of the HMAC-SHA256 of the other parts,
+//! keyed with the session's secret. The secret itself is never sent over UDP: the grantor knows it
+//! from an earlier check-in over TCP. Nothing is encrypted.
+//!
+//! The call's number guards against replays. A grantor takes each number once, and an answer counts
+//! only for the call whose number it repeats.
 
 use bytes::Bytes;
 use hmac::{Hmac, KeyInit, Mac};
@@ -14,35 +18,42 @@ use crate::{
     v1::{Answer, KeepAliveRequest},
 };
 
-/// The largest datagram.
+/// The largest datagram that is sent or received.
 pub const MAX_DATAGRAM_BYTES: usize = 8192;
+/// The first byte of a request.
 const REQUEST: u8 = 1;
+/// The first byte of an answer.
 const ANSWER: u8 = 2;
 const TAG_BYTES: usize = 16;
 
-/// A request whose sender is yet to be proved.
+/// A request whose tag has not been checked yet. Its public fields say whose secret to check with.
 pub struct Unproved<'a> {
-    /// Who it claims to be from.
+    /// The session that the request claims to be from.
     pub session: SessionId,
-    /// The partition that it names.
+    /// The partition that the request names.
     pub partition: u32,
     request: KeepAliveRequest,
     datagram: &'a [u8],
 }
 
 impl<'a> Unproved<'a> {
-    /// Reads a request.
+    /// Parses a request without checking its tag. Returns `None` if `datagram` is not a request.
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         let (session, body) = split(REQUEST, datagram)?;
         let request = KeepAliveRequest::decode(body).ok()?;
         Some(Self { session, partition: request.partition, request, datagram })
     }
 
-    /// The request, if it was sealed with `secret`. It can renew a lease and do nothing else.
+    /// Returns the request, if its tag was made with `secret`. Only the fields that renew a lease
+    /// are kept, so a datagram can neither acknowledge notices nor change subscriptions.
     pub fn prove(self, secret: Bytes) -> Option<KeepAliveRequest> {
+        if !has_valid_tag(&secret, self.datagram) {
+            return None;
+        }
         let KeepAliveRequest { call, tenure, lease_ms, hold_ms, joins, partition, epoch, .. } =
             self.request;
-        let request = KeepAliveRequest {
+        Some(KeepAliveRequest {
+            secret,
             call,
             tenure,
             lease_ms,
@@ -51,17 +62,18 @@ impl<'a> Unproved<'a> {
             partition,
             epoch,
             ..Default::default()
-        };
-        is_sealed(&secret, self.datagram).then_some(KeepAliveRequest { secret, ..request })
+        })
     }
 }
 
-/// The datagram that carries `request`.
+/// Makes the datagram that carries `request`, less its secret. Returns `None` if the secret is
+/// malformed or the datagram would be too large.
 pub fn seal_request(request: &KeepAliveRequest) -> Option<Bytes> {
     seal(REQUEST, &request.secret, &KeepAliveRequest { secret: Bytes::new(), ..request.clone() })
 }
 
-/// The datagram that answers `call`. It carries no notices.
+/// Makes the datagram that answers the KeepAlive with the number `call`, less any notices. Returns
+/// `None` if the secret is malformed or the datagram would be too large.
 pub fn seal_answer(secret: &[u8], call: u64, outcome: Outcome) -> Option<Bytes> {
     let mut reply = outcome.unwrap_or_else(Reply::Failure);
     if let Reply::KeepAlive(reply) = &mut reply {
@@ -70,36 +82,41 @@ pub fn seal_answer(secret: &[u8], call: u64, outcome: Outcome) -> Option<Bytes> 
     seal(ANSWER, secret, &Answer { id: call, reply: Some(reply) })
 }
 
-/// What `datagram` says, if it is the grantor's answer to `request`.
+/// Returns the outcome in `datagram`, if the datagram is the grantor's answer to `request`.
 pub fn open_answer(request: &KeepAliveRequest, datagram: &[u8]) -> Option<Outcome> {
-    let (_, body) = split(ANSWER, datagram).filter(|_| is_sealed(&request.secret, datagram))?;
-    let answer = Answer::decode(body).ok().filter(|answer| answer.id == request.call)?;
+    let (_, body) = split(ANSWER, datagram)?;
+    if !has_valid_tag(&request.secret, datagram) {
+        return None;
+    }
+    let answer = Answer::decode(body).ok()?;
+    if answer.id != request.call {
+        return None;
+    }
     Some(answer.reply?.into_outcome())
 }
 
 fn seal(kind: u8, secret: &[u8], body: &impl Message) -> Option<Bytes> {
-    let mut datagram =
-        [&[kind][..], &SessionId::of(secret).ok()?.to_bytes(), &body.encode_to_vec()].concat();
-    let tag = mac(secret, &datagram)?.finalize().into_bytes();
+    let session = SessionId::of(secret).ok()?;
+    let mut datagram = [&[kind][..], &session.to_bytes(), &body.encode_to_vec()].concat();
+    let tag = mac(secret, &datagram).finalize().into_bytes();
     datagram.extend(tag.iter().take(TAG_BYTES));
     (datagram.len() <= MAX_DATAGRAM_BYTES).then(|| datagram.into())
 }
 
+/// Returns the session's id and the body, if `datagram` is of this `kind`. The tag is not checked.
 fn split(kind: u8, datagram: &[u8]) -> Option<(SessionId, &[u8])> {
     let (signed, _) = datagram.split_last_chunk::<TAG_BYTES>()?;
     let (session, body) = signed.strip_prefix(&[kind])?.split_first_chunk()?;
     Some((SessionId(u128::from_be_bytes(*session)), body))
 }
 
-fn is_sealed(secret: &[u8], datagram: &[u8]) -> bool {
-    let checked = datagram
-        .split_last_chunk::<TAG_BYTES>()
-        .and_then(|(signed, tag)| mac(secret, signed)?.verify_truncated_left(tag).ok());
-    checked.is_some()
+fn has_valid_tag(secret: &[u8], datagram: &[u8]) -> bool {
+    let Some((signed, tag)) = datagram.split_last_chunk::<TAG_BYTES>() else { return false };
+    mac(secret, signed).verify_truncated_left(tag).is_ok()
 }
 
-fn mac(secret: &[u8], signed: &[u8]) -> Option<Hmac<Sha256>> {
-    Some(Hmac::new_from_slice(secret).ok()?.chain_update(signed))
+fn mac(secret: &[u8], signed: &[u8]) -> Hmac<Sha256> {
+    Hmac::new_from_slice(secret).expect("HMAC takes a key of any length").chain_update(signed)
 }
 
 #[cfg(test)]
@@ -143,7 +160,8 @@ mod tests {
 
     #[test]
     fn any_damage_is_refused() {
-        let (good, mut rng) = (seal_request(&request(7)).unwrap(), StdRng::seed_from_u64(1));
+        let good = seal_request(&request(7)).unwrap();
+        let mut rng = StdRng::seed_from_u64(1);
         for _ in 0..5000 {
             let mut bad = good.to_vec();
             match rng.random_range(0..3) {
@@ -173,7 +191,7 @@ mod tests {
         }
 
         #[test]
-        fn bytes_without_the_seal_are_neither_a_request_nor_an_answer(
+        fn bytes_without_a_valid_tag_are_neither_a_request_nor_an_answer(
             kind in REQUEST..=ANSWER,
             rest in prop::collection::vec(any::<u8>(), 0..40),
         ) {

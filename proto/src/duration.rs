@@ -1,14 +1,16 @@
-//! Durations, as options, URLs and campaigns give them.
+//! Parses durations, as people write them in options, URLs and campaign files.
 
 use std::time::Duration;
 
+/// Ten years, which is short enough to be added to any clock reading.
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
-/// humantime panics when a sum comes to exactly 2^64 s. Within these two bounds none gets near.
+// humantime panics when the parts of a duration add up to exactly 2^64 s. Text that keeps within
+// these two bounds cannot get near that sum.
 const MAX_BYTES: usize = 128;
 const MAX_WHOLE_DIGITS: usize = 10;
 
-/// Reads `500ms`, `1.5s` or `1h 30m`. The error says what is wrong.
+/// Parses text such as `500ms`, `1.5s` or `1h 30m`. The error tells the user what is wrong.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let whole_digits = |number: &str| {
         number.bytes().take_while(|&byte| byte != b'.').filter(u8::is_ascii_digit).count()
@@ -61,8 +63,8 @@ mod tests {
         fn parts_add_up_until_they_are_too_long(
             parts in prop::collection::vec((0..5000u64, select(UNITS), " ?"), 1..4),
         ) {
-            let text: String = parts.iter().map(|(n, unit, gap)| format!("{n}{}{gap}", unit.0)).collect();
-            let sum = Duration::from_millis(parts.iter().map(|(n, unit, _)| n * unit.1).sum());
+            let text: String = parts.iter().map(|(n, (unit, _), gap)| format!("{n}{unit}{gap}")).collect();
+            let sum = Duration::from_millis(parts.iter().map(|(n, (_, unit_ms), _)| n * unit_ms).sum());
             prop_assert_eq!(duration(&text).ok(), (sum <= LONGEST).then_some(sum));
         }
 

@@ -1,4 +1,7 @@
-//! Failures, and their one mapping to gRPC.
+//! Making and classifying a [`Failure`], and converting it to and from a gRPC status.
+//!
+//! gRPC's own codes are too coarse to tell a caller what to do next, so a failure's [`Code`] and
+//! hints travel in trailers. The gRPC code is for libraries and service meshes that know no better.
 
 use std::fmt;
 
@@ -7,32 +10,35 @@ use tonic::Status;
 use crate::{Code, Failure, PartitionId};
 
 const CODE_TRAILER: &str = "rimlock-code";
-/// A message may repeat what the caller sent. It travels in a header, where each byte may become
-/// three, and gRPC libraries take 8 KiB of headers by default.
+const PARTITION_TRAILER: &str = "rimlock-partition";
+const MASTER_TRAILER: &str = "rimlock-master";
+/// The longest message that is sent. A message may repeat what the caller sent, so it needs a
+/// bound. It travels in a header, where percent-encoding may turn each byte into three, and gRPC
+/// libraries take 8 KiB of headers by default.
 const MAX_TEXT_BYTES: usize = 2048;
 
 impl Failure {
-    /// A failure with no hint.
+    /// A failure that names no partition and no master.
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self { code: code.into(), message: message.into(), ..Self::default() }
     }
 
-    /// The request is malformed.
+    /// A failure that says that the request is malformed.
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(Code::Invalid, message)
     }
 
-    /// Nothing happened, and the call may work later.
+    /// A failure that says that nothing happened, and that the call may work later.
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(Code::Unavailable, message)
     }
 
-    /// The call may or may not have taken effect.
+    /// A failure that leaves it open whether the call took effect.
     pub fn interrupted(message: impl Into<String>) -> Self {
         Self::new(Code::Interrupted, message)
     }
 
-    /// Names the partition that the call needs.
+    /// Adds the partition that the failed call needs.
     #[must_use]
     pub fn in_partition(self, partition: PartitionId) -> Self {
         Self { partition: Some(partition.0), ..self }
@@ -44,36 +50,37 @@ impl Failure {
             || matches!(self.code(), Code::Unavailable | Code::NotMaster | Code::WrongPartition)
     }
 
-    /// Whether a change that failed like this may still take effect.
+    /// Whether a change that failed like this may have taken effect, or may yet do so.
     pub fn is_ambiguous(&self) -> bool {
         matches!(self.code(), Code::Interrupted | Code::Waiting)
     }
 
-    /// Cuts a long message short, for sending. Its end is kept, since the cause is usually there.
+    /// Cuts the middle out of a message that is too long to send. The end is kept as well as the
+    /// start, since the cause is usually at the end.
     #[must_use]
     pub fn shortened(mut self) -> Self {
         let text = &mut self.message;
         if text.len() > MAX_TEXT_BYTES {
             let kept = (MAX_TEXT_BYTES - "...".len()) / 2;
-            let middle = text.floor_char_boundary(kept)..text.ceil_char_boundary(text.len() - kept);
-            text.replace_range(middle, "...");
+            let cut_from = text.floor_char_boundary(kept);
+            let cut_to = text.ceil_char_boundary(text.len() - kept);
+            text.replace_range(cut_from..cut_to, "...");
         }
         self
     }
 
-    /// This failure under the gRPC status `code`, with its own code in the trailers.
+    /// Converts the failure to a status with the gRPC code `code`, in place of the one that `From`
+    /// would choose. The failure's own code and hints go in the trailers.
     pub fn into_status(self, code: tonic::Code) -> Status {
         let failure = self.shortened();
-        let trailers = [
-            (CODE_TRAILER, Some(failure.code().as_str_name().to_owned())),
-            ("rimlock-partition", failure.partition.map(|partition| partition.to_string())),
-            ("rimlock-master", Some(failure.master).filter(|master| !master.is_empty())),
-        ];
+        let own_code = failure.code();
         let mut status = Status::new(code, failure.message);
-        for (name, value) in trailers {
-            if let Some(value) = value.and_then(|value| value.parse().ok()) {
-                status.metadata_mut().insert(name, value);
-            }
+        add_trailer(&mut status, CODE_TRAILER, own_code.as_str_name());
+        if let Some(partition) = failure.partition {
+            add_trailer(&mut status, PARTITION_TRAILER, &partition.to_string());
+        }
+        if !failure.master.is_empty() {
+            add_trailer(&mut status, MASTER_TRAILER, &failure.master);
         }
         status
     }
@@ -81,6 +88,14 @@ impl Failure {
     /// Whether `status` was made from a failure, and not by the transport.
     pub fn is_in(status: &Status) -> bool {
         status.metadata().contains_key(CODE_TRAILER)
+    }
+}
+
+/// Adds a trailer, unless `value` has characters that HTTP forbids. Only a hint that a peer has
+/// sent can have those, and the caller can do without a hint.
+fn add_trailer(status: &mut Status, name: &'static str, value: &str) {
+    if let Ok(value) = value.parse() {
+        status.metadata_mut().insert(name, value);
     }
 }
 
@@ -125,7 +140,8 @@ impl From<Failure> for Status {
 }
 
 impl From<Status> for Failure {
-    /// A status that is not one of ours comes from the transport, so the outcome is unknown.
+    /// A status with no code that we know in its trailers comes from the transport. The outcome of
+    /// its call is unknown, so it becomes [`Code::Interrupted`].
     fn from(status: Status) -> Self {
         let trailer = |name| status.metadata().get(name).and_then(|value| value.to_str().ok());
         let Some(code) = trailer(CODE_TRAILER).and_then(Code::from_str_name) else {
@@ -138,13 +154,14 @@ impl From<Status> for Failure {
         Self {
             code: code.into(),
             message: status.message().to_owned(),
-            partition: trailer("rimlock-partition").and_then(|number| number.parse().ok()),
-            master: trailer("rimlock-master").unwrap_or_default().to_owned(),
+            partition: trailer(PARTITION_TRAILER).and_then(|number| number.parse().ok()),
+            master: trailer(MASTER_TRAILER).unwrap_or_default().to_owned(),
         }
     }
 }
 
-/// The innermost cause, which for a transport error is the only one that says anything.
+/// Returns the text of the innermost cause of `error`. The outer layers of a transport error say
+/// nothing of use.
 pub fn root_cause(mut error: &dyn std::error::Error) -> String {
     while let Some(source) = error.source() {
         error = source;

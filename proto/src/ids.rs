@@ -1,12 +1,16 @@
-//! Ids, each with a type of its own.
+//! The ids of sessions, carriers and what belongs to them. Each has a type of its own, so that one
+//! cannot be passed for another.
 
-use std::fmt;
+use std::{fmt, ops::RangeInclusive};
 
 use bytes::Bytes;
 use rand::Rng;
 use sha2::{Digest, Sha256};
 
 use crate::Failure;
+
+/// The lengths that a secret may have. A shorter one could be guessed.
+const SECRET_BYTES: RangeInclusive<usize> = 16..=64;
 
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident($inner:ty), $format:literal) => {
@@ -23,54 +27,59 @@ macro_rules! id {
 }
 
 id!(
-    /// The hash of a session's secret.
+    /// The id of a session, which is the hash of its secret. So the id can be shown to anyone, and
+    /// only the client can prove that the session is its own.
     SessionId(u128), "{:032x}"
 );
 id!(
-    /// The hash of a carrier's secret. A direct client's equals its session's id.
+    /// The id of a carrier, which is the hash of its secret. A client carries only its own session,
+    /// and has the same id as that session.
     CarrierId(u128), "{:032x}"
 );
 id!(
-    /// Names one stay of a session in one partition. Never used twice there.
+    /// The number that a partition gives to a session that joins it. The partition never gives the
+    /// same number again. No join has the number 0, with which a session asks to join.
     JoinNumber(u64), "{}"
 );
 id!(
-    /// Names a carrier's stay at one grantor, from one check-in to the next. Hard to guess.
+    /// Names a carrier's time at one grantor, from one check-in to the next. It is drawn at random,
+    /// so that other callers cannot guess it. No tenure is 0, which on the wire stands for none.
     Tenure(u64), "{:016x}"
 );
 id!(
-    /// Names a handle within its session.
+    /// Names a handle within its session. No handle is 0, which on the wire stands for none.
     HandleId(u64), "{:016x}"
 );
 
 impl SessionId {
-    /// The id that `secret` proves.
+    /// Returns the id of the session that has `secret`. It fails if the secret's length is wrong.
     pub fn of(secret: &[u8]) -> Result<Self, Failure> {
-        match secret.len() {
-            16..=64 => Ok(Self(hash(&[secret]))),
-            length => Err(Failure::invalid(format!("a secret has 16 to 64 bytes, not {length}"))),
+        let length = secret.len();
+        if !SECRET_BYTES.contains(&length) {
+            return Err(Failure::invalid(format!("a secret has 16 to 64 bytes, not {length}")));
         }
+        Ok(Self(hash(&[secret])))
     }
 
-    /// Reads the wire form.
+    /// Reads an id as messages carry it: 16 bytes, big-endian.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Failure> {
         let bytes = bytes.try_into().map_err(|_| Failure::invalid("a session id has 16 bytes"))?;
         Ok(Self(u128::from_be_bytes(bytes)))
     }
 
-    /// The wire form.
+    /// Returns the id as messages carry it.
     pub fn to_bytes(self) -> Bytes {
         Bytes::copy_from_slice(&self.0.to_be_bytes())
     }
 }
 
 impl CarrierId {
-    /// The id that `secret` proves.
+    /// Returns the id of the carrier that has `secret`. It fails if the secret's length is wrong.
     pub fn of(secret: &[u8]) -> Result<Self, Failure> {
         SessionId::of(secret).map(Self::from)
     }
 
-    /// The session that this carrier is, if it is a client.
+    /// Returns the same id as a session's. If the carrier is a client, that is its own session.
     pub fn session(self) -> SessionId {
         SessionId(self.0)
     }
@@ -83,7 +92,8 @@ impl From<SessionId> for CarrierId {
 }
 
 impl HandleId {
-    /// The handle that one `Open` makes. A forged or foreign one matches none of the session's.
+    /// Returns the id of the handle that one `Open` makes, which is a hash of the request's id. So
+    /// every replica derives the same id, and a forged or foreign id matches none of the session's.
     pub fn of(session: SessionId, join: JoinNumber, slot: u32, serial: u64) -> Self {
         let parts: [&[u8]; 4] = [
             &session.0.to_be_bytes(),
@@ -95,24 +105,24 @@ impl HandleId {
     }
 }
 
-/// What a session or a proxy proves itself with.
+/// The random bytes with which a session or a proxy proves who it is. `Debug` does not show them.
 #[derive(Clone)]
 pub struct Secret(Bytes);
 
 impl Secret {
-    /// Draws a new one.
+    /// Draws a new secret.
     pub fn random(rng: &mut impl Rng) -> Self {
-        let mut bytes = [0; 16];
+        let mut bytes = [0; *SECRET_BYTES.start()];
         rng.fill_bytes(&mut bytes);
         Self(Bytes::copy_from_slice(&bytes))
     }
 
-    /// The id that it proves.
+    /// Returns the id of the session or proxy that has this secret.
     pub fn id(&self) -> SessionId {
         SessionId(hash(&[&self.0]))
     }
 
-    /// The wire form.
+    /// Returns the secret as messages carry it.
     pub fn to_bytes(&self) -> Bytes {
         self.0.clone()
     }
@@ -124,9 +134,11 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// Returns the first 16 bytes of the SHA-256 of `parts`, read as a big-endian number.
 fn hash(parts: &[&[u8]]) -> u128 {
     let digest = parts.iter().fold(Sha256::new(), Digest::chain_update).finalize();
-    digest.iter().take(16).fold(0, |id, &byte| id << 8 | u128::from(byte))
+    let start = digest.first_chunk().expect("a SHA-256 digest has more than 16 bytes");
+    u128::from_be_bytes(*start)
 }
 
 #[cfg(test)]

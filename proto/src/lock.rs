@@ -1,11 +1,12 @@
-//! Lock modes and sequencers, as they appear in messages.
+//! Relates the lock modes and metadata in messages to [`Mode`] and [`Sequencer`].
 
 use rimlock_types::{Mode, Sequencer};
 
 use crate::v1::{LockMode, Stat};
 
 impl LockMode {
-    /// The mode, or `None` if the lock is not held.
+    /// Returns the mode, or `None` if it is unspecified. In a reply, that means that the lock is
+    /// not held.
     pub fn mode(self) -> Option<Mode> {
         match self {
             Self::Unspecified => None,
@@ -14,7 +15,7 @@ impl LockMode {
         }
     }
 
-    /// The wire form of `mode`.
+    /// Returns `mode` as messages carry it.
     pub fn of(mode: Mode) -> Self {
         match mode {
             Mode::Exclusive => Self::Exclusive,
@@ -24,7 +25,8 @@ impl LockMode {
 }
 
 impl Stat {
-    /// Whether this node's lock is still in the hold that `sequencer` names.
+    /// Whether this node's lock is held in the mode and the generation of `sequencer`. The caller
+    /// must have found the node by the sequencer's path, which is not compared here.
     pub fn is_held_by(&self, sequencer: &Sequencer) -> bool {
         self.lock().mode() == Some(sequencer.mode())
             && self.lock_generation == sequencer.generation()

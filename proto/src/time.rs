@@ -1,18 +1,19 @@
-//! Readings of the clock that leases run on.
+//! Readings of the clock that leases run on, and durations as messages carry them.
 
 use std::{
     ops::{Add, Sub},
     time::Duration,
 };
 
-/// A reading of one process's clock. Readings of different processes cannot be compared.
+/// A reading of one process's clock, in nanoseconds. Readings of different processes cannot be
+/// compared. All arithmetic saturates, at [`Time::ZERO`] and at [`Time::NEVER`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);
 
 impl Time {
-    /// Before any reading.
+    /// A time before any reading. As a deadline, it has always passed.
     pub const ZERO: Self = Self(0);
-    /// After any reading.
+    /// A time after any reading. As a deadline, it never comes.
     pub const NEVER: Self = Self(u64::MAX);
 }
 
@@ -35,18 +36,18 @@ impl Sub<Duration> for Time {
 impl Sub for Time {
     type Output = Duration;
 
-    /// Zero if `earlier` is not.
+    /// Returns the time since `earlier`, or zero if `earlier` is in fact later.
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 }
 
-/// A span in whole milliseconds, rounded down, as it goes on the wire.
+/// Converts `span` to the whole milliseconds of a message. It rounds down, and saturates.
 pub fn to_ms(span: Duration) -> u32 {
     span.as_millis().try_into().unwrap_or(u32::MAX)
 }
 
-/// A span from the wire.
+/// Converts the milliseconds of a message to a duration.
 pub fn from_ms(ms: u32) -> Duration {
     Duration::from_millis(ms.into())
 }

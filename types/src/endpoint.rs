@@ -1,4 +1,4 @@
-//! Addresses, as people type them.
+//! The addresses of servers and proxies, and the forms in which people type them.
 
 use std::{
     fmt,
@@ -9,15 +9,17 @@ use std::{
 
 /// The port of an endpoint that names none.
 pub const DEFAULT_PORT: u16 = 7400;
+/// The longest name that DNS allows.
+const MAX_HOST_BYTES: usize = 253;
 
-/// A host and a port. The host is resolved afresh on each dial.
+/// The host and port of a server or proxy. A host name is resolved afresh for each connection.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Endpoint {
     host: Arc<str>,
     port: u16,
 }
 
-/// Text that is not an endpoint.
+/// The error for text that is not an endpoint.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not an endpoint: {reason}")]
 pub struct InvalidEndpoint {
@@ -26,7 +28,8 @@ pub struct InvalidEndpoint {
 }
 
 impl Endpoint {
-    /// Reads a list parted by commas or spaces, keeping its order and dropping repeats.
+    /// Parses a list that is separated by commas or white space, keeping its order and dropping
+    /// repeats. An empty list is an error.
     pub fn parse_list(text: &str) -> Result<Vec<Self>, InvalidEndpoint> {
         let mut endpoints = Vec::new();
         for item in text.split(|c: char| c == ',' || c.is_whitespace()).filter(|s| !s.is_empty()) {
@@ -41,12 +44,12 @@ impl Endpoint {
         Ok(endpoints)
     }
 
-    /// A name, or an address without brackets.
+    /// The host: a name in lower case, or an IP address without brackets.
     pub fn host(&self) -> &str {
         &self.host
     }
 
-    /// The port.
+    /// The port, which is [`DEFAULT_PORT`] if the text named none.
     pub fn port(&self) -> u16 {
         self.port
     }
@@ -55,7 +58,8 @@ impl Endpoint {
 impl FromStr for Endpoint {
     type Err = InvalidEndpoint;
 
-    /// Takes `host`, `host:port`, `:port`, IPv6 with or without brackets, and an `http(s)://` URL.
+    /// Parses `host`, `host:port`, `:port` for this machine, or an IPv6 address with or without
+    /// brackets. A leading `http://`, `https://`, `grpc://` or `tcp://` is ignored.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let refuse = |reason| InvalidEndpoint { text: text.to_owned(), reason };
         let lower = text.trim().to_ascii_lowercase();
@@ -64,21 +68,13 @@ impl FromStr for Endpoint {
             Some(("http" | "https" | "grpc" | "tcp", rest)) => rest,
             Some(_) => return Err(refuse("write it as host:port")),
         };
-        let rest = rest.trim_end_matches('/');
-        let (host, port) = match rest.rsplit_once(':') {
-            _ if rest.ends_with(']') || rest.parse::<Ipv6Addr>().is_ok() => (rest, DEFAULT_PORT),
-            Some((host, port)) => {
-                let port = port.parse().map_err(|_| refuse("a port is a number up to 65535"))?;
-                (if host.is_empty() { "127.0.0.1" } else { host }, port)
-            }
-            None => (rest, DEFAULT_PORT),
-        };
+        let (host, port) = split_port(rest.trim_end_matches('/')).map_err(refuse)?;
         let bare = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         if let Ok(ip) = bare.parse::<IpAddr>() {
             return Ok(SocketAddr::new(ip, port).into());
         }
-        let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-        if host.is_empty() || host.len() > 253 || !host.bytes().all(plain) {
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+        if host.is_empty() || host.len() > MAX_HOST_BYTES || !host.bytes().all(is_allowed) {
             return Err(refuse("the host is neither a name nor an IP address"));
         }
         if host.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -86,6 +82,18 @@ impl FromStr for Endpoint {
         }
         Ok(Self { host: host.into(), port })
     }
+}
+
+/// Splits `text` into its host and its port, and fills in whichever is left out.
+fn split_port(text: &str) -> Result<(&str, u16), &'static str> {
+    // The last colon of a lone IPv6 address is part of the address.
+    if text.ends_with(']') || text.parse::<Ipv6Addr>().is_ok() {
+        return Ok((text, DEFAULT_PORT));
+    }
+    let Some((host, port)) = text.rsplit_once(':') else { return Ok((text, DEFAULT_PORT)) };
+    let port = port.parse().map_err(|_| "a port is a number up to 65535")?;
+    let host = if host.is_empty() { "127.0.0.1" } else { host };
+    Ok((host, port))
 }
 
 impl From<SocketAddr> for Endpoint {
@@ -151,13 +159,13 @@ mod tests {
         }
 
         #[test]
-        fn a_list_of_names_is_read_whatever_parts_them(
+        fn a_list_of_names_is_read_whatever_separates_them(
             items in prop::collection::vec(("[a-zA-Z][a-zA-Z0-9.-]{0,20}", any::<u16>(), "[, \r\n]{1,3}"), 1..5),
         ) {
             let text: String = items.iter().map(|(host, port, gap)| format!("{host}:{port}{gap}")).collect();
             let read = Endpoint::parse_list(&text).unwrap();
             let read = Vec::from_iter(read.iter().map(|one| (one.host().to_owned(), one.port())));
-            let meant = Vec::from_iter(items.iter().map(|item| (item.0.to_lowercase(), item.1)));
+            let meant = Vec::from_iter(items.iter().map(|(host, port, _)| (host.to_lowercase(), *port)));
             prop_assert_eq!(read, meant);
         }
 

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-/// Names a cell. 0 stands for any.
+/// The id of a cell, which is drawn at random when the cell is formed. No cell has the id 0, so a
+/// call that names 0 is taken by any cell.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CellId(pub u64);
 
@@ -12,7 +13,8 @@ impl fmt::Display for CellId {
     }
 }
 
-/// Names one data directory of one server.
+/// The id of a server, which is drawn at random when its data directory is first used. A server
+/// whose directory is wiped comes back with another id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServerId(pub u64);
 
@@ -22,7 +24,8 @@ impl fmt::Display for ServerId {
     }
 }
 
-/// Names one Raft group of a cell.
+/// The number of a partition, counted from 0. Each partition is one Raft group, and holds a share
+/// of the cell's nodes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PartitionId(pub u32);
 
@@ -33,13 +36,13 @@ impl fmt::Display for PartitionId {
 }
 
 impl PartitionId {
-    /// Its place in a list of all partitions.
+    /// The partition's index in a list of all the cell's partitions.
     pub fn index(self) -> usize {
         self.0 as usize
     }
 }
 
-/// Names one reign of one master. It only rises.
+/// Numbers the masters of a partition. Each time that a master takes over, the epoch rises.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Epoch(pub u64);
 

@@ -1,14 +1,15 @@
-//! What `rimlock init` is told.
+//! The options for forming a cell, as `rimlock init` takes them.
 
 /// The shape of a new cell.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct InitOptions {
-    /// How many partitions it has. 4 by default.
+    /// How many partitions the cell has. The default is 4.
     pub partitions: u32,
-    /// How many servers hold each. By default 5 with five servers or more, else 3, else all.
+    /// How many servers hold a replica of each partition. `None` means 5 in a cell of five servers
+    /// or more, 3 in a cell of three or four, and otherwise every server.
     pub replicas: Option<usize>,
-    /// Its name. `rimlock` by default.
+    /// The cell's name. `None` means `rimlock`.
     pub name: Option<String>,
 }
 

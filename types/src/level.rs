@@ -2,21 +2,23 @@
 
 use std::fmt;
 
-/// Names what a log entry may hold, and what applying one does.
+/// A feature level, which fixes what a log entry may hold and what applying one does.
 ///
-/// A program has every level up to [`Level::CURRENT`]. A cell's level is in its map, and rises only
-/// once every server has the new one. No master logs anything above it, so the replicas agree even
-/// while they run different programs. A data directory's format is the level that it requires.
+/// A release of Rimlock supports every level up to its [`Level::CURRENT`]. A cell's level is in its
+/// map, and rises only once every server supports the new one. No master logs anything that needs
+/// a higher level than the cell's, so the replicas agree even while they run different releases.
+/// A data directory records the level that it requires, and that level is its format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Level(u32);
 
 impl Level {
-    /// The level that every program has.
+    /// The level that every release supports.
     pub const FIRST: Self = Self(1);
-    /// The highest level that this program has.
+    /// The highest level that this release supports.
     pub const CURRENT: Self = Self(2);
 
-    /// The level with this number. A message that leaves its level out means the first.
+    /// Returns the level with this number. 0, which is what a message with no level holds, gives
+    /// [`Level::FIRST`].
     pub const fn new(number: u32) -> Self {
         if number == 0 { Self::FIRST } else { Self(number) }
     }

@@ -17,5 +17,5 @@ pub use level::Level;
 pub use sequencer::{InvalidSequencer, Mode, Sequencer};
 pub use status::{CellStatus, PartitionStatus, ReplicaStatus, ServerStatus};
 
-/// The largest file.
+/// The most bytes that a file can hold.
 pub const MAX_FILE_BYTES: usize = 256 * 1024;

@@ -1,13 +1,16 @@
-//! Sequencers: proof of one hold of one lock.
+//! Lock modes, and the sequencers with which a holder shows others that it has a lock.
 
 use std::{fmt, fmt::Write, str::FromStr};
+
+/// An error repeats only this much of the text that was refused, which may be of any length.
+const MAX_QUOTED_CHARS: usize = 100;
 
 /// How a lock is held.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Mode {
-    /// By one handle.
+    /// One handle holds the lock alone.
     Exclusive,
-    /// By any number of handles.
+    /// Any number of handles hold the lock together.
     Shared,
 }
 
@@ -20,9 +23,9 @@ impl fmt::Display for Mode {
     }
 }
 
-/// Names one hold of a lock, so that others can refuse a holder that has since lost it.
+/// Names one hold of a lock, so that others can refuse a holder that has since lost the lock.
 ///
-/// Its text is `MODE:GENERATION:PATH`, such as `exclusive:7:/jobs/lead`. The path is
+/// A sequencer's text is `MODE:GENERATION:PATH`, such as `exclusive:7:/jobs/lead`. The path is
 /// percent-encoded, so the text is safe in a URL, a header or a shell.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Sequencer {
@@ -37,12 +40,12 @@ impl Sequencer {
         Self { path: path.into(), mode, generation }
     }
 
-    /// The locked node.
+    /// The path of the locked node.
     pub fn path(&self) -> &str {
         &self.path
     }
 
-    /// How it is held.
+    /// The mode in which the lock is held.
     pub fn mode(&self) -> Mode {
         self.mode
     }
@@ -67,7 +70,7 @@ impl fmt::Display for Sequencer {
     }
 }
 
-/// Text that is not a sequencer.
+/// The error for text that is not a sequencer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not a sequencer: one looks like exclusive:7:/jobs/lead")]
 pub struct InvalidSequencer {
@@ -79,7 +82,7 @@ impl FromStr for Sequencer {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         parse(text.trim_ascii())
-            .ok_or_else(|| InvalidSequencer { text: text.chars().take(100).collect() })
+            .ok_or_else(|| InvalidSequencer { text: text.chars().take(MAX_QUOTED_CHARS).collect() })
     }
 }
 
@@ -91,13 +94,25 @@ fn parse(text: &str) -> Option<Sequencer> {
         _ => return None,
     };
     let generation = fields.next()?.parse().ok()?;
-    let mut encoded = fields.next().filter(|path| path.starts_with('/'))?.bytes();
-    let mut path = Vec::new();
+    let path = fields.next().filter(|path| path.starts_with('/'))?;
+    Some(Sequencer { path: percent_decode(path)?, mode, generation })
+}
+
+/// Returns `None` if a `%` lacks its two hex digits, or if the result is not UTF-8.
+fn percent_decode(text: &str) -> Option<String> {
+    let hex_digit = |byte: u8| char::from(byte).to_digit(16);
+    let mut encoded = text.bytes();
+    let mut decoded = Vec::new();
     while let Some(byte) = encoded.next() {
-        let mut digit = || char::from(encoded.next()?).to_digit(16);
-        path.push(if byte == b'%' { (digit()? << 4 | digit()?) as u8 } else { byte });
+        if byte == b'%' {
+            let high = hex_digit(encoded.next()?)?;
+            let low = hex_digit(encoded.next()?)?;
+            decoded.push((high << 4 | low) as u8);
+        } else {
+            decoded.push(byte);
+        }
     }
-    Some(Sequencer { path: String::from_utf8(path).ok()?, mode, generation })
+    String::from_utf8(decoded).ok()
 }
 
 #[cfg(test)]

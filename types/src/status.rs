@@ -14,7 +14,7 @@ pub struct CellStatus {
     pub level: Level,
     /// Every server, in order of their addresses.
     pub servers: Vec<ServerStatus>,
-    /// Every partition, in order.
+    /// Every partition, in order of their numbers.
     pub partitions: Vec<PartitionStatus>,
 }
 
@@ -22,21 +22,21 @@ pub struct CellStatus {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ServerStatus {
-    /// The id of its data directory.
+    /// The server's id, which belongs to its data directory.
     pub id: ServerId,
-    /// Its address in the cell's map.
+    /// The server's address in the cell's map.
     pub address: Endpoint,
-    /// Whether it answered, as a member of this cell.
+    /// Whether the server answered as a member of this cell.
     pub up: bool,
-    /// The release that it runs, if it is up.
+    /// The release that the server runs, or `None` if it is not up.
     pub version: Option<String>,
-    /// The highest feature level that its program has, if it is up.
+    /// The highest feature level that the server's release supports, or `None` if it is not up.
     pub level: Option<Level>,
-    /// Why it is not up.
+    /// Why the server is not up, or `None` if it is.
     pub problem: Option<String>,
-    /// Whether it is being removed.
+    /// Whether the server is being removed from the cell.
     pub leaving: bool,
-    /// The endpoints at which it answered.
+    /// The endpoints at which the server answered, which need not include its `address`.
     pub aliases: Vec<Endpoint>,
 }
 
@@ -44,17 +44,18 @@ pub struct ServerStatus {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PartitionStatus {
-    /// Its number.
+    /// The partition's number.
     pub id: PartitionId,
-    /// The server that serves as its master, with a majority behind it.
+    /// The address of the partition's master, or `None` if no server has a majority behind it.
     pub master: Option<Endpoint>,
-    /// The master's epoch, or without one the highest that a replica knows of.
+    /// The master's epoch. If there is no master, it is the highest epoch that a replica knows of.
     pub epoch: Epoch,
-    /// Its replicas. The first is the preferred master.
+    /// The partition's replicas. The first is the preferred master.
     pub replicas: Vec<ReplicaStatus>,
-    /// How many more replicas may fail before it stops. 0 when it has no master.
+    /// How many more replicas may fail before the partition stops. It is 0 if there is no master.
     pub failures_tolerated: usize,
-    /// A decision needs a majority of each set. There are two for a moment during a move.
+    /// The sets of servers that vote. A decision needs a majority of each set. There is one set,
+    /// or two for a moment while the partition moves to other servers.
     pub voters: Vec<Vec<ServerId>>,
 }
 
@@ -62,19 +63,20 @@ pub struct PartitionStatus {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReplicaStatus {
-    /// Its server.
+    /// The id of the server that holds the replica.
     pub server: ServerId,
-    /// Its server's address.
+    /// The address of the server that holds the replica.
     pub address: Endpoint,
-    /// Whether it answered.
+    /// Whether the replica's server answered.
     pub up: bool,
-    /// Whether it is up, in touch with the master, and applying what the master commits.
+    /// Whether the replica is up, in touch with the master, and applying what the master commits.
     pub caught_up: bool,
-    /// The entries that it lacks. Unknown when it is down and there is no master.
+    /// How many log entries the replica lacks. It is `None` if neither the replica nor a master
+    /// has said.
     pub lag: Option<u64>,
-    /// Whether it counts towards a quorum. A new replica does not until it has caught up.
+    /// Whether the replica counts towards a quorum. A new replica does not until it has caught up.
     pub voter: bool,
-    /// Whether it goes once another has taken its place.
+    /// Whether the replica will be dropped once another has taken its place.
     pub leaving: bool,
 }
 
@@ -102,6 +104,8 @@ impl CellStatus {
     pub fn to_upgrade(&self) -> impl Iterator<Item = &ServerStatus> {
         let highest = self.servers.iter().filter_map(|server| server.level).max();
         let wanted = highest.filter(|&highest| highest > self.level);
+        // `None` is less than any level. So a server that is down is below a level that is wanted,
+        // and no server is below when none is wanted.
         self.servers.iter().filter(move |server| server.level < wanted)
     }
 
@@ -110,21 +114,23 @@ impl CellStatus {
         self.partitions.iter().all(|partition| partition.master.is_some())
     }
 
-    /// The server with this address, or the one that answered there.
+    /// Finds the server that has `address` in the map, or that answered at `address`.
     pub fn server(&self, address: &Endpoint) -> Option<&ServerStatus> {
-        let there =
+        let is_there =
             |server: &&ServerStatus| server.address == *address || server.aliases.contains(address);
-        // A wiped server shares its address with its former self until that is removed.
-        self.servers.iter().filter(there).min_by_key(|server| !server.up)
+        // A wiped server comes back at its address with a new id, and the map has both ids until
+        // the old one is removed. The one that is up is the one that is meant.
+        self.servers.iter().filter(is_there).min_by_key(|server| !server.up)
     }
 
-    /// Whether each partition of that server would keep a majority of caught-up replicas without
-    /// it. False for an address that is not a [`server`](Self::server) of the cell.
+    /// Whether the server at `address` can be stopped safely: each of its partitions would keep a
+    /// majority of caught-up replicas. It is false if `address` is not a [`server`](Self::server)
+    /// of the cell.
     pub fn can_stop(&self, address: &Endpoint) -> bool {
         let Some(server) = self.server(address) else { return false };
         self.partitions.iter().all(|partition| {
             let mut sets = partition.voters.iter().filter(|set| set.contains(&server.id));
-            sets.all(|set| partition.spare(set, Some(server.id)).is_some())
+            sets.all(|set| partition.spare_voters(set, Some(server.id)).is_some())
         })
     }
 }
@@ -161,7 +167,8 @@ impl ReplicaStatus {
 }
 
 impl PartitionStatus {
-    /// The status of a partition with these replicas. It works out how many failures they tolerate.
+    /// The status of a partition with these replicas, from which `failures_tolerated` is worked
+    /// out.
     pub fn new(
         id: PartitionId,
         master: Option<Endpoint>,
@@ -170,15 +177,19 @@ impl PartitionStatus {
         voters: Vec<Vec<ServerId>>,
     ) -> Self {
         let status = Self { id, master, epoch, replicas, failures_tolerated: 0, voters };
-        let spare = status.voters.iter().map(|set| status.spare(set, None).unwrap_or(0)).min();
-        Self { failures_tolerated: spare.unwrap_or(0), ..status }
+        let spare_in_each_set =
+            status.voters.iter().map(|set| status.spare_voters(set, None).unwrap_or(0));
+        let failures_tolerated = spare_in_each_set.min().unwrap_or(0);
+        Self { failures_tolerated, ..status }
     }
 
-    /// How many of `voters` are caught up beyond a majority, if a majority is.
-    fn spare(&self, voters: &[ServerId], without: Option<ServerId>) -> Option<usize> {
-        let counts = |r: &&ReplicaStatus| {
-            r.caught_up && voters.contains(&r.server) && Some(r.server) != without
+    /// Counts how many more of `voters` are caught up than a majority needs, leaving out the server
+    /// `without`. Returns `None` if those that are caught up are no majority.
+    fn spare_voters(&self, voters: &[ServerId], without: Option<ServerId>) -> Option<usize> {
+        let can_vote = |replica: &&ReplicaStatus| {
+            replica.caught_up && voters.contains(&replica.server) && Some(replica.server) != without
         };
-        self.replicas.iter().filter(counts).count().checked_sub(voters.len() / 2 + 1)
+        let majority = voters.len() / 2 + 1;
+        self.replicas.iter().filter(can_vote).count().checked_sub(majority)
     }
 }
