@@ -1,21 +1,25 @@
-//! Pauses between attempts.
+//! Pauses between the attempts at a call.
 
 use std::time::Duration;
 
+use rimlock_proto::lease::LONGEST_BACKOFF;
+
 use crate::Env;
 
-/// Growing pauses between attempts, spread so that many callers do not come back together.
+const FIRST_BACKOFF: Duration = Duration::from_millis(10);
+
+/// Pauses that double with each attempt, up to [`LONGEST_BACKOFF`]. Each is shortened at random, so
+/// that callers who failed together do not come back together.
 #[derive(Default)]
-pub struct Backoff(Duration);
+pub struct Backoff {
+    /// The last pause, before it was shortened. It is zero before the first.
+    last: Duration,
+}
 
 impl Backoff {
-    const FIRST: Duration = Duration::from_millis(10);
-    /// Well under a third of the shortest lease, so that a carrier is back in time.
-    const LONGEST: Duration = Duration::from_millis(500);
-
-    /// The next pause.
+    /// Returns how long to pause before the next attempt.
     pub fn next(&mut self, env: &Env) -> Duration {
-        self.0 = (self.0 * 2).clamp(Self::FIRST, Self::LONGEST);
-        env.upper_half_of(self.0)
+        self.last = (self.last * 2).clamp(FIRST_BACKOFF, LONGEST_BACKOFF);
+        env.upper_half_of(self.last)
     }
 }

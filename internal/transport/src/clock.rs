@@ -1,4 +1,7 @@
 //! The clock that leases run on.
+//!
+//! A lease runs out at its grantor while the carrier's machine is suspended, so the carrier's clock
+//! must run through a suspend too. On Linux the standard library's clock and tokio's timers do not.
 
 use std::{
     fmt,
@@ -12,32 +15,44 @@ use rimlock_proto::time::Time;
 
 /// Where a [`Clock`] gets its time. Simulations supply one that drifts and pauses.
 pub trait TimeSource: Send + Sync + 'static {
-    /// The time now. It never falls.
+    /// Returns the time now, which is never less than an earlier reading.
     fn now(&self) -> Time;
     /// Ends once [`now`](Self::now) has reached `time`.
     fn sleep_until(&self, time: Time) -> Pin<Box<dyn Future<Output = ()> + Send>>;
 }
 
-/// A monotonic clock that keeps running while the machine is suspended.
+/// A monotonic clock that keeps running while the machine is suspended. The default is the
+/// machine's own.
 #[derive(Clone, Default)]
-pub struct Clock(Option<Arc<dyn TimeSource>>);
+pub struct Clock(Source);
+
+#[derive(Clone, Default)]
+enum Source {
+    #[default]
+    System,
+    Custom(Arc<dyn TimeSource>),
+}
 
 impl Clock {
-    /// A clock other than the machine's.
+    /// Makes a clock that reads `source` in place of the machine's clock.
     pub fn new(source: Arc<dyn TimeSource>) -> Self {
-        Self(Some(source))
+        Self(Source::Custom(source))
     }
 
     /// The time now.
     pub fn now(&self) -> Time {
-        self.0.as_ref().map_or_else(system_time, |source| source.now())
+        match &self.0 {
+            Source::System => system_time(),
+            Source::Custom(source) => source.now(),
+        }
     }
 
     /// Ends once the clock has reached `time`.
     pub async fn sleep_until(&self, time: Time) {
-        // tokio's timers stand still during suspend. Short naps bound how late that makes us.
-        const LONGEST_NAP: Duration = Duration::from_secs(10);
-        if let Some(source) = &self.0 {
+        // tokio's timers stand still during a suspend, so the wait is cut into sleeps of at most
+        // this long. That bounds how late the wait ends after the machine has resumed.
+        const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+        if let Source::Custom(source) = &self.0 {
             return source.sleep_until(time).await;
         }
         if time == Time::NEVER {
@@ -46,7 +61,7 @@ impl Clock {
         while let left = time - system_time()
             && !left.is_zero()
         {
-            tokio::time::sleep(left.min(LONGEST_NAP)).await;
+            tokio::time::sleep(left.min(LONGEST_SLEEP)).await;
         }
     }
 
@@ -55,16 +70,16 @@ impl Clock {
         self.sleep_until(self.now() + span).await;
     }
 
-    /// The output of `future`, or `None` if the clock reaches `time` first.
+    /// Ends with the output of `future`, or with `None` if the clock reaches `time` first.
     pub fn before<F: Future>(
         &self,
         time: Time,
         future: F,
     ) -> impl Future<Output = Option<F::Output>> {
-        Race { future, timer: self.sleep_until(time) }
+        WithTimer { future, timer: self.sleep_until(time) }
     }
 
-    /// The output of `future`, or `None` if `span` passes first.
+    /// Ends with the output of `future`, or with `None` if `span` passes first.
     pub fn within<F: Future>(
         &self,
         span: Duration,
@@ -75,8 +90,9 @@ impl Clock {
 }
 
 pin_project_lite::pin_project! {
-    // An `async fn` would hold the future twice over, and calls nest several deadlines.
-    struct Race<F, T> {
+    // A future that gives up when its timer ends. It is written by hand because an `async fn` would
+    // store the inner future twice, which doubles a call's size at each of its nested deadlines.
+    struct WithTimer<F, T> {
         #[pin]
         future: F,
         #[pin]
@@ -84,7 +100,7 @@ pin_project_lite::pin_project! {
     }
 }
 
-impl<F: Future, T: Future> Future for Race<F, T> {
+impl<F: Future, T: Future> Future for WithTimer<F, T> {
     type Output = Option<F::Output>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -103,7 +119,8 @@ impl fmt::Debug for Clock {
 }
 
 fn system_time() -> Time {
-    // Linux's monotonic clock stops during suspend. That of macOS does not.
+    // Linux's monotonic clock stops during a suspend, so Linux uses its boot clock. The monotonic
+    // clock of macOS keeps running.
     #[cfg(target_os = "linux")]
     const CLOCK: rustix::time::ClockId = rustix::time::ClockId::Boottime;
     #[cfg(not(target_os = "linux"))]

@@ -10,10 +10,11 @@ use tonic::Status;
 /// gRPC allows this many digits before the unit.
 const MAX_DIGITS: usize = 8;
 
-/// When the caller of a request that has just arrived will stop waiting, if it says.
+/// Returns when the caller will stop waiting for a request that has just arrived with `headers`, or
+/// `None` if the caller sets no deadline. It fails if the header is malformed or allows no time.
 pub fn of(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
     let Some(value) = headers.get("grpc-timeout") else { return Ok(None) };
-    let timeout = value.to_str().ok().and_then(parse).ok_or_else(|| {
+    let timeout = value.to_str().ok().and_then(parse_timeout).ok_or_else(|| {
         Failure::invalid("grpc-timeout is up to 8 digits and one of the units H, M, S, m, u and n")
     })?;
     if timeout.is_zero() {
@@ -22,13 +23,14 @@ pub fn of(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
     Ok(Instant::now().checked_add(timeout))
 }
 
-/// The call is hung up, but a change that has begun may still take effect.
+/// The status of a call whose deadline has passed. It counts as an interruption, since a change
+/// that has begun may still take effect.
 pub fn exceeded() -> Status {
     Failure::interrupted("the call's deadline has passed")
         .into_status(tonic::Code::DeadlineExceeded)
 }
 
-/// Ends at `deadline`, and never without one.
+/// Ends at `deadline`, or never if there is none.
 pub async fn passed(deadline: Option<Instant>) {
     match deadline {
         Some(deadline) => tokio::time::sleep_until(deadline).await,
@@ -36,7 +38,7 @@ pub async fn passed(deadline: Option<Instant>) {
     }
 }
 
-fn parse(text: &str) -> Option<Duration> {
+fn parse_timeout(text: &str) -> Option<Duration> {
     let (digits, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
     if digits.len() > MAX_DIGITS {
         return None;
@@ -60,13 +62,13 @@ mod tests {
     #[test]
     fn every_unit_is_read_and_nothing_else() {
         for text in ["1H", "60M", "3600S", "3600000m"] {
-            assert_eq!(parse(text), Some(Duration::from_secs(3600)), "{text}");
+            assert_eq!(parse_timeout(text), Some(Duration::from_secs(3600)), "{text}");
         }
         for text in ["5m", "5000u", "5000000n"] {
-            assert_eq!(parse(text), Some(Duration::from_millis(5)), "{text}");
+            assert_eq!(parse_timeout(text), Some(Duration::from_millis(5)), "{text}");
         }
         for text in ["", "S", "5", "5s", "-5S", "1.5S", "123456789H"] {
-            assert_eq!(parse(text), None, "{text}");
+            assert_eq!(parse_timeout(text), None, "{text}");
         }
     }
 }

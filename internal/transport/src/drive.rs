@@ -1,4 +1,9 @@
-//! Driving a connection and its streams from one task.
+//! Polls an HTTP/2 connection and its streams from one task, without waking that task needlessly.
+//!
+//! A connection and its streams keep waking each other: a stream queues a frame and wakes the
+//! connection, which reads a frame and wakes a stream. When they share a task, tokio would put that
+//! task at the back of its queue each time, and wake another thread for it. [`drive`] gives them a
+//! waker of its own, which turns a wake-up during a poll into another poll on the spot.
 
 use std::{
     future::poll_fn,
@@ -11,48 +16,55 @@ use std::{
 
 use futures_util::task::AtomicWaker;
 
-/// Enough to read, answer and flush. After that other tasks get their turn.
-const ROUNDS: usize = 3;
+/// How often a step runs in one poll of its task. That is enough to read, answer and flush, and
+/// after that other tasks get their turn.
+const MAX_STEPS: usize = 3;
 
+/// The step is not running, so a wake-up must be passed on to the task.
 const IDLE: u8 = 0;
-const POLLING: u8 = 1;
-const RUNG: u8 = 2;
+/// The step is running, and has not been woken since it began.
+const RUNNING: u8 = 1;
+/// The step has been woken and is sure to run again, so further wake-ups need do nothing.
+const WOKEN: u8 = 2;
 
+/// The waker that a step is given.
 #[derive(Default)]
-struct Bell {
+struct StepWaker {
+    /// One of [`IDLE`], [`RUNNING`] and [`WOKEN`].
     state: AtomicU8,
+    /// The waker of the task that runs the step.
     task: AtomicWaker,
 }
 
-impl Wake for Bell {
+impl Wake for StepWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if self.state.swap(RUNG, SeqCst) == IDLE {
+        if self.state.swap(WOKEN, SeqCst) == IDLE {
             self.task.wake();
         }
     }
 }
 
-/// As [`poll_fn`], but a `step` that is woken while it runs is run again at once.
-///
-/// A connection and its streams keep waking each other. tokio would put their task at the back of
-/// the queue each time, and rouse another thread for it.
+/// Works as [`poll_fn`] does, but a `step` that is woken while it runs is run again at once.
 pub fn drive<T>(mut step: impl FnMut(&mut Context<'_>) -> Poll<T>) -> impl Future<Output = T> {
-    let bell = Arc::<Bell>::default();
-    let waker = Waker::from(bell.clone());
+    let shared = Arc::<StepWaker>::default();
+    let waker = Waker::from(shared.clone());
     poll_fn(move |cx| {
-        bell.task.register(cx.waker());
-        for _ in 0..ROUNDS {
-            // A swap, so that the step sees all that was done before the bell was rung.
-            bell.state.swap(POLLING, SeqCst);
+        shared.task.register(cx.waker());
+        for _ in 0..MAX_STEPS {
+            // Unlike a store, a swap also reads. So the step sees all that its wakers did before
+            // they woke it.
+            shared.state.swap(RUNNING, SeqCst);
             let polled = step(&mut Context::from_waker(&waker));
-            if polled.is_ready()
-                || bell.state.compare_exchange(POLLING, IDLE, SeqCst, SeqCst).is_ok()
-            {
+            if polled.is_ready() {
                 return polled;
+            }
+            let was_woken = shared.state.compare_exchange(RUNNING, IDLE, SeqCst, SeqCst).is_err();
+            if !was_woken {
+                return Poll::Pending;
             }
         }
         cx.waker().wake_by_ref();
@@ -78,9 +90,20 @@ mod tests {
         }
     }
 
-    /// Polls once a step that wakes itself so often. Gives its steps, its task's wakes, its waker.
-    fn poll(self_wakes: usize) -> (usize, Arc<Wakes>, Waker) {
-        let (steps, wakes, kept) = (Cell::new(0), Arc::<Wakes>::default(), RefCell::new(None));
+    struct Polled {
+        /// How often the step ran.
+        steps: usize,
+        /// How often the task has been woken.
+        wakes: Arc<Wakes>,
+        /// The waker that the step was given.
+        waker: Waker,
+    }
+
+    /// Polls, once, a task whose step wakes itself on its first `self_wakes` runs.
+    fn poll(self_wakes: usize) -> Polled {
+        let steps = Cell::new(0);
+        let wakes = Arc::<Wakes>::default();
+        let kept = RefCell::new(None);
         let driven = pin!(drive(|cx| {
             kept.replace(Some(cx.waker().clone()));
             if steps.replace(steps.get() + 1) < self_wakes {
@@ -89,20 +112,20 @@ mod tests {
             Poll::<()>::Pending
         }));
         assert!(driven.poll(&mut Context::from_waker(&wakes.clone().into())).is_pending());
-        (steps.get(), wakes, kept.take().unwrap())
+        Polled { steps: steps.get(), wakes, waker: kept.take().unwrap() }
     }
 
     #[test]
     fn only_a_wake_from_outside_a_step_reaches_the_task() {
-        let (steps, wakes, waker) = poll(1);
+        let Polled { steps, wakes, waker } = poll(1);
         assert_eq!((steps, wakes.0.load(SeqCst)), (2, 0));
         waker.wake();
         assert_eq!(wakes.0.load(SeqCst), 1);
     }
 
     #[test]
-    fn a_step_that_never_rests_yields_and_is_not_forgotten() {
-        let (steps, wakes, _) = poll(usize::MAX);
-        assert_eq!((steps, wakes.0.load(SeqCst)), (ROUNDS, 1));
+    fn a_step_that_always_wakes_itself_yields_and_is_polled_again() {
+        let Polled { steps, wakes, .. } = poll(usize::MAX);
+        assert_eq!((steps, wakes.0.load(SeqCst)), (MAX_STEPS, 1));
     }
 }

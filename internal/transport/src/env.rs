@@ -7,20 +7,21 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::{Clock, Network, batch::client::GrpcNetwork, net::Dialer};
 
-/// Time, the network and chance: all that a simulation replaces.
+/// A process's clock, network and random numbers. Code that reaches these only through an `Env` can
+/// run in a simulation, which replaces all three.
 #[derive(Clone)]
 pub struct Env {
     /// The process's clock.
     pub clock: Clock,
-    /// Its network.
+    /// Carries the process's calls to masters and proxies.
     pub network: Arc<dyn Network>,
-    /// For calls to the admin service, which no simulation makes.
+    /// Makes the connections for calls to the admin service, which no simulation makes.
     pub dialer: Dialer,
     rng: Arc<Mutex<StdRng>>,
 }
 
 impl Env {
-    /// The machine's own, with a new pool of connections.
+    /// Makes an environment with the machine's clock and a new pool of real connections.
     pub fn real(dialer: Dialer) -> Self {
         let rng = Arc::new(Mutex::new(rand::make_rng()));
         Self {
@@ -31,7 +32,7 @@ impl Env {
         }
     }
 
-    /// One that draws all its chances from `seed`.
+    /// Makes an environment for a simulation. All its random numbers follow from `seed`.
     pub fn simulated(clock: Clock, network: Arc<dyn Network>, seed: u64) -> Self {
         Self {
             clock,
@@ -41,17 +42,17 @@ impl Env {
         }
     }
 
-    /// A span of up to `longest`, by chance.
+    /// Returns a random duration between zero and `longest`.
     pub fn part_of(&self, longest: Duration) -> Duration {
         longest.mul_f64(self.rng.lock().random())
     }
 
-    /// A random span between half of `longest` and all of it.
+    /// Returns a random duration between half of `longest` and all of it.
     pub(crate) fn upper_half_of(&self, longest: Duration) -> Duration {
         longest.mul_f64(self.rng.lock().random_range(0.5..1.0))
     }
 
-    /// A generator of its own for one part.
+    /// Returns a new random generator, seeded from this environment's, for a component to keep.
     pub fn fork_rng(&self) -> StdRng {
         StdRng::from_rng(&mut *self.rng.lock())
     }

@@ -9,10 +9,12 @@ mod clock;
 pub mod deadline;
 mod drive;
 mod env;
+mod io;
 pub mod net;
 mod network;
 mod signal;
 pub mod tls;
+mod udp;
 
 pub use backoff::Backoff;
 pub use clock::{Clock, TimeSource};

@@ -1,65 +1,66 @@
-//! The one place where gRPC connections are dialled and accepted.
+//! Dials and accepts gRPC connections. Every connection is made here, so all of them get the same
+//! TCP and HTTP/2 settings.
 
-use std::{
-    io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    time::Duration,
-};
+use std::{io, net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
-use futures_util::future::select_ok;
 use h2::client::SendRequest;
 use hyper_util::rt::TokioIo;
-use rimlock_proto::{Endpoint, datagram::MAX_DATAGRAM_BYTES};
+use rimlock_proto::Endpoint;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::{TcpListener, TcpSocket, TcpStream, UdpSocket},
-    sync::Semaphore,
+    net::{TcpListener, TcpSocket, TcpStream},
+    time::timeout,
 };
 use tonic::transport::{Channel, server::TcpIncoming};
 
+pub use crate::io::Io;
 use crate::tls::Tls;
 
+/// How long one address may take to accept a TCP connection, before the next is tried.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
-// One unread stream must not stop the others, so the connection's window is far the larger.
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
+/// How many unread bytes HTTP/2 lets one stream have.
 const STREAM_WINDOW: u32 = 2 * 1024 * 1024;
+/// How many unread bytes all the streams of a connection may have. It is far more than one stream's
+/// window, so that a stream which is not being read does not stop the others.
 const CONNECTION_WINDOW: u32 = 16 * 1024 * 1024;
-/// Each call that is not in a `Batch` takes one, however long it is held.
+/// The most streams on an accepted connection. Each call that is not in a `Batch` takes a stream
+/// for as long as it is held.
 const MAX_STREAMS: u32 = 128 * 1024;
 const MAX_HEADER_BYTES: u32 = 16 * 1024;
-/// Streams that a caller opens and resets before we get to them. h2 hangs up past this.
+/// The most streams that a caller may open and reset before the server has accepted them. Past
+/// this, h2 closes the connection.
 const MAX_EARLY_RESETS: usize = 10_000;
-/// Finds the sockets of peers that vanished, without a wake-up in this process.
+/// How long a connection is idle before the kernel probes its peer. That closes the sockets of
+/// peers that have vanished, and costs this process no wake-ups.
 const TCP_KEEPALIVE: Duration = Duration::from_secs(60);
+/// How many connections may wait to be accepted. Thousands of clients may start at once.
+const LISTEN_BACKLOG: u32 = 8192;
 
-/// Each exchange takes a port. A process with many sessions must not use up the machine's.
-static EXCHANGES: Semaphore = Semaphore::const_new(512);
-
-/// A connection, with or without TLS.
-pub trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Io for T {}
-
-/// Makes connections: with TLS, or by default without.
+/// Makes connections. They use TLS if the dialer holds a [`Tls`], which by default it does not.
 #[derive(Clone, Debug, Default)]
 pub struct Dialer(pub Option<Tls>);
 
 impl Dialer {
-    /// A channel that connects on first use and again after a failure, resolving the name each time.
+    /// Returns a tonic channel that connects on first use and again after a failure. It resolves
+    /// the endpoint's name each time.
     pub fn channel(&self, endpoint: &Endpoint) -> Channel {
-        let (dialer, endpoint) = (self.clone(), endpoint.clone());
+        let dialer = self.clone();
+        let endpoint = endpoint.clone();
         let connector = tower::service_fn(move |_| {
-            let (dialer, endpoint) = (dialer.clone(), endpoint.clone());
+            let dialer = dialer.clone();
+            let endpoint = endpoint.clone();
             async move { dialer.connect(&endpoint).await.map(TokioIo::new) }
         });
+        // The connector ignores this URL, which only supplies the requests' scheme and authority.
         tonic::transport::Endpoint::from_static("http://rimlock")
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .connect_with_connector_lazy(connector)
     }
 
-    /// A bare HTTP/2 connection, which its caller must drive.
+    /// Makes an HTTP/2 connection without tonic. Returns the handle that opens streams, and the
+    /// connection itself, which the caller must keep polling.
     pub async fn http2(
         &self,
         endpoint: &Endpoint,
@@ -77,12 +78,13 @@ impl Dialer {
     async fn connect(&self, endpoint: &Endpoint) -> io::Result<Box<dyn Io>> {
         let tcp = dial(endpoint).await?;
         let Some(tls) = &self.0 else { return Ok(Box::new(tcp)) };
-        let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer to the TLS handshake");
-        tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.connect(endpoint, tcp)).await.map_err(silent)?
+        timeout(TLS_HANDSHAKE_TIMEOUT, tls.connect(endpoint, tcp)).await.map_err(|_| {
+            io::Error::new(io::ErrorKind::TimedOut, "no answer to the TLS handshake")
+        })?
     }
 }
 
-/// The addresses that `endpoint` stands for now.
+/// Looks up the addresses that `endpoint` stands for at present.
 pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     let addresses = tokio::net::lookup_host((endpoint.host(), endpoint.port())).await?;
     #[cfg(feature = "faults")]
@@ -90,16 +92,17 @@ pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     Ok(addresses.collect())
 }
 
-/// Lets a fault campaign put a relay on each link. One in front of a server could not cut the
-/// connections that the server itself dials.
+/// Lets a fault campaign put a relay between each pair of processes, by redirecting what a process
+/// dials. A relay in front of a server would not do, since it could not cut the connections that
+/// the server itself dials.
 #[cfg(feature = "faults")]
 pub mod detours {
     use std::{collections::HashMap, net::SocketAddr, sync::OnceLock};
 
     static DETOURS: OnceLock<HashMap<SocketAddr, SocketAddr>> = OnceLock::new();
 
-    /// Makes this process dial the second of each pair in place of the first. Only the first call
-    /// counts.
+    /// Makes this process dial the second address of each pair in place of the first. Later calls
+    /// of this function do nothing.
     pub fn set(detours: impl IntoIterator<Item = (SocketAddr, SocketAddr)>) {
         DETOURS.get_or_init(|| detours.into_iter().collect());
     }
@@ -109,15 +112,19 @@ pub mod detours {
     }
 }
 
-/// Starts at a random address, so that one name spreads its callers and a hung host is got round.
+/// Connects to the first address of `endpoint` that accepts. It starts at a random address, so that
+/// a name with several spreads its callers, and a host that hangs does not get every attempt.
 async fn dial(endpoint: &Endpoint) -> io::Result<TcpStream> {
     let mut addresses = resolve(endpoint).await?;
     let start = rand::random_range(0..addresses.len().max(1));
     addresses.rotate_left(start);
     let mut error = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
     for address in addresses {
-        match tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
-            Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| stream),
+        match timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
+            Ok(Ok(stream)) => {
+                stream.set_nodelay(true)?;
+                return Ok(stream);
+            }
             Ok(Err(refused)) => error = refused,
             Err(_) => error = io::Error::new(io::ErrorKind::TimedOut, "connecting timed out"),
         }
@@ -125,32 +132,8 @@ async fn dial(endpoint: &Endpoint) -> io::Result<TcpStream> {
     Err(error)
 }
 
-/// Sends `datagram` to each address of `endpoint`, and returns the first that comes back.
-pub async fn exchange(endpoint: &Endpoint, datagram: &[u8]) -> io::Result<Bytes> {
-    let _turn = EXCHANGES.acquire().await.map_err(io::Error::other)?;
-    let ask = async |address: SocketAddr| {
-        let any: IpAddr = if address.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        let socket =
-            UdpSocket::bind((if address.ip().is_loopback() { address.ip() } else { any }, 0))
-                .await?;
-        socket.connect(address).await?;
-        socket.send(datagram).await?;
-        let mut answer = Vec::with_capacity(MAX_DATAGRAM_BYTES);
-        socket.recv_buf(&mut answer).await.map(|_| answer.into())
-    };
-    let addresses = resolve(endpoint).await?;
-    if addresses.is_empty() {
-        return Err(io::ErrorKind::NotFound.into());
-    }
-    Ok(select_ok(addresses.into_iter().map(|address| Box::pin(ask(address)))).await?.0)
-}
-
-/// A socket that holds `address` and does not listen yet. It has `SO_REUSEADDR`, so on Linux
-/// [`listen`] can take the address beside it.
+/// Reserves `address` with a socket that does not listen yet. The socket has `SO_REUSEADDR`, so on
+/// Linux [`listen`] can take the same address while the reservation is still held.
 pub fn bind(address: SocketAddr) -> io::Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
@@ -158,14 +141,14 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpSocket> {
     Ok(socket)
 }
 
-/// Binds `address`, with a backlog that takes a mass start-up. The error names the address.
+/// Listens on `address`. The error names the address.
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    bind(address).and_then(|socket| socket.listen(8192)).map_err(|error| {
+    bind(address).and_then(|socket| socket.listen(LISTEN_BACKLOG)).map_err(|error| {
         io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
     })
 }
 
-/// The connections of `listener`.
+/// Returns the stream of connections that `listener` accepts, with their TCP options set.
 pub fn incoming(listener: TcpListener) -> TcpIncoming {
     TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(TCP_KEEPALIVE))
 }
@@ -180,31 +163,4 @@ pub async fn accept_http2<T: Io>(io: T) -> Result<h2::server::Connection<T, Byte
         .max_header_list_size(MAX_HEADER_BYTES)
         .max_pending_accept_reset_streams(MAX_EARLY_RESETS);
     http2.handshake(io).await
-}
-
-#[cfg(test)]
-mod tests {
-    use futures_util::{FutureExt, future::join_all};
-
-    use super::*;
-
-    #[tokio::test]
-    async fn exchanges_past_the_limit_wait_for_a_turn() {
-        let peer = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-        let to = Endpoint::from(peer.local_addr().unwrap());
-        let others = EXCHANGES.acquire_many(511).await.unwrap();
-        let both = join_all([b"a", b"b"].map(|datagram| exchange(&to, datagram)));
-        let echo = async {
-            for _ in 0..2 {
-                let mut datagram = [0];
-                let (_, from) = peer.recv_from(&mut datagram).await.unwrap();
-                tokio::task::yield_now().await;
-                assert!(peer.peek_sender().now_or_never().is_none(), "two were under way");
-                peer.send_to(&datagram, from).await.unwrap();
-            }
-        };
-        let (answers, ()) = tokio::join!(both, echo);
-        assert_eq!(Vec::from_iter(answers.into_iter().flatten()), ["a", "b"]);
-        drop(others);
-    }
 }

@@ -6,18 +6,19 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use rimlock_proto::{CellId, Endpoint, Outcome, Request};
 
-/// A call that got no answer.
+/// Why a call got no answer: its connection could not be made, or has failed.
 #[derive(Clone, Debug)]
 pub struct Broken {
-    /// Whether the request may have reached the peer.
+    /// Whether the request may have reached the peer. If not, the call has certainly had no effect.
     pub sent: bool,
-    /// What went wrong.
+    /// What went wrong, in words for a user.
     pub cause: String,
 }
 
 /// Carries calls to masters and proxies.
 pub trait Network: Send + Sync + 'static {
-    /// Sends `request` at once. Dropping the future hangs up.
+    /// Sends `request` at once, without waiting for the future to be polled. Dropping the future
+    /// abandons the call, though a change that was sent may still take effect.
     fn call(
         &self,
         to: &Endpoint,
@@ -25,15 +26,18 @@ pub trait Network: Send + Sync + 'static {
         request: Request,
     ) -> BoxFuture<'static, Result<Outcome, Broken>>;
 
-    /// Later calls to `to` should take a new connection.
+    /// Asks for later calls to `to` to use a new connection, since the present one seems to be
+    /// dead. Calls that are in flight stay on the old one.
     fn redial(&self, to: &Endpoint);
 
-    /// How long ago the connection to `to` brought an answer to any carrier's KeepAlive, if known.
+    /// Returns how long ago the connection to `to` last brought an answer to any carrier's
+    /// KeepAlive, if that is known. It lets a client tell a busy proxy from a dead one.
     fn last_heard(&self, _to: &Endpoint) -> Option<Duration> {
         None
     }
 
-    /// Sends a datagram, and ends with the first that comes back. By default UDP is blocked.
+    /// Sends a datagram, and ends with the first datagram that comes back, or with `None` on an
+    /// error. The caller sets the timeout. The default acts as a network that refuses UDP.
     fn ask(&self, _to: &Endpoint, _datagram: Bytes) -> BoxFuture<'static, Option<Bytes>> {
         Box::pin(std::future::ready(None))
     }

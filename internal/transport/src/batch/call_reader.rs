@@ -1,83 +1,101 @@
-//! Reading a `Batch` stream one call at a time.
+//! Reads the server's end of a `Batch` stream, one call at a time.
 //!
 //! A message may hold the calls of many callers, so a bad call must not spoil its message. The
 //! reader therefore never decodes a whole message. It finds the protobuf fields of `Calls` as the
 //! data arrives, and decodes each by itself.
+//!
+//! ```text
+//! | gRPC header | field head | call | field head | call | field head | abandoned ids |
+//! ```
+//!
+//! A call that is too large to keep must still be refused by its id, which may be any of its
+//! fields. So the reader steps into such a call, and skips through its fields as if they were the
+//! message's.
 
 use std::borrow::Cow;
 
 use prost::{
-    DecodeError, Message,
+    Message,
     encoding::{WireType, decode_key, decode_varint},
 };
 use rimlock_proto::{Failure, limits::MAX_MESSAGE_BYTES, too_large, v1::Call};
 
-use super::frames::HEADER_BYTES;
+use super::frames::{HEADER_BYTES, UNCOMPRESSED};
 
-/// Numbers of fields, as in `rimlock.proto`.
+/// The number of the field `Calls.calls` in `rimlock.proto`.
 const CALLS_FIELD: u32 = 1;
+/// The number of the field `Calls.abandoned`.
 const ABANDONED_FIELD: u32 = 2;
+/// The number of the field `Call.id`.
 const CALL_ID_FIELD: u32 = 1;
 const MAX_VARINT_BYTES: usize = 10;
+/// This bit is set in every byte of a varint but the last.
+const VARINT_CONTINUES: u8 = 0x80;
 
 /// One thing that a client has sent.
 #[derive(Debug, PartialEq)]
 #[allow(clippy::large_enum_variant, reason = "nearly all are calls, and none is stored")]
-pub enum Received {
+pub(super) enum Received {
     /// A call to start.
     Call(Call),
     /// A call that is too large or cannot be decoded. The stream goes on.
     Refused {
         /// The call's id.
         id: u64,
-        /// Its answer.
+        /// The failure to answer the call with.
         failure: Failure,
     },
-    /// The ids of calls whose callers have hung up.
+    /// The ids of calls whose callers no longer want an answer.
     Abandoned(Vec<u64>),
 }
 
 /// Finds the calls in a stream's data. It holds at most one call's bytes, and none between calls.
 #[derive(Default)]
-pub struct CallReader {
-    /// The start of a header, head or body whose end has yet to come.
+pub(super) struct CallReader {
+    /// The first bytes of a gRPC header, a field's head or a field's body whose end has yet to
+    /// come.
     partial: Vec<u8>,
-    /// The bytes of the present message that follow the present field.
+    /// How many bytes of the present message come after the field that is being read.
     message_left: usize,
-    expected: Expected,
-    /// A call that is too large to keep. Its own fields are being searched for its id.
-    oversized: Option<Oversized>,
+    next: Next,
+    /// The call whose own fields are being skipped through, if one was too large to keep.
+    oversized: Option<OversizedCall>,
 }
 
+/// What the next bytes of the stream are.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Expected {
-    /// The head of a field, or the header of a message if the last message has ended.
+enum Next {
+    /// The head of a field, or a gRPC header if the last message has ended.
     #[default]
     Head,
+    /// A call of this length.
     Call(usize),
+    /// A packed list of abandoned ids, of this length in bytes.
     Abandoned(usize),
-    /// So many bytes that are of no use.
+    /// This many bytes that are of no use.
     Skip(usize),
 }
 
-struct Oversized {
+struct OversizedCall {
+    /// The call's id. It is 0 until the id's field is found, as protobuf leaves out a 0.
     id: u64,
     length: usize,
-    /// What `message_left` is once the call has ended.
+    /// What `message_left` will be once the call has ended.
     ends_at: usize,
 }
 
-/// The start of a field.
-struct Head {
+/// The start of a protobuf field: its key, and the varint that follows the key, if one does.
+struct FieldHead {
     number: u32,
     kind: WireType,
-    /// The value of a varint, or the length of any other field's body.
+    /// The field's value if it is a varint, and otherwise the length of its body.
     value: u64,
     /// The length of the head itself.
     bytes: usize,
 }
 
-/// All that is needed of a call in order to refuse it.
+/// The one field of a call that is needed in order to refuse it. It can be decoded when the call's
+/// other fields cannot.
 #[derive(Message)]
 struct CallId {
     #[prost(uint64, tag = "1")]
@@ -85,40 +103,41 @@ struct CallId {
 }
 
 impl CallReader {
-    /// Takes the next thing out of `data`, or all of `data` if nothing in it is whole. After a
-    /// failure the start of the next call is unknown, so the stream must end.
+    /// Takes the next thing out of `data`. If nothing is whole yet, this consumes all of `data` and
+    /// returns `None`. After a failure the start of the next call is unknown, so the stream must
+    /// end.
     pub fn next(&mut self, data: &mut &[u8]) -> Result<Option<Received>, Failure> {
         loop {
-            match self.expected {
-                Expected::Call(length) => {
-                    return self.take_body(length, data).map(|body| read_call(&body)).transpose();
+            match self.next {
+                Next::Call(length) => {
+                    return self.take_bytes(length, data).map(|body| read_call(&body)).transpose();
                 }
-                Expected::Abandoned(length) => {
-                    return self.take_body(length, data).map(|body| read_ids(&body)).transpose();
+                Next::Abandoned(length) => {
+                    return self.take_bytes(length, data).map(|body| read_ids(&body)).transpose();
                 }
-                Expected::Skip(length) => {
+                Next::Skip(length) => {
                     let Some(rest) = data.get(length..) else {
-                        self.expected = Expected::Skip(length - data.len());
+                        self.next = Next::Skip(length - data.len());
                         *data = &[];
                         return Ok(None);
                     };
                     *data = rest;
-                    self.expected = Expected::Head;
+                    self.next = Next::Head;
                 }
-                Expected::Head => {
+                Next::Head => {
                     let left = self.message_left;
                     if let Some(call) = self.oversized.take_if(|call| call.ends_at == left) {
                         let failure = too_large(call.length);
                         return Ok(Some(Received::Refused { id: call.id, failure }));
                     }
                     if left == 0 {
-                        let Some(header) = self.take_body(HEADER_BYTES, data) else {
+                        let Some(header) = self.take_bytes(HEADER_BYTES, data) else {
                             return Ok(None);
                         };
                         self.message_left = message_length(&header)?;
                         continue;
                     }
-                    let Some(head) = self.take_head(data)? else { return Ok(None) };
+                    let Some(head) = self.take_field_head(data)? else { return Ok(None) };
                     if let Some(received) = self.begin_field(&head)? {
                         return Ok(Some(received));
                     }
@@ -129,11 +148,12 @@ impl CallReader {
 
     /// Whether the data so far ends with a whole message.
     pub fn is_between_messages(&self) -> bool {
-        self.message_left == 0 && self.expected == Expected::Head && self.partial.is_empty()
+        self.message_left == 0 && self.next == Next::Head && self.partial.is_empty()
     }
 
-    /// Decides what to do with the body that follows `head`.
-    fn begin_field(&mut self, head: &Head) -> Result<Option<Received>, Failure> {
+    /// Decides what to do with the body that follows `head`. Returns what was received, if the head
+    /// is the whole field.
+    fn begin_field(&mut self, head: &FieldHead) -> Result<Option<Received>, Failure> {
         let body = if head.kind == WireType::Varint { 0 } else { head.value };
         let room = self.message_left - self.oversized.as_ref().map_or(0, |call| call.ends_at);
         if body.saturating_add(head.bytes as u64) > room as u64 {
@@ -141,7 +161,7 @@ impl CallReader {
         }
         let body = body as usize;
         self.message_left -= head.bytes + body;
-        self.expected = Expected::Skip(body);
+        self.next = Next::Skip(body);
         if let Some(call) = &mut self.oversized {
             if head.number == CALL_ID_FIELD && head.kind == WireType::Varint {
                 call.id = head.value;
@@ -150,32 +170,35 @@ impl CallReader {
         }
         match (head.number, head.kind) {
             (CALLS_FIELD, WireType::LengthDelimited) if body > MAX_MESSAGE_BYTES => {
+                // The call's body is not consumed as a whole: its fields are read next, one by one.
                 self.oversized =
-                    Some(Oversized { id: 0, length: body, ends_at: self.message_left });
+                    Some(OversizedCall { id: 0, length: body, ends_at: self.message_left });
                 self.message_left += body;
-                self.expected = Expected::Head;
+                self.next = Next::Head;
             }
-            (CALLS_FIELD, WireType::LengthDelimited) => self.expected = Expected::Call(body),
+            (CALLS_FIELD, WireType::LengthDelimited) => self.next = Next::Call(body),
             (ABANDONED_FIELD, WireType::LengthDelimited) if body > MAX_MESSAGE_BYTES => {
                 return Err(Failure::invalid("a list of abandoned calls has at most 4 MiB"));
             }
             (ABANDONED_FIELD, WireType::LengthDelimited) => {
-                self.expected = Expected::Abandoned(body);
+                self.next = Next::Abandoned(body);
             }
             (ABANDONED_FIELD, WireType::Varint) => {
-                self.expected = Expected::Head;
+                self.next = Next::Head;
                 return Ok(Some(Received::Abandoned(vec![head.value])));
             }
             (CALLS_FIELD | ABANDONED_FIELD, _) => {
                 return Err(undecodable("a field has the wrong type"));
             }
+            // A field that this release does not know is skipped.
             _ => {}
         }
         Ok(None)
     }
 
-    /// The next `length` bytes, once they have all come. They are copied only if they came in pieces.
-    fn take_body<'a>(&mut self, length: usize, data: &mut &'a [u8]) -> Option<Cow<'a, [u8]>> {
+    /// Takes the next `length` bytes, once they have all come. They are copied only if they came in
+    /// pieces.
+    fn take_bytes<'a>(&mut self, length: usize, data: &mut &'a [u8]) -> Option<Cow<'a, [u8]>> {
         let (taken, rest) = data.split_at(data.len().min(length - self.partial.len()));
         *data = rest;
         let body = if taken.len() == length {
@@ -187,21 +210,22 @@ impl CallReader {
             }
             Cow::Owned(std::mem::take(&mut self.partial))
         };
-        self.expected = Expected::Head;
+        self.next = Next::Head;
         Some(body)
     }
 
-    /// The next head, once it has all come.
-    fn take_head(&mut self, data: &mut &[u8]) -> Result<Option<Head>, Failure> {
+    /// Takes the head of the next field, once it has all come.
+    fn take_field_head(&mut self, data: &mut &[u8]) -> Result<Option<FieldHead>, Failure> {
         if self.partial.is_empty()
-            && let Some(head) = read_head(data)?
+            && let Some(head) = read_field_head(data)?
         {
             *data = &data[head.bytes..];
             return Ok(Some(head));
         }
+        // The head is cut in two and its length is unknown, so it is gathered a byte at a time.
         while let Some(&byte) = data.split_off_first() {
             self.partial.push(byte);
-            if let Some(head) = read_head(&self.partial)? {
+            if let Some(head) = read_field_head(&self.partial)? {
                 self.partial = Vec::new();
                 return Ok(Some(head));
             }
@@ -212,15 +236,18 @@ impl CallReader {
 
 fn message_length(header: &[u8]) -> Result<usize, Failure> {
     match *header {
-        [0, a, b, c, d] => Ok(u32::from_be_bytes([a, b, c, d]) as usize),
+        [UNCOMPRESSED, a, b, c, d] => Ok(u32::from_be_bytes([a, b, c, d]) as usize),
         _ => Err(Failure::invalid("messages must not be compressed")),
     }
 }
 
-/// The head that `data` starts with, or None if it is cut short.
-fn read_head(data: &[u8]) -> Result<Option<Head>, Failure> {
-    let is_cut_short =
-        |varint: &[u8]| varint.len() < MAX_VARINT_BYTES && varint.iter().all(|byte| byte >> 7 == 1);
+/// Whether `data` ends in the middle of the varint that it starts with.
+fn is_cut_short(data: &[u8]) -> bool {
+    data.len() < MAX_VARINT_BYTES && data.iter().all(|byte| byte & VARINT_CONTINUES != 0)
+}
+
+/// Reads the head of the field that `data` starts with, or returns `None` if the head is cut short.
+fn read_field_head(data: &[u8]) -> Result<Option<FieldHead>, Failure> {
     let mut rest = data;
     if is_cut_short(rest) {
         return Ok(None);
@@ -235,14 +262,19 @@ fn read_head(data: &[u8]) -> Result<Option<Head>, Failure> {
         WireType::SixtyFourBit => 8,
         WireType::StartGroup | WireType::EndGroup => return Err(undecodable("it has a group")),
     };
-    Ok(Some(Head { number, kind, value, bytes: data.len() - rest.len() }))
+    Ok(Some(FieldHead { number, kind, value, bytes: data.len() - rest.len() }))
 }
 
+/// Decodes one call. A call that cannot be decoded is refused by its id, and only one whose id
+/// cannot be found fails the stream.
 fn read_call(body: &[u8]) -> Result<Received, Failure> {
-    Call::decode(body).map(Received::Call).or_else(|error: DecodeError| {
-        let CallId { id } = CallId::decode(body).map_err(undecodable)?;
-        Ok(Received::Refused { id, failure: Failure::invalid(error.to_string()) })
-    })
+    match Call::decode(body) {
+        Ok(call) => Ok(Received::Call(call)),
+        Err(error) => {
+            let CallId { id } = CallId::decode(body).map_err(undecodable)?;
+            Ok(Received::Refused { id, failure: Failure::invalid(error.to_string()) })
+        }
+    }
 }
 
 fn read_ids(mut body: &[u8]) -> Result<Received, Failure> {
@@ -284,6 +316,8 @@ mod tests {
         Call { id, cell: 7, request: Some(Request::GetStat(read)) }
     }
 
+    /// Reads `data` in pieces of this size. Returns what it holds, and whether its last message is
+    /// whole.
     fn read(data: &[u8], piece: usize) -> Result<(Vec<Received>, bool), Failure> {
         let mut reader = CallReader::default();
         let mut all = Vec::new();

@@ -2,6 +2,9 @@
 //!
 //! The streams are ordinary gRPC, but both ends speak it directly on HTTP/2, with one task for each
 //! connection. `docs/performance.md` gives what that gains over tonic.
+//!
+//! `client` queues calls and matches answers to them, and `server` starts calls and sends their
+//! answers. `frames` has gRPC's framing for both, and `call_reader` has the server's parser.
 
 mod call_reader;
 pub(crate) mod client;

@@ -1,4 +1,4 @@
-//! The authorities that a process trusts.
+//! The certificate authorities that a process trusts, and the check of a certificate against them.
 
 use std::sync::Arc;
 
@@ -10,9 +10,10 @@ use tokio_rustls::rustls::{
 };
 use x509_parser::parse_x509_certificate;
 
-use super::{pem, provider};
+use super::{crypto::provider, pem};
 
-/// The certificate in the PEM `bundle` that has `public_key`, or why there is none.
+/// Finds the certificate in the PEM `bundle` that has `public_key`. The error says why there is
+/// none.
 pub fn authority_with_key(
     bundle: &[u8],
     public_key: &[u8],
@@ -29,14 +30,15 @@ pub fn authority_with_key(
 #[derive(Clone)]
 pub(super) enum Side {
     Client,
+    /// A server, whose certificate must be valid for this name.
     Server(ServerName<'static>),
 }
 
-/// What `ca.crt` holds.
+/// The authorities in `ca.crt`.
 pub(super) struct Authorities {
     roots: Arc<RootCertStore>,
-    pub of_clients: Arc<dyn ClientCertVerifier>,
-    pub of_servers: Arc<WebPkiServerVerifier>,
+    pub client_verifier: Arc<dyn ClientCertVerifier>,
+    pub server_verifier: Arc<WebPkiServerVerifier>,
 }
 
 impl Authorities {
@@ -47,16 +49,18 @@ impl Authorities {
             roots.add(authority).map_err(damaged)?;
         }
         let roots = Arc::new(roots);
-        let of_clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider())
-            .build()
-            .map_err(|error| error.to_string())?;
-        let of_servers = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider())
-            .build()
-            .map_err(|error| error.to_string())?;
-        Ok(Self { roots, of_clients, of_servers })
+        let client_verifier =
+            WebPkiClientVerifier::builder_with_provider(roots.clone(), provider())
+                .build()
+                .map_err(|error| error.to_string())?;
+        let server_verifier =
+            WebPkiServerVerifier::builder_with_provider(roots.clone(), provider())
+                .build()
+                .map_err(|error| error.to_string())?;
+        Ok(Self { roots, client_verifier, server_verifier })
     }
 
-    /// Whether these include every one of `others`.
+    /// Whether every authority of `others` is also one of these.
     pub fn include(&self, others: &Self) -> bool {
         others.roots.roots.iter().all(|root| self.roots.roots.contains(root))
     }
@@ -70,10 +74,13 @@ impl Authorities {
     ) -> Result<(), Error> {
         let (own, intermediates) = chain.split_first().ok_or(Error::NoCertificatesPresented)?;
         match side {
-            Side::Client => self.of_clients.verify_client_cert(own, intermediates, now).map(drop),
-            Side::Server(name) => {
-                self.of_servers.verify_server_cert(own, intermediates, name, &[], now).map(drop)
+            Side::Client => {
+                self.client_verifier.verify_client_cert(own, intermediates, now).map(drop)
             }
+            Side::Server(name) => self
+                .server_verifier
+                .verify_server_cert(own, intermediates, name, &[], now)
+                .map(drop),
         }
     }
 }

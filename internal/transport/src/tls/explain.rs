@@ -1,4 +1,4 @@
-//! Why a certificate was refused, in words that say what to mend.
+//! Turns rustls's errors into messages that tell an operator what to mend.
 
 use std::io;
 
@@ -8,23 +8,24 @@ const SUPPORTED_SIGNATURES: &str = "an authority must sign with ECDSA P-256 or P
     and SHA-256 or SHA-384 (not SHA-512), with Ed25519, or with a plain RSA key of at least 2048 \
     bits and SHA-256 or stronger";
 
-/// A handshake has failed.
-pub(super) fn failure(error: &io::Error) -> io::Error {
+/// Explains why a handshake has failed.
+pub(super) fn handshake_failure(error: &io::Error) -> io::Error {
     let cause = error.get_ref().and_then(|inner| inner.downcast_ref());
     io::Error::other(format!("TLS: {} ({error})", advice(cause)))
 }
 
-/// The certificate of an open connection's peer would no longer pass a handshake.
-pub(super) fn lapse(error: &Error) -> String {
+/// Explains why the certificate of an open connection's peer would no longer pass a handshake.
+pub(super) fn peer_no_longer_valid(error: &Error) -> String {
     format!("TLS: {} ({error})", advice(Some(error)))
 }
 
+/// Names the likely cause of `error`, which is `None` if the connection failed outside TLS.
 fn advice(error: Option<&Error>) -> &'static str {
     match error {
         Some(Error::InvalidCertificate(Certificate::UnknownIssuer)) => {
             "the peer's certificate is not signed by an authority in our ca.crt"
         }
-        // A signature by a key that is too short counts as a bad one.
+        // rustls reports a signature by a key that is too short as a bad signature.
         Some(Error::InvalidCertificate(Certificate::BadSignature)) => {
             "the peer's certificate is not signed by an authority in our ca.crt, or its \
              authority's RSA key has fewer than 2048 bits"
@@ -50,7 +51,7 @@ fn advice(error: Option<&Error>) -> &'static str {
     }
 }
 
-/// Our own certificate would not pass a handshake.
+/// Explains why this process's own certificate would not pass a handshake.
 pub(super) fn own_certificate(error: &Error) -> String {
     match error {
         _ if is_unsupported_signature(error) => {

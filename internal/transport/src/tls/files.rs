@@ -1,4 +1,4 @@
-//! The three files, and which of their contents are put in force.
+//! Reads the three TLS files, and decides which of their contents to put in force.
 
 use std::{fs, path::Path, sync::Arc};
 
@@ -7,39 +7,17 @@ use tokio_rustls::rustls::{
     server::NoServerSessionStorage, sign::SingleCertAndKey,
 };
 
-use super::{InvalidTls, authorities::Authorities, identity::Identity, provider};
+use super::{
+    authorities::Authorities,
+    credentials::Credentials,
+    crypto::provider,
+    problem::{AUTHORITIES, CERTIFICATE, KEY, Problem},
+};
 
-const AUTHORITIES: &str = "ca.crt";
-pub(super) const CERTIFICATE: &str = "tls.crt";
-pub(super) const KEY: &str = "tls.key";
-
-/// Why one of the files cannot be used.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Problem {
-    file: &'static str,
-    why: String,
-    is_early: bool,
-}
-
-impl Problem {
-    pub fn new(file: &'static str, why: impl ToString) -> Self {
-        Self { file, why: why.to_string(), is_early: false }
-    }
-
-    /// A problem that is usual while a machine boots.
-    pub fn early(file: &'static str, why: impl ToString) -> Self {
-        Self { is_early: true, ..Self::new(file, why) }
-    }
-
-    pub fn in_folder(&self, dir: &Path) -> InvalidTls {
-        let message = format!("{}: {}", dir.join(self.file).display(), self.why);
-        InvalidTls { message, is_early: self.is_early }
-    }
-}
-
+/// The bytes of one file, or why they could not be read.
 type Contents = Result<Vec<u8>, Problem>;
 
-/// What reading each file gave.
+/// The files as they were at one reading, before any parsing.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Files {
     authorities: Contents,
@@ -48,7 +26,7 @@ pub(super) struct Files {
 }
 
 impl Files {
-    /// It blocks.
+    /// Reads the files in `dir`. This blocks the thread.
     pub fn read(dir: &Path) -> Self {
         let read = |file| match fs::read(dir.join(file)) {
             Ok(bytes) if bytes.is_empty() => Err(Problem::early(file, "it is empty")),
@@ -61,15 +39,16 @@ impl Files {
         Authorities::parse(&self.authorities.clone()?).map_err(|why| Problem::new(AUTHORITIES, why))
     }
 
-    fn identity(&self) -> Result<Identity, Problem> {
-        Identity::parse(&self.certificate.clone()?, &self.key.clone()?)
+    fn credentials(&self) -> Result<Credentials, Problem> {
+        Credentials::parse(&self.certificate.clone()?, &self.key.clone()?)
     }
 }
 
-/// The authorities and the identity that are in force.
+/// The authorities and the credentials that are in force, and rustls's settings for each side of a
+/// connection.
 pub(super) struct Loaded {
     pub authorities: Arc<Authorities>,
-    pub identity: Arc<Identity>,
+    pub credentials: Arc<Credentials>,
     pub client: Arc<ClientConfig>,
     pub server: Arc<ServerConfig>,
     /// Why some of the files, as they were last read, are not in force.
@@ -77,58 +56,93 @@ pub(super) struct Loaded {
 }
 
 impl Loaded {
+    /// Loads the files at start-up, when there is nothing to fall back on, so any problem is an
+    /// error.
     pub fn first(files: &Files, now: UnixTime) -> Result<Self, Problem> {
         let authorities = files.authorities()?;
-        let identity = files.identity()?;
-        identity.check(&authorities, now)?;
-        Ok(Self::new(Arc::new(authorities), Arc::new(identity), Vec::new()))
+        let credentials = files.credentials()?;
+        credentials.check(&authorities, now)?;
+        Ok(Self::new(Arc::new(authorities), Arc::new(credentials), Vec::new()))
     }
 
     /// Takes what can be used of `files`, and keeps the rest as it is. The authorities and the
-    /// identity are judged apart, so that a bad certificate does not keep an authority trusted.
+    /// credentials are judged apart, so that a bad `tls.crt` cannot keep in force an authority that
+    /// has been removed from `ca.crt`.
     ///
-    /// `server_principals` is set if this process is a server or a proxy.
-    pub fn next(&self, files: &Files, server_principals: Option<&[String]>, now: UnixTime) -> Self {
+    /// `server_principals` is `Some` in a server or a proxy, whose certificate must name one of
+    /// them.
+    pub fn reload(
+        &self,
+        files: &Files,
+        server_principals: Option<&[String]>,
+        now: UnixTime,
+    ) -> Self {
         let mut problems = Vec::new();
-        let authorities = files.authorities().map(Arc::new).unwrap_or_else(|problem| {
-            problems.push(problem);
-            self.authorities.clone()
-        });
-        let identity = files.identity().and_then(|new| {
-            new.check(&authorities, now)?;
-            new.check_successor_of(&self.identity, &authorities, now)?;
-            if let Some(principals) = server_principals {
-                new.check_server(principals)?;
-                new.check_same_host(&self.identity)?;
+        let authorities = match files.authorities() {
+            Ok(new) => Arc::new(new),
+            Err(problem) => {
+                problems.push(problem);
+                self.authorities.clone()
             }
-            Ok(Arc::new(new))
-        });
-        let identity = identity.unwrap_or_else(|problem| {
-            problems.push(problem);
-            self.identity.clone()
-        });
-        Self::new(authorities, identity, problems)
+        };
+        let credentials = match self.new_credentials(files, &authorities, server_principals, now) {
+            Ok(new) => Arc::new(new),
+            Err(problem) => {
+                problems.push(problem);
+                self.credentials.clone()
+            }
+        };
+        Self::new(authorities, credentials, problems)
     }
 
-    fn new(authorities: Arc<Authorities>, identity: Arc<Identity>, problems: Vec<Problem>) -> Self {
+    /// Returns the credentials in `files`, if they are fit to replace those in force.
+    fn new_credentials(
+        &self,
+        files: &Files,
+        authorities: &Authorities,
+        server_principals: Option<&[String]>,
+        now: UnixTime,
+    ) -> Result<Credentials, Problem> {
+        let new = files.credentials()?;
+        new.check(authorities, now)?;
+        new.check_successor_of(&self.credentials, authorities, now)?;
+        if let Some(principals) = server_principals {
+            new.check_server(principals)?;
+            new.check_same_host(&self.credentials)?;
+        }
+        Ok(new)
+    }
+
+    fn new(
+        authorities: Arc<Authorities>,
+        credentials: Arc<Credentials>,
+        problems: Vec<Problem>,
+    ) -> Self {
         const SUPPORTED: &str = "ring supports the default versions of TLS";
-        let certificate = Arc::new(SingleCertAndKey::from(identity.key.clone()));
+        let certificate = Arc::new(SingleCertAndKey::from(credentials.key.clone()));
         let mut server = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .expect(SUPPORTED)
-            .with_client_cert_verifier(authorities.of_clients.clone())
+            .with_client_cert_verifier(authorities.client_verifier.clone())
             .with_cert_resolver(certificate.clone());
         let mut client = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .expect(SUPPORTED)
-            .with_webpki_verifier(authorities.of_servers.clone())
+            .with_webpki_verifier(authorities.server_verifier.clone())
             .with_client_cert_resolver(certificate);
-        // Every connection proves itself afresh, against the authorities that are trusted now.
+        // Resuming a TLS session would skip the check of the certificate. Every connection must
+        // pass that check, against the authorities that are trusted at the time.
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
         client.resumption = Resumption::disabled();
         server.alpn_protocols = vec![b"h2".into()];
         client.alpn_protocols = vec![b"h2".into()];
-        Self { authorities, identity, client: Arc::new(client), server: Arc::new(server), problems }
+        Self {
+            authorities,
+            credentials,
+            client: Arc::new(client),
+            server: Arc::new(server),
+            problems,
+        }
     }
 }

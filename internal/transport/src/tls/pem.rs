@@ -1,15 +1,18 @@
-//! Certificates and keys in PEM, in files that people have joined and edited.
+//! Reads certificates and keys from PEM files, which people may have joined and edited by hand.
 
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-/// Every certificate in `file`. It fails if the file holds one that cannot be read, since an
-/// authority that is left out in silence shuts out everyone whom it has signed for.
+/// Returns every certificate in `file`, of which there is at least one. It fails if the file holds
+/// a certificate that cannot be read, since leaving out an authority in silence would shut out
+/// everyone whom that authority has signed for.
 pub(super) fn certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
-    let text = one_marker_a_line(file)?;
+    let text = with_markers_at_line_starts(file)?;
     let found: Vec<_> =
         CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<_, _>>().map_err(
             |_| "a certificate in it is cut short or damaged, or has lost its line breaks",
         )?;
+    // The parser skips what it does not recognise. Each certificate has two markers, so any further
+    // markers belong to one that was skipped.
     let markers = text.lines().filter(|line| is_certificate_marker(line)).count();
     if markers > 2 * found.len() {
         return Err(format!(
@@ -25,9 +28,9 @@ pub(super) fn certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, 
     Ok(found)
 }
 
-/// The first private key in `file`.
+/// Returns the first private key in `file`.
 pub(super) fn key(file: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
-    let text = one_marker_a_line(file)?;
+    let text = with_markers_at_line_starts(file)?;
     if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("Proc-Type: 4,ENCRYPTED") {
         return Err("the key is encrypted: take off its passphrase with `openssl pkey`".into());
     }
@@ -35,9 +38,10 @@ pub(super) fn key(file: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
         .map_err(|_| "it holds no unencrypted PEM key".into())
 }
 
-/// The PEM parser passes over a marker that does not start its line. `cat` puts one there when a
-/// file lacks its last newline, or starts with a byte-order mark.
-fn one_marker_a_line(file: &[u8]) -> Result<String, String> {
+/// Returns the text of `file`, with a line break before each BEGIN and END marker. The PEM parser
+/// skips a marker that does not start its line, and `cat` leaves such markers when it joins files
+/// that lack their last newline or start with a byte-order mark.
+fn with_markers_at_line_starts(file: &[u8]) -> Result<String, String> {
     if file.contains(&0) {
         return Err("some or all of it is UTF-16 or DER: save it as PEM, in ASCII or UTF-8".into());
     }

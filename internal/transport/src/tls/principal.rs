@@ -1,4 +1,4 @@
-//! Whom a certificate names.
+//! Finds the principal that a certificate names, which is the name that roles and ACL files use.
 
 use x509_parser::{
     asn1_rs::Tag,
@@ -10,19 +10,23 @@ use x509_parser::{
 
 /// Active Directory puts these common names in the subject of every account that they contain.
 const CONTAINERS: [&str; 3] = ["Users", "Computers", "Managed Service Accounts"];
+const MAX_PRINCIPAL_BYTES: usize = 255;
 
-/// The certificate's most specific common name, else its first DNS or URI name.
+/// Returns the certificate's most specific common name, or failing that its first DNS or URI name.
 pub(super) fn principal_of(certificate: &X509Certificate<'_>) -> Option<String> {
-    let is_usable =
-        |name: &String| (1..=255).contains(&name.len()) && !name.contains(char::is_control);
+    let is_usable = |name: &String| {
+        (1..=MAX_PRINCIPAL_BYTES).contains(&name.len()) && !name.contains(char::is_control)
+    };
     let common = own_common_name(certificate.subject()).filter(is_usable);
     common.or_else(|| first_alternative_name(certificate)).filter(is_usable)
 }
 
-/// A subject is a path through a directory, whose other common names are shared with other holders.
+/// Returns the common name of the subject's holder. A subject is a path through a directory
+/// service, and may have several common names. The last is the holder's own, and the others are the
+/// names of groups that it shares with other holders.
 fn own_common_name(subject: &X509Name<'_>) -> Option<String> {
     let mut names: Vec<_> = subject.iter_common_name().map(text_of).collect();
-    // The path should start at the domain, but some issuers encode it in the order of LDAP's text.
+    // The path should start at the domain, but some issuers encode it backwards, as LDAP prints it.
     let is_domain = |part: &AttributeTypeAndValue<'_>| *part.attr_type() == OID_DOMAIN_COMPONENT;
     if subject.iter_attributes().last().is_some_and(is_domain) {
         names.reverse();
@@ -33,8 +37,9 @@ fn own_common_name(subject: &X509Name<'_>) -> Option<String> {
     names.pop()?
 }
 
+/// Decodes one part of a subject, or returns `None` if its encoding is not supported.
 fn text_of(part: &AttributeTypeAndValue<'_>) -> Option<String> {
-    // Windows encodes a name that is not ASCII in this way.
+    // Windows encodes a name that is not ASCII as a BMPString, which is big-endian UTF-16.
     if part.attr_value().tag() == Tag::BmpString {
         let (units, _) = part.as_slice().as_chunks();
         let units = units.iter().map(|&unit| u16::from_be_bytes(unit));
@@ -67,6 +72,7 @@ mod tests {
         [&[tag, u8::try_from(value.len()).unwrap()], value].concat()
     }
 
+    /// Finds the common name in a subject. Each part is an attribute, an encoding and a value.
     fn name_in(parts: &[(&[u8], u8, &str)]) -> Option<String> {
         let encode = |&(kind, tag, value): &(&[u8], u8, &str)| {
             der(0x31, &der(0x30, &[der(6, kind), der(tag, value.as_bytes())].concat()))

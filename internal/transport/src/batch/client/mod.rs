@@ -1,4 +1,8 @@
-//! The real network: `Batch` streams over pooled HTTP/2 connections.
+//! The real [`Network`], which sends calls on `Batch` streams.
+//!
+//! There is one HTTP/2 connection to each endpoint, which all the sessions of an `Env` share. A
+//! caller only puts its call in a queue. The connection's task takes whatever has queued and sends
+//! it as one message, so calls are batched under load, and never wait for a batch to fill.
 
 mod connection;
 mod queue;
@@ -12,27 +16,31 @@ use std::{
 };
 
 use bytes::Bytes;
-use connection::{Connection, Lane};
+use connection::{Connection, StreamKind};
 use foldhash::HashMap;
 use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 use rimlock_proto::{CellId, Endpoint, Outcome, Request};
 use tokio::sync::oneshot;
 
-use crate::{
-    Broken, Network,
-    net::{self, Dialer},
-};
+use crate::{Broken, Network, net::Dialer, udp};
 
-/// Many sessions may share a connection, and they all lose patience with it together.
+/// A connection is not replaced until it is this old. Many sessions may share it and time out
+/// together, and each of them would otherwise replace the connection that the last one has just
+/// made.
 const MIN_CONNECTION_AGE: Duration = Duration::from_secs(1);
+/// How long a connection that has been replaced is kept for the KeepAlives of carriers that leave.
+const RETIRED_FOR: Duration = Duration::from_secs(1);
 
 type Pool = Mutex<HashMap<Endpoint, Arc<Connection>>>;
 
 pub(crate) struct GrpcNetwork {
     dialer: Dialer,
+    /// The connection that new calls to each endpoint use.
     connections: Pool,
-    /// Behind a load balancer, only the old connection leads to the proxy that is being left.
+    /// Connections that have just been replaced. A carrier that leaves a proxy tells it so, but
+    /// behind a load balancer the new connection may lead to another proxy. So that KeepAlive is
+    /// sent on the old connection too.
     retired: Arc<Pool>,
 }
 
@@ -41,6 +49,7 @@ impl GrpcNetwork {
         Self { dialer, connections: Pool::default(), retired: Arc::default() }
     }
 
+    /// Returns the pooled connection to `to`. If there is none, or it has broken, this dials anew.
     fn connection(&self, to: &Endpoint) -> Arc<Connection> {
         let mut connections = self.connections.lock();
         if let Some(connection) = connections.get(to).filter(|known| !known.is_broken()) {
@@ -49,6 +58,17 @@ impl GrpcNetwork {
         let connection = Connection::dial(&self.dialer, to);
         connections.insert(to.clone(), connection.clone());
         connection
+    }
+
+    /// Keeps `old` open for [`RETIRED_FOR`].
+    fn retire(&self, to: &Endpoint, old: Arc<Connection>) {
+        self.retired.lock().insert(to.clone(), old);
+        let retired = self.retired.clone();
+        let to = to.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(RETIRED_FOR).await;
+            retired.lock().remove(&to);
+        });
     }
 }
 
@@ -59,51 +79,50 @@ impl Network for GrpcNetwork {
         cell: CellId,
         request: Request,
     ) -> BoxFuture<'static, Result<Outcome, Broken>> {
-        if matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some())
-            && let Some(old) = self.retired.lock().get(to)
-        {
-            old.with(Lane::Urgent, |queue| queue.push(cell, request.clone(), oneshot::channel().0));
+        let is_leaving = matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some());
+        if is_leaving && let Some(old) = self.retired.lock().get(to) {
+            let (unheeded, _) = oneshot::channel();
+            old.with_queue(StreamKind::KeepAlive, |queue| {
+                queue.push(cell, request.clone(), unheeded)
+            });
         }
-        let lane = match request {
-            Request::KeepAlive(_) | Request::AwaitMaster(_) => Lane::Urgent,
-            _ => Lane::Data,
-        };
-        let (connection, (answer, answered)) = (self.connection(to), oneshot::channel());
-        let id = connection.with(lane, |queue| queue.push(cell, request, answer));
-        InFlight { connection, lane, id, answered }.boxed()
+        let kind = StreamKind::of(&request);
+        let connection = self.connection(to);
+        let (sender, answer) = oneshot::channel();
+        let id = connection.with_queue(kind, |queue| queue.push(cell, request, sender));
+        InFlight { connection, kind, id, answer }.boxed()
     }
 
     fn last_heard(&self, to: &Endpoint) -> Option<Duration> {
         let connection = self.connections.lock().get(to)?.clone();
-        Some(connection.with(Lane::Urgent, |queue| queue.last_answered)?.elapsed())
+        let answered = connection.with_queue(StreamKind::KeepAlive, |queue| queue.last_answered)?;
+        Some(answered.elapsed())
     }
 
     fn ask(&self, to: &Endpoint, datagram: Bytes) -> BoxFuture<'static, Option<Bytes>> {
         let to = to.clone();
-        Box::pin(async move { net::exchange(&to, &datagram).await.ok() })
+        Box::pin(async move { udp::exchange(&to, &datagram).await.ok() })
     }
 
     fn redial(&self, to: &Endpoint) {
         let mut connections = self.connections.lock();
-        if connections.get(to).is_some_and(|c| c.dialled.elapsed() >= MIN_CONNECTION_AGE)
-            && let Some(old) = connections.remove(to)
-            && old.with(Lane::Urgent, |queue| queue.was_used())
-        {
-            let (retired, to) = (self.retired.clone(), to.clone());
-            retired.lock().insert(to.clone(), old);
-            tokio::spawn(async move {
-                tokio::time::sleep(MIN_CONNECTION_AGE).await;
-                retired.lock().remove(&to);
-            });
+        if connections.get(to).is_none_or(|known| known.dialled.elapsed() < MIN_CONNECTION_AGE) {
+            return;
+        }
+        let old = connections.remove(to).expect("the connection was just found, under this lock");
+        // No carrier has a tenure to leave on a connection that has never carried a KeepAlive.
+        if old.with_queue(StreamKind::KeepAlive, |queue| queue.was_used()) {
+            self.retire(to, old);
         }
     }
 }
 
+/// The future of one call. It keeps its connection open, and dropping it abandons the call.
 struct InFlight {
     connection: Arc<Connection>,
-    lane: Lane,
+    kind: StreamKind,
     id: u64,
-    answered: oneshot::Receiver<Result<Outcome, Broken>>,
+    answer: oneshot::Receiver<Result<Outcome, Broken>>,
 }
 
 impl Future for InFlight {
@@ -111,14 +130,14 @@ impl Future for InFlight {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let dropped = |_| Err(Broken { sent: true, cause: "the connection closed".into() });
-        self.answered.poll_unpin(cx).map(|answer| answer.unwrap_or_else(dropped))
+        self.answer.poll_unpin(cx).map(|answer| answer.unwrap_or_else(dropped))
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        if !self.answered.is_terminated() {
-            self.connection.with(self.lane, |queue| queue.abandon(self.id));
+        if !self.answer.is_terminated() {
+            self.connection.with_queue(self.kind, |queue| queue.abandon(self.id));
         }
     }
 }

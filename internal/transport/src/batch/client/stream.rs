@@ -1,4 +1,4 @@
-//! One `Batch` stream, directly on HTTP/2.
+//! The client's end of one `Batch` stream, directly on HTTP/2.
 
 use std::task::{Context, Poll, Waker};
 
@@ -15,9 +15,9 @@ use rimlock_proto::{
 };
 use tonic::Status;
 
-use crate::batch::frames::{BATCH, Unframer, frame, poll_room};
+use crate::batch::frames::{BATCH, MessageReader, frame, poll_room};
 
-/// Why a stream has ended.
+/// Why a stream or its connection has ended, in words for a user.
 pub(super) struct Ended(pub String);
 
 impl From<h2::Error> for Ended {
@@ -35,16 +35,18 @@ impl From<Status> for Ended {
 pub(super) struct Stream {
     calls: SendStream<Bytes>,
     answers: Inbound,
-    unframer: Unframer,
+    reader: MessageReader,
 }
 
+/// The server's half of the stream. Calls are sent without waiting for the response's headers.
 enum Inbound {
-    Awaited(ResponseFuture),
+    AwaitingHeaders(ResponseFuture),
     Open(RecvStream),
 }
 
 impl Stream {
-    /// None while the server allows no more streams.
+    /// Opens a stream. Returns `None` while the server allows no more streams, and the task is then
+    /// woken once it does.
     pub fn open(
         opener: &mut SendRequest<Bytes>,
         cx: &mut Context<'_>,
@@ -52,21 +54,19 @@ impl Stream {
         if opener.poll_ready(cx)?.is_pending() {
             return Ok(None);
         }
-        let uri = Uri::builder().scheme(Scheme::HTTP).authority("rimlock").path_and_query(BATCH);
-        let request = uri.build().and_then(|uri| {
-            Request::post(uri)
-                .header(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
-                .header(header::TE, HeaderValue::from_static("trailers"))
-                .body(())
-        });
-        let request = request.map_err(|error| Ended(error.to_string()))?;
-        let (response, calls) = opener.send_request(request, false)?;
-        Ok(Some(Self { calls, answers: Inbound::Awaited(response), unframer: Unframer::default() }))
+        let (response, calls) = opener.send_request(request_headers(), false)?;
+        Ok(Some(Self {
+            calls,
+            answers: Inbound::AwaitingHeaders(response),
+            reader: MessageReader::default(),
+        }))
     }
 
-    /// Whether the server has room for more. Until it has, calls stay where they can be withdrawn.
+    /// Whether the server has room for more calls. Until it has, they stay in their queue, where an
+    /// abandoned one can still be withdrawn.
     pub fn has_room(&mut self, cx: &mut Context<'_>) -> bool {
-        // Why a stream has closed is for `receive` to say.
+        // A closed stream simply has no room. `receive` finds out why it has closed, and reports
+        // that.
         poll_room(&mut self.calls, cx) == Poll::Ready(Some(()))
     }
 
@@ -74,15 +74,15 @@ impl Stream {
         Ok(self.calls.send_data(frame(calls), false)?)
     }
 
-    /// Hands over all that the connection has read. It asks for no wake-up, so it must be called
-    /// after each poll of the connection.
+    /// Passes to `deliver` all the answers that the connection has read. This method asks for no
+    /// wake-up, so it must be called after each poll of the connection.
     pub fn receive(&mut self, mut deliver: impl FnMut(Answers)) -> Result<(), Ended> {
         let cx = &mut Context::from_waker(Waker::noop());
-        if let Inbound::Awaited(response) = &mut self.answers
+        if let Inbound::AwaitingHeaders(response) = &mut self.answers
             && let Poll::Ready(response) = response.poll_unpin(cx)?
         {
             let (head, body) = response.into_parts();
-            check(head.headers)?;
+            check_status(head.headers)?;
             if head.status != StatusCode::OK {
                 return Err(Ended(format!("the peer answered with HTTP status {}", head.status)));
             }
@@ -92,13 +92,13 @@ impl Stream {
         while let Poll::Ready(data) = body.poll_data(cx)? {
             let Some(data) = data else {
                 if let Poll::Ready(Ok(Some(trailers))) = body.poll_trailers(cx) {
-                    check(trailers)?;
+                    check_status(trailers)?;
                 }
                 return Err(Ended("the connection closed".into()));
             };
             body.flow_control().release_capacity(data.len())?;
             let mut rest = &data[..];
-            while let Some(answers) = self.unframer.next(&mut rest)? {
+            while let Some(answers) = self.reader.next(&mut rest)? {
                 deliver(answers);
             }
         }
@@ -106,8 +106,22 @@ impl Stream {
     }
 }
 
-fn check(mut headers: HeaderMap) -> Result<(), Status> {
-    // tonic panics if this is not base64.
+/// The headers of a gRPC call of the method `Batch`.
+fn request_headers() -> Request<()> {
+    let uri = Uri::builder().scheme(Scheme::HTTP).authority("rimlock").path_and_query(BATCH);
+    Request::post(uri.build().expect("the URI is a valid constant"))
+        .header(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
+        .header(header::TE, HeaderValue::from_static("trailers"))
+        .body(())
+        .expect("the headers are valid constants")
+}
+
+/// Fails if the response's headers or trailers hold a gRPC status other than OK.
+fn check_status(mut headers: HeaderMap) -> Result<(), Status> {
+    // The details are not needed, and tonic panics if they are not base64.
     headers.remove(Status::GRPC_STATUS_DETAILS);
-    Status::from_header_map(&headers).filter(|s| s.code() != tonic::Code::Ok).map_or(Ok(()), Err)
+    match Status::from_header_map(&headers) {
+        Some(status) if status.code() != tonic::Code::Ok => Err(status),
+        _ => Ok(()),
+    }
 }
