@@ -1,4 +1,4 @@
-//! Reads a partition's records from its master.
+//! Reads a partition's records from its master, for a backup.
 
 use std::time::Duration;
 
@@ -8,21 +8,23 @@ use rimlock_types::CellStatus;
 use tonic::{Response, Streaming};
 
 use crate::{
+    call::{admin_client, call_within},
     status::master_endpoint,
-    survey::{admin, call_within},
 };
 
-/// The master writes a checkpoint before the first part.
+/// How long the master may take over each part. It is long because the master writes a checkpoint
+/// before the first.
 const PART_TIMEOUT: Duration = Duration::from_secs(40);
 
-/// One partition as it was at one moment, in order of its keys.
+/// A stream of the records of one partition as they were at one moment, in order of their keys.
 pub struct Export {
     master: Endpoint,
     parts: Streaming<v1::ExportPart>,
 }
 
 impl Export {
-    /// Asks the master that `status` names. The records have all that was acknowledged before.
+    /// Starts an export from the master that `status` names. The records include every change that
+    /// was acknowledged before this call.
     pub async fn begin(
         dialer: &Dialer,
         status: &CellStatus,
@@ -31,15 +33,17 @@ impl Export {
         let master = master_endpoint(status, partition)?.clone();
         let request = v1::ExportRequest { cell: status.cell.0, partition: partition.0 };
         let parts =
-            call_within(PART_TIMEOUT, &master, admin(dialer, &master).export(request)).await?;
+            call_within(PART_TIMEOUT, &master, admin_client(dialer, &master).export(request))
+                .await?;
         Ok(Self { master, parts })
     }
 
-    /// The next records, or `None` once all have come.
+    /// Returns the next records, or `None` once all have come.
     pub async fn next(&mut self) -> Result<Option<Vec<v1::Record>>, Failure> {
         let part = async { self.parts.message().await.map(Response::new) };
         match call_within(PART_TIMEOUT, &self.master, part).await? {
-            Some(part) => Ok((!part.last).then_some(part.records)),
+            Some(part) if part.last => Ok(None),
+            Some(part) => Ok(Some(part.records)),
             None => {
                 Err(Failure::unavailable(format!("{}: its records were cut short", self.master)))
             }

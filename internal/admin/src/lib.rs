@@ -3,13 +3,16 @@
 //!
 //! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
 
+mod call;
+mod describe;
 mod export;
 mod init;
 mod members;
 mod status;
 mod survey;
 
+pub use call::require_level;
 pub use export::Export;
 pub use init::{Seeds, init, restore};
 pub use members::{MemberChange, change_members};
-pub use survey::{Survey, require_level, status, survey};
+pub use survey::{Survey, status, survey};
