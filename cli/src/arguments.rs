@@ -1,8 +1,9 @@
-//! Reading options and variables as shells, units and compose files leave them.
+//! Parses the command line and the environment, in the state that people's tools leave them in.
 //!
-//! Only a shell removes quotes and expands `~`. A file from Windows ends each value with a carriage
-//! return, and a template leaves a setting that it lacks empty. Settings are tidied before clap
-//! reads them. What is data is never changed: nodes' paths and values, keys and shell commands.
+//! Only a shell removes quotes and expands `~`, while a systemd unit or a compose file passes them
+//! through. A file from Windows ends each value with a carriage return, and a template leaves a
+//! missing setting empty. So *settings*, such as addresses and durations, are tidied before clap
+//! reads them. *Data* is never changed: nodes' paths and values, keys, and shell commands.
 
 use std::{
     any::TypeId,
@@ -20,22 +21,40 @@ use clap::{
 
 use crate::commands::Command;
 
-/// The placeholders of the options whose values are settings.
+/// An option's value is a setting if the option's `value_name` is one of these.
 const SETTINGS: [&str; 8] = ["ADDR", "DUR", "H", "LIST", "N", "NAME", "SIGNAL", "WHAT"];
 const QUOTES: [char; 2] = ['"', '\''];
 const WORKER_THREADS: &str = "TOKIO_WORKER_THREADS";
 
-/// Reads this process's command line, or exits with the mistake. Call it before any thread starts.
+/// How the value of a setting is tidied.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Shape {
+    Single,
+    /// The value has items that are separated by commas, and each item is tidied.
+    List,
+}
+
+/// Where an option's value stood on the command line.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ValuePosition {
+    /// As in `--name=value`.
+    Attached,
+    /// As in `--name value`.
+    NextWord,
+}
+
+/// Parses this process's command line, or prints the mistake and exits. This changes the
+/// environment, so it must be called before any thread starts.
 pub fn parse() -> Command {
     let grammar = Command::command();
     for argument in all_arguments(&grammar) {
         if let Some(name) = argument.get_env().and_then(|name| name.to_str()) {
-            tidy_variable(name, is_list(argument));
+            tidy_variable(name, shape(argument));
         }
     }
-    tidy_variable("RIMLOCK_LOG", false);
-    tidy_variable(WORKER_THREADS, false);
-    // tokio would panic.
+    tidy_variable("RIMLOCK_LOG", Shape::Single);
+    tidy_variable(WORKER_THREADS, Shape::Single);
+    // tokio would panic on a value that is not a positive number.
     if let Some(threads) = env::var_os(WORKER_THREADS)
         && threads.to_string_lossy().parse::<NonZeroUsize>().is_err()
     {
@@ -45,34 +64,39 @@ pub fn parse() -> Command {
     parse_words(&grammar, env::args_os().skip(1).collect()).unwrap_or_else(|error| error.exit())
 }
 
-/// An empty variable counts as one that is not set.
+/// Tidies the environment variable `name` in place. A variable that is then empty is removed.
 #[allow(unsafe_code)]
-fn tidy_variable(name: &str, is_list: bool) {
+fn tidy_variable(name: &str, shape: Shape) {
     let Ok(value) = env::var(name) else { return };
-    let tidied = if is_list { tidy_list(&value) } else { tidy(&value).to_owned() };
+    let tidied = match shape {
+        Shape::Single => tidy(&value).to_owned(),
+        Shape::List => tidy_list(&value),
+    };
     // SAFETY: the process has no other thread yet, so nothing reads the environment meanwhile.
     unsafe { if tidied.is_empty() { env::remove_var(name) } else { env::set_var(name, tidied) } }
 }
 
 fn parse_words(grammar: &clap::Command, words: Vec<OsString>) -> Result<Command, clap::Error> {
-    let line = Line::tidy(grammar, command_first(grammar, words));
-    // A VALUE may begin with a dash. But where it may be left out, a mistyped option must not be
-    // taken for it, or `put` would write that over the file.
+    let line = CommandLine::tidy(grammar, command_first(grammar, words));
+    // A VALUE may begin with a dash. But where the VALUE is optional, a mistyped option must not be
+    // taken for it, or `put` would write the mistyped option over the file.
     let lenient = line.parse(|value| value.is_required_set() || !line.has_unknown_option);
     match lenient {
-        // This way the error names the option, and not whatever followed it.
+        // A strict parse makes the error name the unknown option, and not the word after it.
         Err(_) if line.has_unknown_option => line.parse(|_| false),
         parsed => parsed,
     }
 }
 
-/// Moves the options that stand before the command's name to just after it.
+/// Moves the options that stand before the command's name to just after the name. If no command's
+/// name follows them, the words are left as they are.
 fn command_first(grammar: &clap::Command, words: Vec<OsString>) -> Vec<OsString> {
     let arguments = all_arguments(grammar);
     let mut options = Vec::new();
     let mut rest = words.iter().cloned().peekable();
     while let Some(mut word) = rest.next_if(is_long_option) {
-        let is_named = |argument: &&&Arg| word.to_str().is_some_and(|word| names(word, argument));
+        let is_named =
+            |argument: &&&Arg| word.to_str().is_some_and(|word| names_option(word, argument));
         if arguments.iter().find(is_named).is_some_and(|option| takes_value(option)) {
             word.push("=");
             word.push(rest.next().unwrap_or_default());
@@ -87,14 +111,15 @@ fn command_first(grammar: &clap::Command, words: Vec<OsString>) -> Vec<OsString>
     }
 }
 
-/// The words of a command line, after the program's name.
+/// The tidied words of a command line, without the program's name.
 #[derive(Default)]
-struct Line {
+struct CommandLine {
     words: Vec<OsString>,
+    /// Whether a word before `--` looks like a long option that the command does not have.
     has_unknown_option: bool,
 }
 
-impl Line {
+impl CommandLine {
     fn tidy(grammar: &clap::Command, words: Vec<OsString>) -> Self {
         let mut line = Self::default();
         let mut command = grammar;
@@ -113,17 +138,20 @@ impl Line {
                 command = subcommand;
                 arguments.extend(command.get_arguments());
                 line.words.push(text.trim().into());
-            } else if let Some(option) = arguments.iter().find(|option| names(name, option)) {
-                let value = match attached {
-                    Some(value) => Some(value.into()),
-                    None if takes_value(option) => {
-                        words.next_if(|next| next != "--" && !is_long_option(next))
-                    }
-                    None => None,
-                };
-                line.push_option(option, name, value, attached.is_some());
+            } else if let Some(option) = arguments.iter().find(|option| names_option(name, option))
+            {
+                if let Some(value) = attached {
+                    line.push_option(option, name, value.into(), ValuePosition::Attached);
+                } else if takes_value(option)
+                    && let Some(value) = words.next_if(|next| next != "--" && !is_long_option(next))
+                {
+                    line.push_option(option, name, value, ValuePosition::NextWord);
+                } else {
+                    line.words.push(name.into());
+                }
             } else if text.trim().is_empty() && command.get_positionals().next().is_none() {
-                // A unit's `${OPTIONS}` is one empty word if the variable is not set.
+                // The word is dropped. A systemd unit's `${OPTIONS}` becomes one empty word if the
+                // variable is not set.
             } else {
                 line.has_unknown_option |= is_long_option(&word);
                 line.words.push(word);
@@ -133,8 +161,9 @@ impl Line {
         line
     }
 
-    fn push_option(&mut self, option: &Arg, name: &str, value: Option<OsString>, attached: bool) {
-        let Some(value) = value else { return self.words.push(name.into()) };
+    /// Adds an option with its tidied value. clap takes no value for a flag, so `--flag=true`
+    /// becomes `--flag`, and `--flag=false` is dropped.
+    fn push_option(&mut self, option: &Arg, name: &str, value: OsString, position: ValuePosition) {
         if !takes_value(option) {
             match value.to_str().map(tidy) {
                 Some("true") => return self.words.push(name.into()),
@@ -143,8 +172,8 @@ impl Line {
             }
         }
         let value = tidy_setting(option, value);
-        // clap takes a value that begins with a dash only when it is attached.
-        if attached || value.as_encoded_bytes().starts_with(b"-") {
+        // clap takes a value that begins with a dash only if the value is attached.
+        if position == ValuePosition::Attached || value.as_encoded_bytes().starts_with(b"-") {
             let mut word = OsString::from(format!("{name}="));
             word.push(value);
             self.words.push(word);
@@ -153,6 +182,8 @@ impl Line {
         }
     }
 
+    /// Has clap parse the words. `may_begin_with_dash` says whether a command's VALUE argument may
+    /// be a word that looks like an option.
     fn parse(&self, may_begin_with_dash: impl Fn(&Arg) -> bool) -> Result<Command, clap::Error> {
         let mut grammar = adjust(Command::command(), &|argument| {
             if argument.get_value_parser().type_id() == TypeId::of::<PathBuf>() {
@@ -178,7 +209,7 @@ fn all_arguments(command: &clap::Command) -> Vec<&Arg> {
     command.get_arguments().chain(command.get_subcommands().flat_map(all_arguments)).collect()
 }
 
-fn names(word: &str, option: &Arg) -> bool {
+fn names_option(word: &str, option: &Arg) -> bool {
     word.strip_prefix("--").is_some_and(|long| option.get_long() == Some(long))
 }
 
@@ -190,32 +221,34 @@ fn placeholder(option: &Arg) -> &str {
     option.get_value_names().and_then(<[_]>::first).map_or("", |name| name.as_str())
 }
 
-fn is_list(option: &Arg) -> bool {
-    placeholder(option) == "LIST"
+fn shape(option: &Arg) -> Shape {
+    if placeholder(option) == "LIST" { Shape::List } else { Shape::Single }
 }
 
 fn is_long_option(word: &OsString) -> bool {
     matches!(word.as_encoded_bytes(), [b'-', b'-', letter, ..] if letter.is_ascii_alphabetic())
 }
 
-/// A value is never tidied away to nothing, since an empty ACL name means anyone.
+/// Tidies `value` if `option` is a setting. A value is never tidied down to nothing, because an
+/// empty ACL name would grant access to anyone.
 fn tidy_setting(option: &Arg, value: OsString) -> OsString {
     let tidied = match value.to_str() {
-        Some(text) if is_list(option) => tidy_list(text),
+        Some(text) if shape(option) == Shape::List => tidy_list(text),
         Some(text) if SETTINGS.contains(&placeholder(option)) => tidy(text).to_owned(),
         _ => return value,
     };
     if tidied.is_empty() { value } else { tidied.into() }
 }
 
-/// `text` without the white space and the pair of quotes around it.
+/// Returns `text` without the white space and the one pair of quotes around it.
 fn tidy(text: &str) -> &str {
     let text = text.trim();
     let unquoted = QUOTES.iter().find_map(|&quote| text.strip_prefix(quote)?.strip_suffix(quote));
     unquoted.unwrap_or(text).trim()
 }
 
-/// A list that has only commas stays as it is, so that it is refused and not taken for the default.
+/// Tidies each item of a list, and drops the empty ones. A list that has only commas keeps them, so
+/// that it is refused and not taken for an unset variable.
 fn tidy_list(text: &str) -> String {
     let is_padding = |c: char| c.is_whitespace() || QUOTES.contains(&c);
     let items = text.split(',').map(|item| item.trim_matches(is_padding));
@@ -223,11 +256,13 @@ fn tidy_list(text: &str) -> String {
     if items.is_empty() { tidy(text).to_owned() } else { items.join(",") }
 }
 
-/// The file or folder that the user means. One that exists under the exact name is that one.
+/// Tidies a local path, and expands a leading `~`. If a file exists under the exact name that was
+/// given, that name is kept.
 fn local_path(given: PathBuf) -> Result<PathBuf, String> {
-    let Some(text) = given.to_str().filter(|_| given.symlink_metadata().is_err()) else {
+    if given.symlink_metadata().is_ok() {
         return Ok(given);
-    };
+    }
+    let Some(text) = given.to_str() else { return Ok(given) };
     let path = Path::new(tidy(text));
     match path.strip_prefix("~") {
         Ok(rest) => Ok(env::home_dir().ok_or("~ has no meaning, as HOME is not set")?.join(rest)),
@@ -243,7 +278,7 @@ fn local_path(given: PathBuf) -> Result<PathBuf, String> {
 mod tests {
     use super::*;
 
-    /// The command that the words are read as, or the error.
+    /// Returns the command that the words are parsed as, or the error, both as text.
     fn read(words: &[&str]) -> Result<String, String> {
         let parsed = parse_words(&Command::command(), words.iter().map(Into::into).collect());
         parsed.map(|command| format!("{command:?}")).map_err(|error| error.to_string())

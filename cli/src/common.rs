@@ -1,4 +1,4 @@
-//! The options that every client command takes, and the session around it.
+//! The options that every client command takes, and the session in which such a command runs.
 
 use std::{
     collections::HashMap,
@@ -9,16 +9,18 @@ use std::{
 use clap::{Args, builder::FalseyValueParser};
 use parking_lot::Mutex;
 use rimlock_client::{Builder, Client, Error};
-pub use rimlock_proto::duration;
 
 use crate::{
     exit::{Exit, Result, UNAVAILABLE},
+    log::say,
     os::Signals,
-    output::say,
     tls::TlsOptions,
+    values::{duration, positive_duration},
 };
 
-/// The pause before a command that runs for long tries the cell again.
+/// The user is told the reason for a wait that has lasted this long.
+pub const EXPLAIN_WAIT_AFTER: Duration = Duration::from_secs(2);
+/// The pause before a long-running command tries the cell again.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Args, Debug)]
@@ -50,16 +52,17 @@ pub struct Common {
 }
 
 impl Common {
-    /// A client with no cache, so that killing the command delays no writer.
+    /// Connects a client that has no cache, so that killing the command delays no writer.
     pub async fn connect(&self) -> Result<Client> {
         Ok(self.builder()?.cache_bytes(0).on_wait(explain_wait).connect().await?)
     }
 
-    /// As [`connect`](Self::connect), for a command that runs for long and so may boot before its
-    /// cell. It waits for the cell and says so, without end unless `--timeout` is given.
-    pub async fn connect_patiently(&self) -> Result<Client> {
+    /// Connects as [`connect`](Self::connect) does, but waits for a cell that is not up and says
+    /// so. This is for long-running commands, which may boot before their cell. Only `--timeout`
+    /// limits the wait.
+    pub async fn connect_when_up(&self) -> Result<Client> {
         let started = Instant::now();
-        // Whatever is still wrong with the files afterwards, connecting says.
+        // If the TLS files are still unusable after the wait, `connect` reports that.
         let files = self.tls.await_files();
         let _ = tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), files).await;
         let mut has_waited = false;
@@ -75,13 +78,15 @@ impl Common {
             if self.timeout.is_some_and(|timeout| started.elapsed() >= timeout) {
                 return Err(failure);
             }
-            failure.message.as_deref().into_iter().for_each(explain_wait);
+            if let Some(why) = &failure.message {
+                explain_wait(why);
+            }
             has_waited = true;
             tokio::time::sleep(RETRY_PAUSE).await;
         }
     }
 
-    /// A client's settings, as the options give them.
+    /// Returns a client builder with the settings that the options give.
     pub fn builder(&self) -> Result<Builder> {
         let mut builder = Client::builder(&self.endpoints).connections(self.tls.connections()?);
         if let Some(timeout) = self.timeout {
@@ -101,9 +106,9 @@ impl Common {
         run_session(self.connect(), work).await
     }
 
-    /// As [`run`](Self::run), after [waiting for the cell](Self::connect_patiently).
-    pub async fn run_patiently(&self, work: impl AsyncFnOnce(&Client) -> Result) -> Result {
-        run_session(self.connect_patiently(), work).await
+    /// Runs `work` as [`run`](Self::run) does, after [waiting for the cell](Self::connect_when_up).
+    pub async fn run_when_up(&self, work: impl AsyncFnOnce(&Client) -> Result) -> Result {
+        run_session(self.connect_when_up(), work).await
     }
 }
 
@@ -112,15 +117,17 @@ async fn run_session(
     work: impl AsyncFnOnce(&Client) -> Result,
 ) -> Result {
     let mut signals = Signals::to_stop()?;
-    let client = signals.unless(connect).await??;
-    let result = signals.unless(work(&client)).await;
-    signals.unless(client.close()).await?;
+    let client = signals.interruptible(connect).await??;
+    let result = signals.interruptible(work(&client)).await;
+    signals.interruptible(client.close()).await?;
     result?
 }
 
-/// Gets `client` ready to try again after an outage, and says why. An expired session is replaced,
-/// so call it only while nothing is held. An error that no retry can mend is returned.
-pub async fn ride_out(client: &mut Client, error: Error) -> Result {
+/// Prepares `client` for a retry after `error`, tells the user why the command waits, and pauses.
+/// An error that no retry can mend is returned.
+///
+/// An expired session is replaced by a new one, so the caller must hold no lock or ephemeral file.
+pub async fn prepare_retry(client: &mut Client, error: Error) -> Result {
     match &error {
         Error::Expired(_) => *client = client.reconnect(),
         Error::Unavailable(_) | Error::OutcomeUnknown(_) => {}
@@ -131,35 +138,33 @@ pub async fn ride_out(client: &mut Client, error: Error) -> Result {
     Ok(())
 }
 
-/// Says why something is taking long, unless that has been said.
+/// Tells the user why something is taking long, unless the same reason was given recently.
 pub fn explain_wait(why: &str) {
-    static GIVEN: LazyLock<Reasons> = LazyLock::new(Reasons::default);
+    static GIVEN: LazyLock<RecentReasons> = LazyLock::new(RecentReasons::default);
     if GIVEN.is_new(why, Instant::now()) {
         let lead = if why.contains("waiting") { "" } else { "waiting: " };
         say(format_args!("{lead}{why}"));
     }
 }
 
-/// The reasons for waiting that the user has lately been given.
+/// The reasons for waiting that the user has recently been given, with when each last came up.
 #[derive(Default)]
-struct Reasons(Mutex<HashMap<String, Instant>>);
+struct RecentReasons(Mutex<HashMap<String, Instant>>);
 
-impl Reasons {
-    /// Longer than any call is held, so one wait never repeats itself.
+impl RecentReasons {
+    /// A reason is forgotten after this long without coming up. No call is held for so long, so one
+    /// wait never gives the same reason twice.
     const MEMORY: Duration = Duration::from_secs(60);
 
+    /// Records that `why` has come up, and returns whether the user has yet to be told.
     fn is_new(&self, why: &str, now: Instant) -> bool {
         let mut given = self.0.lock();
         given.retain(|_, last| now - *last < Self::MEMORY);
-        // Neither a countdown nor a shorter way to put it makes a new reason.
+        // A reason is not new if only its numbers differ, or if it is the start of a known reason.
         let gist = why.replace(|c: char| c.is_ascii_digit() || c == '.', "");
         let known = given.keys().find(|known| known.starts_with(&gist)).cloned();
         given.insert(known.unwrap_or(gist), now).is_none()
     }
-}
-
-pub fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|span| !span.is_zero()).ok_or("it must be more than 0".into())
 }
 
 #[cfg(test)]
@@ -168,7 +173,8 @@ mod tests {
 
     #[test]
     fn a_reason_is_given_once_for_each_wait() {
-        let (reasons, start) = (Reasons::default(), Instant::now());
+        let reasons = RecentReasons::default();
+        let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
         assert!(reasons.is_new("db1 has 9.5 s left", at(0)));
         assert!(reasons.is_new("no master", at(1)));

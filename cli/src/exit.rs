@@ -1,4 +1,4 @@
-//! How a command ends.
+//! How the process ends: the exit codes, and which error leads to which code.
 
 use std::{
     backtrace::{Backtrace, BacktraceStatus},
@@ -6,20 +6,25 @@ use std::{
 };
 
 use rimlock_client::Error;
+use rimlock_proto::Code;
 
 use crate::{
-    log,
+    log::{self, say},
     os::{Signal, die_by},
-    output::say,
 };
 
+// Scripts depend on these codes, and `docs/cli.md` lists them.
 pub const FAILED: u8 = 1;
 pub const USAGE: u8 = 2;
 pub const NOT_FOUND: u8 = 3;
+/// A condition was not met, such as a generation or a sequencer.
 pub const CONDITION: u8 = 4;
+/// The cell could not be reached, and nothing was changed.
 pub const UNAVAILABLE: u8 = 69;
+/// A change may or may not have happened.
 pub const UNKNOWN: u8 = 74;
 pub const BUSY: u8 = 75;
+/// The session or the lock was lost.
 pub const LOST: u8 = 76;
 pub const DENIED: u8 = 77;
 
@@ -28,14 +33,16 @@ pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Code(u8),
-    /// The process ends as if it had not caught this.
+    /// The process dies of this signal, as if it had not caught the signal.
     Signal(Signal),
 }
 
-/// An end other than plain success.
+/// A reason to end the process other than by finishing its work. The exit code can still be 0, as
+/// when the reader of standard output has gone.
 #[derive(Debug)]
 pub struct Failure {
     pub exit: Exit,
+    /// What to tell the user on standard error.
     pub message: Option<String>,
 }
 
@@ -53,9 +60,11 @@ impl Failure {
     }
 }
 
-/// Says the failure's message, and ends the process.
+/// Prints the failure's message, flushes the log and ends the process.
 pub fn end(Failure { exit, message }: Failure) -> ! {
-    message.into_iter().for_each(say);
+    if let Some(message) = message {
+        say(message);
+    }
     log::flush();
     match exit {
         Exit::Code(code) => std::process::exit(code.into()),
@@ -63,8 +72,8 @@ pub fn end(Failure { exit, message }: Failure) -> ! {
     }
 }
 
-/// Makes a panic in any task or thread end the process. Otherwise a server could live on with a
-/// part missing, and keep a successor from taking its place.
+/// Makes a panic in any task or thread end the process. Otherwise a server could live on with one
+/// of its tasks missing, and keep a successor from taking over.
 pub fn end_on_panic() {
     panic::set_hook(Box::new(|panic| {
         let thread = thread::current();
@@ -115,6 +124,22 @@ impl From<Error> for Failure {
     }
 }
 
+/// Maps a refusal from the servers' admin service, which is called without a client.
+impl From<rimlock_proto::Failure> for Failure {
+    fn from(refusal: rimlock_proto::Failure) -> Self {
+        let code = match refusal.code() {
+            Code::Invalid | Code::WrongCell => USAGE,
+            Code::NotFound => NOT_FOUND,
+            Code::Exists | Code::NotEmpty => CONDITION,
+            Code::Denied => DENIED,
+            _ if refusal.is_ambiguous() => UNKNOWN,
+            _ if refusal.is_transient() => UNAVAILABLE,
+            _ => FAILED,
+        };
+        Self::new(code, refusal.message)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::{
@@ -125,14 +150,16 @@ mod tests {
 
     use super::*;
 
-    /// Tells a copy of the test program to panic, after saying this many lines.
+    /// The variable that tells a copy of the test program to print this many lines and then panic.
     const LINES_BEFORE_PANIC: &str = "LINES_BEFORE_PANIC";
 
     #[test]
     fn a_panic_in_a_task_ends_the_process_with_its_cause_even_if_nobody_reads_that() {
         if let Ok(lines) = env::var(LINES_BEFORE_PANIC) {
             end_on_panic();
-            (0..lines.parse::<u32>().unwrap()).for_each(|line| say(format_args!("{line:099}")));
+            for line in 0..lines.parse::<u32>().unwrap() {
+                say(format_args!("{line:099}"));
+            }
             let runtime = tokio::runtime::Runtime::new().unwrap();
             runtime.spawn(async { panic!("a broken invariant") });
             return thread::sleep(Duration::from_secs(120));

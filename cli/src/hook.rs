@@ -1,4 +1,4 @@
-//! Shell commands that options name, such as `--check`.
+//! Hooks: the shell commands that are given as `--check`, `--ready`, `--exec` and `--on-lost`.
 
 use std::{
     ffi::{OsStr, OsString},
@@ -11,19 +11,21 @@ use std::{
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::{
+    log::say,
     os::{Child, Signal},
-    output::say,
 };
 
-/// Runs `line` with `sh -c`, in a process group of its own and with no standard input.
+/// Builds a command that runs `line` with `sh -c`, in a process group of its own and with no
+/// standard input.
 pub fn shell(line: &OsStr) -> Command {
     let mut command = Command::new("/bin/sh");
     command.arg("-c").arg(line).process_group(0).stdin(Stdio::null());
     command
 }
 
-/// What a hook that starts now gets in place of one of this process's output streams. Its first
-/// `echo` would hang on a stream that is full or stopped, and kill it on one whose reader has gone.
+/// Returns `stream` for a hook to inherit, or `/dev/null` if the stream cannot be written at this
+/// moment. A hook's first `echo` would hang on a stream that is full or stopped, and would kill the
+/// hook if the stream's reader has gone.
 pub fn usable_output(stream: impl AsFd) -> Stdio {
     let mut polled = [PollFd::new(stream.as_fd(), PollFlags::POLLOUT)];
     let is_answered = poll(&mut polled, PollTimeout::ZERO).is_ok();
@@ -38,11 +40,16 @@ pub fn usable_output(stream: impl AsFd) -> Stdio {
 pub struct Hook {
     line: OsString,
     environment: Vec<(OsString, OsString)>,
-    /// Whether a run goes on when this process is killed.
-    outlives_process: bool,
+    lifetime: Lifetime,
 }
 
-/// Kills a hook that is given up on, with whatever it has started.
+/// What becomes of a running hook when this process is killed.
+enum Lifetime {
+    DiesWithProcess,
+    OutlivesProcess,
+}
+
+/// A running hook. Dropping this before the hook has ended kills the hook's process group.
 struct Running(Child);
 
 impl Drop for Running {
@@ -53,21 +60,30 @@ impl Drop for Running {
 
 impl Hook {
     /// How long a probe may take before it counts as failed.
-    const PROBE_PATIENCE: Duration = Duration::from_secs(10);
+    const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
-    /// A hook that is killed with this process. Left running, it would have no time limit, and could
-    /// act after the lock has passed or after a newer run.
+    /// Makes a hook that is killed together with this process. If the hook were left running it
+    /// would have no time limit, and could act after the lock has passed on or after a newer run.
     pub fn new(line: &OsStr, environment: &[(&str, String)]) -> Self {
         let environment = environment.iter().map(|(name, value)| (name.into(), value.into()));
-        Self { line: line.into(), environment: environment.collect(), outlives_process: false }
+        Self {
+            line: line.into(),
+            environment: environment.collect(),
+            lifetime: Lifetime::DiesWithProcess,
+        }
     }
 
-    /// A hook that finishes even if this process is killed, as `--on-lost` must.
-    pub fn lasting(line: &OsStr, environment: &[(OsString, OsString)]) -> Self {
-        Self { line: line.into(), environment: environment.into(), outlives_process: true }
+    /// Makes a hook that runs to its end even if this process is killed, as `--on-lost` must.
+    pub fn outliving_process(line: &OsStr, environment: &[(OsString, OsString)]) -> Self {
+        Self {
+            line: line.into(),
+            environment: environment.into(),
+            lifetime: Lifetime::OutlivesProcess,
+        }
     }
 
-    /// Runs it, and reports a failure under the name of its `option`.
+    /// Runs the hook, and returns whether it succeeded. A failure is reported to the user under the
+    /// name of the hook's `option`.
     pub async fn run(&self, option: &str) -> bool {
         match self.status(usable_output(io::stdout())).await {
             Ok(status) if status.success() => return true,
@@ -77,9 +93,9 @@ impl Hook {
         false
     }
 
-    /// Whether it succeeds in time. Its standard output is dropped.
+    /// Runs the hook with its standard output discarded, and returns whether it succeeded in time.
     pub async fn probe(&self) -> bool {
-        let status = tokio::time::timeout(Self::PROBE_PATIENCE, self.status(Stdio::null())).await;
+        let status = tokio::time::timeout(Self::PROBE_TIMEOUT, self.status(Stdio::null())).await;
         matches!(status, Ok(Ok(status)) if status.success())
     }
 
@@ -87,9 +103,9 @@ impl Hook {
         let mut command = shell(&self.line);
         command.envs(self.environment.iter().cloned());
         command.stdout(stdout).stderr(usable_output(io::stderr()));
-        let mut running = Running(match self.outlives_process {
-            true => Child::spawn(&mut command)?,
-            false => Child::spawn_dependent(command)?,
+        let mut running = Running(match self.lifetime {
+            Lifetime::OutlivesProcess => Child::spawn(&mut command)?,
+            Lifetime::DiesWithProcess => Child::spawn_dependent(command)?,
         });
         Ok(running.0.wait().await)
     }

@@ -1,10 +1,13 @@
-//! Output that nobody waits for: the log, messages to the user, and a server's standard output.
+//! Output that the process never waits for: the log, messages to the user, and a server's standard
+//! output.
 //!
-//! A write to a full pipe or a stopped terminal blocks for as long as its reader likes. A lease
-//! must be renewed and a command frozen on time all the same, so a thread does the writing.
+//! A write to a full pipe or a stopped terminal blocks for as long as the reader likes. A lease
+//! must still be renewed and a command frozen on time. So the text is queued, and a thread of its
+//! own writes each stream. If the queue fills up, its oldest messages are dropped.
 
 use std::{
     collections::VecDeque,
+    fmt::Display,
     io::{self, IsTerminal, Write},
     os::fd::{AsFd, BorrowedFd},
     sync::{Arc, OnceLock},
@@ -19,10 +22,12 @@ use nix::{
 use parking_lot::{Condvar, Mutex};
 use tracing_subscriber::EnvFilter;
 
+use crate::escape::escape_controls;
+
 /// How much text is kept for a reader that has fallen behind.
 const BACKLOG_BYTES: usize = 256 * 1024;
-/// How long [`flush`] waits for such a reader.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
+/// How long [`flush`] waits for a reader that has fallen behind.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 static STANDARD_ERROR: OnceLock<Stream> = OnceLock::new();
 static SERVER_OUTPUT: OnceLock<Stream> = OnceLock::new();
@@ -32,7 +37,7 @@ pub fn start(default_filter: &str) {
     let filter = match std::env::var("RIMLOCK_LOG").map(EnvFilter::try_new) {
         Ok(Ok(filter)) => filter,
         Ok(Err(error)) => {
-            crate::output::say(format_args!("ignoring RIMLOCK_LOG: {error}"));
+            say(format_args!("ignoring RIMLOCK_LOG: {error}"));
             default_filter.into()
         }
         Err(_) => default_filter.into(),
@@ -46,35 +51,44 @@ pub fn start(default_filter: &str) {
         .init();
 }
 
+/// Tells the user something on standard error. This never waits, even if the stream is full.
+pub fn say(message: impl Display) {
+    let message = message.to_string();
+    let lines: Vec<_> = message.lines().map(|line| escape_controls(line)).collect();
+    standard_error().push(format!("rimlock: {}\n", lines.join("\n")));
+}
+
 pub fn standard_error() -> &'static Stream {
     STANDARD_ERROR.get_or_init(|| Stream::start(io::stderr()))
 }
 
-/// Makes standard output a log too, as it is for a server.
+/// Makes standard output a queued stream too. A server calls this, because it must go on whether or
+/// not anybody reads its output.
 pub fn never_wait_for_standard_output() {
     SERVER_OUTPUT.get_or_init(|| Stream::start(io::stdout()));
 }
 
-/// Standard output, if this process must not wait for it.
+/// Returns the queued standard output, if [`never_wait_for_standard_output`] has been called.
 pub fn server_output() -> Option<&'static Stream> {
     SERVER_OUTPUT.get()
 }
 
-/// Blocks until all that was queued has been written, or for a second. Call it before the process
-/// ends or stops itself.
+/// Blocks until everything queued has been written, or for [`FLUSH_TIMEOUT`]. This must be called
+/// before the process ends or stops itself.
 pub fn flush() {
-    let deadline = Instant::now() + FLUSH_PATIENCE;
+    let deadline = Instant::now() + FLUSH_TIMEOUT;
     for stream in [&STANDARD_ERROR, &SERVER_OUTPUT].into_iter().filter_map(OnceLock::get) {
         stream.flush_until(deadline);
     }
 }
 
-/// A file that is written by a thread of its own.
+/// A queue of text for one file, which a thread of its own writes out.
 pub struct Stream(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
     backlog: Mutex<Backlog>,
+    /// Notified when a message is queued, and when the writer has emptied the queue.
     changed: Condvar,
 }
 
@@ -83,7 +97,7 @@ impl Stream {
         let shared = Arc::<Shared>::default();
         let writer = shared.clone();
         let thread = std::thread::Builder::new().name("log".into());
-        // A process that may start no thread goes on without its messages.
+        // If no thread can be started, the process goes on without its messages.
         let _ = thread.spawn(move || writer.write_for_ever(file.as_fd()));
         Self(shared)
     }
@@ -100,7 +114,7 @@ impl Stream {
     }
 }
 
-/// `tracing` formats each event whole, and hands it over in one write.
+/// `tracing` formats each event whole and passes it in one write, so each write is one message.
 impl Write for &Stream {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
         self.push(lines);
@@ -114,8 +128,8 @@ impl Write for &Stream {
 
 impl Shared {
     fn write_for_ever(&self, file: BorrowedFd<'_>) {
-        // With TTOU blocked, a terminal in `tostop` mode takes the write. Otherwise it would stop
-        // the whole process.
+        // With TTOU blocked, a terminal in `tostop` mode accepts a write from the background.
+        // Otherwise that write would stop the whole process.
         let _ = SigSet::all().thread_block();
         let mut backlog = self.backlog.lock();
         loop {
@@ -132,7 +146,8 @@ impl Shared {
     }
 }
 
-/// Gives up if the file is closed or broken, since there is nowhere to report that.
+/// Writes all of `bytes`. It gives up silently if the file is closed or broken, because there is
+/// nowhere to report that.
 fn write_all(file: BorrowedFd<'_>, mut bytes: &[u8]) {
     while !bytes.is_empty() {
         match nix::unistd::write(file, bytes) {
@@ -146,11 +161,14 @@ fn write_all(file: BorrowedFd<'_>, mut bytes: &[u8]) {
     }
 }
 
-/// Messages that are yet to be written. The oldest make room, so a process's last words are kept.
+/// The messages that are yet to be written. The oldest are dropped to make room, so that the last
+/// messages before a process ends are kept.
 #[derive(Default)]
 struct Backlog {
     messages: VecDeque<Vec<u8>>,
+    /// The total length of `messages`.
     bytes: usize,
+    /// How many messages have been dropped since the last report of a gap.
     dropped: u64,
     /// Whether the message that was last taken is still being written.
     writing: bool,
@@ -165,7 +183,7 @@ impl Backlog {
         self.messages.push_back(message);
     }
 
-    /// The next thing to write, which after a gap is the report of it.
+    /// Returns the next text to write. After a gap, that is a line which says how much was dropped.
     fn take(&mut self) -> Option<Vec<u8>> {
         let next = match std::mem::take(&mut self.dropped) {
             0 => self.pop(),

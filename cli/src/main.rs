@@ -1,8 +1,13 @@
-//! The `rimlock` command: servers, proxies and clients in one program.
+//! The `rimlock` program, which is the server, the proxy, the gateway and the client.
+//!
+//! [`arguments`] parses the command line into one of the [`commands`]. A command prints through
+//! [`output`] and [`log`], and ends through [`exit`]. `lock` and `elect` run another program under
+//! a lock: [`wrapper`] follows the lock, and [`os`] controls that program's processes.
 
 mod arguments;
 mod commands;
 mod common;
+mod escape;
 mod exit;
 mod hook;
 mod local_copy;
@@ -11,6 +16,7 @@ mod os;
 mod output;
 mod scratch;
 mod tls;
+mod values;
 mod wrapper;
 
 use std::panic;
@@ -23,7 +29,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() {
     let result = if std::env::args_os().nth(1).is_some_and(|first| first == os::GUARD_COMMAND) {
-        os::stand_guard().map_err(Failure::from)
+        os::run_guard().map_err(Failure::from)
     } else {
         run(arguments::parse())
     };
@@ -32,8 +38,9 @@ fn main() {
 
 fn run(command: Command) -> Result {
     exit::end_on_panic();
-    log::start(command.default_log());
-    // The command itself stays on this thread, so nothing that it does holds up a KeepAlive.
+    log::start(command.default_log_filter());
+    // The command runs on this thread, and its KeepAlives on the runtime's workers. So a command
+    // that blocks holds up no KeepAlive.
     let runtime = if command.is_server() {
         log::never_wait_for_standard_output();
         os::raise_file_limit();
@@ -45,9 +52,11 @@ fn run(command: Command) -> Result {
         os::reap_children()?;
         command.run().await
     });
-    // The command has its result, and a task that panics as it is cut short must not replace that.
+    // The command has its result. A task that panics during the shutdown must not replace that
+    // result with a failure.
     panic::set_hook(Box::new(|_| {}));
-    // A name look-up or a write to a full pipe may never end.
+    // The shutdown waits for nothing, because a DNS look-up or a write to a full pipe may never
+    // end.
     runtime.shutdown_background();
     result
 }

@@ -1,6 +1,10 @@
-//! What commands print.
+//! Writing to standard output, and the formats that several commands share.
 
-use std::{borrow::Cow, fmt::Display, io, time::Duration};
+use std::{
+    fmt::Display,
+    io::{self, IsTerminal},
+    time::Duration,
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use rimlock_client::Stat;
@@ -8,12 +12,13 @@ use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
 use crate::{
+    escape::escape_controls,
     exit::{Exit, Failure, Result},
     log,
 };
 
-/// Writes to standard output and flushes. Once the reader has gone, the command ends quietly.
-/// A server only queues the bytes.
+/// Writes to standard output and flushes it. If the reader has gone, this returns a failure that
+/// ends the command quietly with 0. In a server it only queues the bytes.
 pub async fn print(bytes: impl AsRef<[u8]>) -> Result {
     if let Some(output) = log::server_output() {
         output.push(bytes.as_ref());
@@ -34,40 +39,24 @@ pub async fn print_line(line: impl Display) -> Result {
     print(format!("{line}\n")).await
 }
 
-/// Tells the user something on standard error, which may be closed or full. It never waits.
-pub fn say(message: impl Display) {
-    let message = message.to_string();
-    let lines: Vec<_> = message.lines().map(|line| escape_controls(line)).collect();
-    log::standard_error().push(format!("rimlock: {}\n", lines.join("\n")));
-}
-
-/// Bytes as one line that cannot command a terminal, and from which they can be read back.
-pub fn escape(bytes: &[u8]) -> String {
-    let chunk = |chunk: std::str::Utf8Chunk<'_>| {
-        let text = chunk.valid().replace('\\', r"\\");
-        format!("{}{}", escape_controls(&text), chunk.invalid().escape_ascii())
-    };
-    bytes.utf8_chunks().map(chunk).collect()
-}
-
-fn escape_controls(text: &str) -> Cow<'_, str> {
-    if !text.contains(char::is_control) {
-        return text.into();
+/// Prints a file's exact bytes. On a terminal a missing last newline is added, so that the shell's
+/// prompt starts on a new line.
+pub async fn print_contents(contents: &[u8]) -> Result {
+    print(contents).await?;
+    if io::stdout().is_terminal() && !contents.ends_with(b"\n") {
+        print("\n").await?;
     }
-    let escape = |c: char| match c.is_control() {
-        true => c.to_string().as_bytes().escape_ascii().to_string(),
-        false => c.to_string(),
-    };
-    text.chars().map(escape).collect::<String>().into()
+    Ok(())
 }
 
 pub fn seconds(span: Duration) -> String {
     format!("{:.1}s", span.as_secs_f64())
 }
 
-/// Rows in aligned columns.
+/// Formats rows in aligned columns, with control characters escaped.
 pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let (rows, mut widths) = (Vec::from_iter(rows), Vec::new());
+    let rows = Vec::from_iter(rows);
+    let mut widths = Vec::new();
     for row in &rows {
         widths.resize(widths.len().max(row.len()), 0);
         for (width, cell) in widths.iter_mut().zip(row) {
@@ -113,17 +102,18 @@ pub fn stat_json(path: &str, stat: &Stat) -> Value {
     })
 }
 
-/// The last column of a line about a file, which keeps a past leader's value from looking live.
+/// Returns the last column of a line about a file. The column marks the value of a leader that has
+/// gone, which would otherwise look current, and is empty for any other file.
 pub fn leader_note(stat: &Stat) -> &'static str {
     if stat.leader_gone() { "\t(leader gone)" } else { "" }
 }
 
-/// Adds `value` to an object if `contents` is text, and `value_base64` otherwise.
+/// Adds `contents` to a JSON object: as `value` if they are UTF-8, and otherwise as `value_base64`.
 pub fn with_value(mut object: Value, contents: Option<&[u8]>) -> Value {
-    match contents.map(|contents| (contents, str::from_utf8(contents))) {
-        Some((_, Ok(text))) => object["value"] = text.into(),
-        Some((bytes, Err(_))) => object["value_base64"] = BASE64_STANDARD.encode(bytes).into(),
-        None => {}
+    let Some(contents) = contents else { return object };
+    match str::from_utf8(contents) {
+        Ok(text) => object["value"] = text.into(),
+        Err(_) => object["value_base64"] = BASE64_STANDARD.encode(contents).into(),
     }
     object
 }
@@ -131,11 +121,6 @@ pub fn with_value(mut object: Value, contents: Option<&[u8]>) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_value_stays_on_one_line_and_cannot_command_a_terminal() {
-        assert_eq!(escape(b"a\\n\n\x1b[2J\xff\xc3\xa9\xc2\x9b"), r"a\\n\n\x1b[2J\xffé\xc2\x9b");
-    }
 
     #[test]
     fn columns_line_up() {

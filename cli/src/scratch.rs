@@ -12,12 +12,15 @@ use tempfile::TempDir;
 
 use crate::{hook::shell, os::Child};
 
-/// The cleaner waits for its input to close, and ignores the signals that end this process.
+/// The script of the cleaner, a shell that deletes the folder once its input closes. The cleaner
+/// ignores the signals that may end this process.
 const CLEANER: &str = r#"trap '' HUP INT TERM; read -r never; rm -rf -- "$FOLDER""#;
 
-/// Dropping it deletes the folder. If a signal ends this process first, a shell deletes the folder.
+/// A temporary folder, which is deleted on drop. If a signal ends this process first, the cleaner
+/// deletes the folder.
 pub struct Scratch {
     folder: TempDir,
+    /// Never written. The kernel closes this pipe however the process ends.
     _cleaner_input: PipeWriter,
 }
 
@@ -30,7 +33,7 @@ impl Scratch {
         let mut cleaner = shell(CLEANER.as_ref());
         cleaner.env("FOLDER", folder.path());
         cleaner.stdin(reader).stdout(Stdio::null()).stderr(Stdio::null());
-        // An image may have no shell, and the folder is then deleted only by the drop.
+        // A container image may have no shell. The folder is then deleted only by the drop.
         let _ = Child::spawn(&mut cleaner);
         Ok(Self { folder, _cleaner_input: writer })
     }

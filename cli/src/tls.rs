@@ -1,4 +1,4 @@
-//! The options for TLS and for roles.
+//! The options for mutual TLS, and those that say which principals are servers, proxies and admins.
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -12,10 +12,11 @@ use rimlock_transport::{
 
 use crate::{
     exit::{Failure, Result},
-    output::say,
+    log::say,
 };
 
-const LOOK_FOR_FILES_EVERY: Duration = Duration::from_millis(250);
+/// The time between two looks for TLS files that have yet to arrive.
+const FILE_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Args, Debug)]
 pub struct TlsOptions {
@@ -32,21 +33,23 @@ impl TlsOptions {
         Ok(Dialer(self.load().map_err(|error| Failure::usage(error.to_string()))?))
     }
 
-    /// Loads the files, and waits for any that have yet to arrive, as they may while a machine boots.
+    /// Loads the TLS files, or returns `None` without `--tls`. Files that are missing are waited
+    /// for, because they may arrive late while a machine boots.
     pub async fn await_files(&self) -> Result<Option<Tls>> {
         let mut reported = None;
         loop {
             match self.load() {
                 Err(error) if error.is_early() => {
                     if reported.as_ref() != Some(&error) {
-                        say(format_args!("waiting for the TLS files: {}", reported.insert(error)));
+                        say(format_args!("waiting for the TLS files: {error}"));
+                        reported = Some(error);
                     }
                 }
-                // The files may be half replaced, and a service manager does not restart a command
-                // after wrong usage.
+                // Bad files do not count as wrong usage here. They may be half replaced, and a
+                // service manager does not restart a command that has exited for wrong usage.
                 loaded => return loaded.map_err(Failure::other),
             }
-            tokio::time::sleep(LOOK_FOR_FILES_EVERY).await;
+            tokio::time::sleep(FILE_POLL_INTERVAL).await;
         }
     }
 
@@ -55,11 +58,8 @@ impl TlsOptions {
     }
 
     pub fn connections(&self) -> Result<Connections> {
-        let secure = self
-            .tls
-            .as_ref()
-            .map(|dir| Connections::with_tls(dir, self.tls_server_name.as_deref()));
-        Ok(secure.transpose()?.unwrap_or_default())
+        let Some(dir) = &self.tls else { return Ok(Connections::default()) };
+        Ok(Connections::with_tls(dir, self.tls_server_name.as_deref())?)
     }
 }
 
@@ -71,10 +71,10 @@ pub struct SecurityOptions {
     /// The principals of the cell's servers, parted by commas [default: rimlock-server]
     #[arg(long, value_name = "LIST", value_delimiter = ',', requires = "tls")]
     server_names: Vec<String>,
-    /// The principals of its proxies [default: rimlock-proxy]
+    /// The principals of the cell's proxies [default: rimlock-proxy]
     #[arg(long, value_name = "LIST", value_delimiter = ',', requires = "tls")]
     proxy_names: Vec<String>,
-    /// The principals of its admins [default: rimlock-admin]
+    /// The principals of the cell's admins [default: rimlock-admin]
     #[arg(long, value_name = "LIST", value_delimiter = ',', requires = "tls")]
     admin_names: Vec<String>,
 }
@@ -88,25 +88,17 @@ impl SecurityOptions {
         self.load("--proxy-names", |roles| &roles.proxies).await
     }
 
-    /// A process without its own role would be refused by every other.
+    /// Loads the TLS files and the roles, or returns `None` without `--tls`. This fails unless the
+    /// certificate's principal has `own_role`, because every other process would refuse this one.
+    /// `option` is the option that lists that role.
     async fn load(
         &self,
         option: &str,
         own_role: fn(&Roles) -> &Vec<String>,
     ) -> Result<Option<Security>> {
-        let Some((dir, tls)) = self.options.tls.as_ref().zip(self.options.await_files().await?)
-        else {
-            return Ok(None);
-        };
-        let mut roles = Roles::default();
-        let given = [&self.server_names, &self.proxy_names, &self.admin_names];
-        for (names, given) in
-            [&mut roles.servers, &mut roles.proxies, &mut roles.admins].into_iter().zip(given)
-        {
-            if !given.is_empty() {
-                *names = given.iter().map(|name| name.trim().to_owned()).collect();
-            }
-        }
+        let Some(dir) = &self.options.tls else { return Ok(None) };
+        let tls = self.options.await_files().await?.expect("--tls gives files or an error");
+        let roles = self.roles();
         let principal = tls.principal();
         if !own_role(&roles).contains(&principal) {
             let names = own_role(&roles).join(",");
@@ -117,5 +109,19 @@ impl SecurityOptions {
         }
         tls.serve_as(own_role(&roles)).map_err(Failure::other)?;
         Ok(Some(Security { tls, roles: Arc::new(roles) }))
+    }
+
+    /// Returns the default roles, except where an option names a role's principals.
+    fn roles(&self) -> Roles {
+        let replace = |names: &mut Vec<String>, given: &[String]| {
+            if !given.is_empty() {
+                *names = given.iter().map(|name| name.trim().to_owned()).collect();
+            }
+        };
+        let mut roles = Roles::default();
+        replace(&mut roles.servers, &self.server_names);
+        replace(&mut roles.proxies, &self.proxy_names);
+        replace(&mut roles.admins, &self.admin_names);
+        roles
     }
 }

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use crate::{
     common::Common,
     exit::Result,
-    output::{print, print_line, row, say, table},
+    log::say,
+    output::{print, print_line, row, table},
 };
 
 #[derive(Args, Debug)]
@@ -44,13 +45,14 @@ struct Set {
     /// The file under /acl that lists who may read, or '' for anyone. The file must exist
     #[arg(long, value_name = "NAME", group = "names")]
     read: Option<String>,
-    /// The same, for who may write and lock
+    /// The file under /acl that lists who may write and lock, or '' for anyone
     #[arg(long, value_name = "NAME", group = "names")]
     write: Option<String>,
-    /// The same, for who may change these names. With '', whoever may both read and write
+    /// The file under /acl that lists who may change these names, or '' for whoever may both read
+    /// and write
     #[arg(long, value_name = "NAME", group = "names")]
     change: Option<String>,
-    /// Change this node alone. What is already in a directory stays as open as it was
+    /// Change only this node. The nodes that are already in a directory keep their names
     #[arg(long)]
     no_recursive: bool,
 }
@@ -113,24 +115,25 @@ fn to_json(path: &Path, stat: &Stat) -> Value {
     })
 }
 
-/// Where there is no name, the table says who has the right.
+/// Formats a node's ACL names. For a right that has no name, the table says who has that right.
 fn to_table(path: &Path, acl: &rimlock_client::Acl) -> String {
     const ANYONE: &str = "(anyone)";
     const ADMINS: &str = "(admins)";
     let among_acl_files = path.as_str().split('/').nth(1) == ACL_DIRECTORY.strip_prefix('/');
-    let (writers, changers) = match (acl.read.as_str(), acl.write.as_str()) {
-        _ if among_acl_files => (ADMINS, ADMINS),
-        ("", "") => (ANYONE, ANYONE),
-        _ => (ANYONE, "(whoever may read and write)"),
+    let default_writers = if among_acl_files { ADMINS } else { ANYONE };
+    let default_changers = if among_acl_files {
+        ADMINS
+    } else if acl.read.is_empty() && acl.write.is_empty() {
+        ANYONE
+    } else {
+        "(whoever may read and write)"
     };
-    let rights = [
-        ("read", &acl.read, ANYONE),
-        ("write", &acl.write, writers),
-        ("change", &acl.change, changers),
-    ];
-    table(
-        rights.map(|(right, name, unnamed)| {
-            row![right, if name.is_empty() { unnamed } else { name }]
-        }),
-    )
+    let line = |right: &str, name: &str, default: &str| {
+        row![right, if name.is_empty() { default } else { name }]
+    };
+    table([
+        line("read", &acl.read, ANYONE),
+        line("write", &acl.write, default_writers),
+        line("change", &acl.change, default_changers),
+    ])
 }

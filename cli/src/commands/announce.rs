@@ -1,4 +1,8 @@
-//! `announce`: an ephemeral file, kept for as long as a service is up.
+//! `announce`: keeps an ephemeral file for as long as a service is up.
+//!
+//! The service does not depend on the cell. It starts even if the cell is out of reach, and no
+//! outage stops it. Three loops run side by side: one forwards signals to the service, one runs
+//! `--check`, and one keeps the file while the check passes.
 
 use std::{convert::Infallible, ffi::OsString, os::unix::ffi::OsStrExt, time::Duration};
 
@@ -13,27 +17,30 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::check_size;
 use crate::{
-    common::{Common, duration, ride_out},
+    common::{Common, prepare_retry},
     exit::{CONDITION, Failure, Result},
     hook::Hook,
-    os::{Ending, Job, JobEvent, Signal, Signals, ends_a_process},
-    output::say,
+    log::say,
+    os::{Job, JobEvent, JobExit, Signal, Signals, ends_a_process},
+    values::{check_size, duration},
     wrapper::command,
 };
 
-/// After this long the lease is left to remove the file.
-const WITHDRAW_PATIENCE: Duration = Duration::from_secs(5);
+/// After this long a withdrawal is given up, and the file is deleted when its lease runs out.
+const WITHDRAW_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the start of the service waits for a cell that is out of reach.
-const START_PATIENCE: Duration = Duration::from_secs(5);
+const START_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long the start of the service waits to learn whether the path is taken.
+const STAT_TIMEOUT: Duration = Duration::from_secs(2);
+/// The pause before another try, after the cell has refused the file.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Args, Debug)]
 pub struct Announce {
     /// The file to keep. Its parents are created if they are missing
     path: Path,
-    /// Its contents, such as an address
+    /// The file's contents, such as an address
     value: OsString,
     /// Keep the file only while this shell command succeeds within 10s
     #[arg(long, value_name = "CMD")]
@@ -55,62 +62,93 @@ impl Announce {
     pub async fn run(self) -> Result {
         check_size(self.value.len())?;
         let mut signals = Signals::to_forward()?;
-        let client = signals.unless(self.first_contact()).await??;
-        let mut entry = Entry { client, registration: None };
-        let result = self.serve(&mut entry, &mut signals).await;
-        let _ = signals.unless(entry.leave()).await;
-        result?.map_or(Ok(()), |ending| Err(ending.pass_on().into()))
+        let client = signals.interruptible(self.first_contact()).await??;
+        let mut announcement = Announcement { client, registration: None };
+        let result = self.serve(&mut announcement, &mut signals).await;
+        let _ = signals.interruptible(announcement.close()).await;
+        match result? {
+            Some(exit) => Err(exit.propagate().into()),
+            None => Ok(()),
+        }
     }
 
-    /// A service must not depend on the cell to start, unless `--timeout` asks for that.
+    /// Connects, or returns `None` if the cell is not reached soon, so that the service can start
+    /// without the cell. With `--timeout`, a cell that is not reached is an error.
     async fn first_contact(&self) -> Result<Option<Client>> {
-        let connect = self.common.connect_patiently();
+        let connect = self.common.connect_when_up();
         match self.common.timeout {
             Some(_) => connect.await.map(Some),
-            None => timeout(START_PATIENCE, connect).await.ok().transpose(),
+            None => timeout(START_TIMEOUT, connect).await.ok().transpose(),
         }
     }
 
-    async fn serve(&self, entry: &mut Entry, signals: &mut Signals) -> Result<Option<Ending>> {
-        if let Some(client) = &entry.client {
-            signals.unless(self.refuse_permanent(client)).await??;
+    /// Runs the service and keeps the file, until the service ends or a signal asks for the end.
+    /// Returns how the service ended, or `None` if no command was given.
+    async fn serve(
+        &self,
+        announcement: &mut Announcement,
+        signals: &mut Signals,
+    ) -> Result<Option<JobExit>> {
+        if let Some(client) = &announcement.client {
+            signals.interruptible(self.refuse_permanent(client)).await??;
         }
-        let start = || Job::start(command(&self.command), None);
-        let mut job = (!self.command.is_empty()).then(start).transpose()?;
-        // Ctrl-C must come here first, for the drain.
-        job.iter_mut().for_each(Job::keep_terminal);
+        let mut job = self.start_service()?;
         let (healthy, health) = watch::channel(self.check.is_none());
         let end = tokio::select! {
-            end = attend(&mut job, signals) => end,
-            never = self.check(healthy) => match never {},
-            Err(failure) = self.keep(entry, health) => return Err(failure),
+            end = forward_signals(&mut job, signals) => end,
+            never = self.run_checks(healthy) => match never {},
+            Err(failure) = self.keep_file(announcement, health) => return Err(failure),
         };
-        let signal = match end {
-            Ok(ending) => return Ok(Some(ending)),
-            Err(signal) => signal,
-        };
+        match end {
+            End::Exited(exit) => Ok(Some(exit)),
+            End::Requested(signal) => {
+                Ok(self.shut_down(announcement, &mut job, signals, signal).await)
+            }
+        }
+    }
+
+    fn start_service(&self) -> Result<Option<Job>> {
+        if self.command.is_empty() {
+            return Ok(None);
+        }
+        let mut job = Job::start_without_lock(command(&self.command))?;
+        // Ctrl-C must reach this process and not the service, so that the drain comes first.
+        job.keep_terminal();
+        Ok(Some(job))
+    }
+
+    /// Withdraws the file, lets `--drain` pass, and only then sends `signal` to the service.
+    async fn shut_down(
+        &self,
+        announcement: &mut Announcement,
+        job: &mut Option<Job>,
+        signals: &mut Signals,
+        mut signal: Signal,
+    ) -> Option<JobExit> {
         let drain = async {
-            entry.leave().await;
+            announcement.close().await;
             sleep(self.drain).await;
         };
         // A second signal cuts the drain short.
         tokio::select! {
             () = drain => {}
-            end = attend(&mut job, signals) => if let Ok(ending) = end {
-                return Ok(Some(ending));
+            end = forward_signals(job, signals) => if let End::Exited(exit) = end {
+                return Some(exit);
             },
         }
-        let mut end = Err(signal);
-        while let (Err(signal), Some(running)) = (end, &mut job) {
-            running.signal(signal);
-            end = attend(&mut job, signals).await;
+        loop {
+            job.as_mut()?.signal(signal);
+            match forward_signals(job, signals).await {
+                End::Exited(exit) => return Some(exit),
+                End::Requested(next) => signal = next,
+            }
         }
-        Ok(end.ok())
     }
 
-    /// A mistake in the path is better found before the service has started.
+    /// Fails if the path is a permanent node, so that this mistake is found before the service
+    /// starts. If the cell does not answer, the service starts all the same.
     async fn refuse_permanent(&self, client: &Client) -> Result {
-        match client.with_timeout(Duration::from_secs(2)).stat(self.path.as_str()).await {
+        match client.with_timeout(STAT_TIMEOUT).stat(self.path.as_str()).await {
             Ok(stat) if !stat.ephemeral => {
                 Err(Failure::new(CONDITION, format!("{} exists, and is permanent", self.path)))
             }
@@ -122,7 +160,8 @@ impl Announce {
         }
     }
 
-    async fn check(&self, healthy: watch::Sender<bool>) -> Infallible {
+    /// Runs `--check` again and again, and sends each change of its result to `healthy`.
+    async fn run_checks(&self, healthy: watch::Sender<bool>) -> Infallible {
         let Some(line) = &self.check else { return std::future::pending().await };
         let check = Hook::new(line, &[]);
         let path = &self.path;
@@ -144,26 +183,28 @@ impl Announce {
         }
     }
 
-    /// Keeps the file while the service is healthy. With a command to keep running, it never ends.
-    async fn keep(
+    /// Keeps the file while the service is healthy. If there is a service, a refusal by the cell is
+    /// only reported and tried again, because returning would end the service.
+    async fn keep_file(
         &self,
-        entry: &mut Entry,
+        announcement: &mut Announcement,
         mut health: watch::Receiver<bool>,
     ) -> Result<Infallible> {
-        let client = match &mut entry.client {
+        let client = match &mut announcement.client {
             Some(client) => client,
-            absent => absent.insert(self.common.connect_patiently().await?),
+            absent => absent.insert(self.common.connect_when_up().await?),
         };
+        let registration = &mut announcement.registration;
         let mut reported = None;
         loop {
             let _ = health.wait_for(|healthy| *healthy).await;
             let error = tokio::select! {
-                error = self.hold(client, &mut entry.registration) => Some(error),
+                error = self.register_until_failure(client, registration) => Some(error),
                 _ = health.wait_for(|healthy| !healthy) => None,
             };
-            withdraw(&mut entry.registration).await;
+            withdraw(registration).await;
             let Some(error) = error else { continue };
-            let Err(failure) = ride_out(client, error.clone()).await else { continue };
+            let Err(failure) = prepare_retry(client, error.clone()).await else { continue };
             if self.command.is_empty() {
                 return Err(failure);
             }
@@ -175,7 +216,12 @@ impl Announce {
         }
     }
 
-    async fn hold(&self, client: &Client, registration: &mut Option<Registration>) -> Error {
+    /// Creates the file, and returns the error once the file cannot be created or kept.
+    async fn register_until_failure(
+        &self,
+        client: &Client,
+        registration: &mut Option<Registration>,
+    ) -> Error {
         let (directory, name) = self.path.split();
         match Registry::new(client, directory).register(name, self.value.as_bytes()).await {
             Ok(registered) => registration.insert(registered).failed().await,
@@ -184,14 +230,15 @@ impl Announce {
     }
 }
 
-struct Entry {
-    /// None until the cell has been reached.
+/// The session and the ephemeral file, which must be given up however the command ends.
+struct Announcement {
+    /// `None` until the cell has been reached, and again once the session has been closed.
     client: Option<Client>,
     registration: Option<Registration>,
 }
 
-impl Entry {
-    async fn leave(&mut self) {
+impl Announcement {
+    async fn close(&mut self) {
         withdraw(&mut self.registration).await;
         if let Some(client) = self.client.take() {
             client.close().await;
@@ -201,25 +248,38 @@ impl Entry {
 
 async fn withdraw(registration: &mut Option<Registration>) {
     if let Some(registration) = registration.take() {
-        // If it fails, the library goes on trying, and the lease stands behind that.
-        let _ = timeout(WITHDRAW_PATIENCE, registration.withdraw()).await;
+        // If the withdrawal fails, the client library goes on trying. At the latest, the file is
+        // deleted when the lease runs out.
+        let _ = timeout(WITHDRAW_TIMEOUT, registration.withdraw()).await;
     }
 }
 
-/// Forwards signals until the command ends, or a signal asks for the end.
-async fn attend(job: &mut Option<Job>, signals: &mut Signals) -> Result<Ending, Signal> {
-    let Some(job) = job else { return signals.unless(std::future::pending()).await };
+/// Why [`forward_signals`] has returned.
+enum End {
+    Exited(JobExit),
+    /// This signal asks for the end, and has not been forwarded.
+    Requested(Signal),
+}
+
+/// Forwards signals to the service, until the service ends or a signal asks for the end.
+async fn forward_signals(job: &mut Option<Job>, signals: &mut Signals) -> End {
+    let Some(job) = job else {
+        let Err(signal) = signals.interruptible(std::future::pending::<Infallible>()).await;
+        return End::Requested(signal);
+    };
     loop {
         tokio::select! {
             event = job.next() => match event {
-                JobEvent::Ended(ending) => return Ok(ending),
-                JobEvent::Stopped => job.thaw(),
+                JobEvent::Ended(exit) => return End::Exited(exit),
+                JobEvent::Stopped => job.resume(),
             },
-            // To a service HUP means "reload".
-            signal = signals.next() => match signal != Signal::SIGHUP && ends_a_process(signal) {
-                true => return Err(signal),
-                false => job.signal(signal),
-            },
+            signal = signals.next() => {
+                // HUP is forwarded like any other signal, because to a service it means "reload".
+                if signal != Signal::SIGHUP && ends_a_process(signal) {
+                    return End::Requested(signal);
+                }
+                job.signal(signal);
+            }
         }
     }
 }

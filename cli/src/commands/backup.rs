@@ -1,4 +1,4 @@
-//! `backup`, and `init --from-backup`.
+//! `backup`, which saves or checks a backup, and the restore behind `init --from-backup`.
 
 use std::{
     fs::{self, File},
@@ -14,23 +14,24 @@ use rimlock_types::{CellStatus, InitOptions};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::member::{endpoints, failure};
 use crate::{
     common::Common,
     exit::{FAILED, Failure, NOT_FOUND, Result, UNAVAILABLE},
     local_copy::follow_links,
-    log,
-    output::{print_line, say},
+    log::{self, say},
+    output::print_line,
     scratch::Scratch,
+    values::endpoint_list,
 };
 
-/// The names of standard output, where the summary must not follow the backup.
+/// The names by which `FILE` can mean standard output. The summary then goes to standard error, so
+/// that it does not become part of the backup.
 const STANDARD_OUTPUT: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"];
 
 #[derive(Args, Debug)]
 pub struct Save {
-    /// The backup. An older file is replaced only by a whole one. With -, standard output, or for
-    /// --verify standard input
+    /// The backup's file. An older file is replaced only by a whole backup. With -, standard
+    /// output, or for --verify standard input
     file: PathBuf,
     /// Read the data directories of stopped servers, for when the quorum is gone for good. They
     /// are copied to TMPDIR, and not changed
@@ -54,7 +55,8 @@ impl Save {
         }
         let backup = if self.data.is_empty() { self.take().await? } else { self.salvage()? };
         if is_printed {
-            // Here a reader that has gone is a failure, since it has less than a whole backup.
+            // Unlike in other commands, a reader that has gone is a failure here, because that
+            // reader has less than a whole backup.
             print(&backup).map_err(|error| {
                 Failure::other(format!("cannot write the backup to standard output: {error}"))
             })?;
@@ -81,17 +83,19 @@ impl Save {
         format!("{file}: {nodes} nodes with {bytes} bytes, from cell {name} ({cell})")
     }
 
+    /// Takes a backup from the running cell.
     async fn take(&self) -> Result<Backup> {
-        let patience = self.common.timeout.unwrap_or(Duration::MAX);
-        let late = |_| {
-            Failure::new(UNAVAILABLE, format!("the backup was not complete within {patience:?}"))
+        let dialer = self.common.tls.dialer()?;
+        let endpoints = endpoint_list(&self.common.endpoints)?;
+        let limit = self.common.timeout.unwrap_or(Duration::MAX);
+        let Ok(taken) = timeout(limit, Backup::take(&dialer, &endpoints)).await else {
+            let why = format!("the backup was not complete within {limit:?}");
+            return Err(Failure::new(UNAVAILABLE, why));
         };
-        timeout(patience, Backup::take(&self.common.tls.dialer()?, &endpoints(&self.common)?))
-            .await
-            .map_err(late)?
-            .map_err(failure)
+        Ok(taken?)
     }
 
+    /// Builds a backup from the data directories of stopped servers.
     fn salvage(&self) -> Result<Backup> {
         let scratch = Scratch::new()
             .map_err(|error| Failure::other(format!("cannot make a folder in TMPDIR: {error}")))?;
@@ -108,14 +112,16 @@ impl Save {
     }
 }
 
+/// Forms a cell that starts with the nodes of the backup in `file`.
 pub(super) async fn restore(
     file: &Path,
     common: &Common,
     options: InitOptions,
 ) -> Result<CellStatus> {
     let backup = read(file)?;
-    let status = backup.restore(&common.tls.dialer()?, &endpoints(common)?, options).await;
-    let status = status.map_err(failure)?;
+    let dialer = common.tls.dialer()?;
+    let endpoints = endpoint_list(&common.endpoints)?;
+    let status = backup.restore(&dialer, &endpoints, options).await?;
     let recorded = match backup.longest_lease() {
         Some(lease) => format!("at least for the old cell's longest lease, {lease:?}"),
         None => "this backup does not say whether the old cell's leases were longer".into(),
@@ -127,10 +133,6 @@ pub(super) async fn restore(
     Ok(status)
 }
 
-fn is_standard_stream(file: &Path) -> bool {
-    file.as_os_str() == "-"
-}
-
 fn print(backup: &Backup) -> io::Result<()> {
     let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     backup.write_to(&output)?;
@@ -139,7 +141,7 @@ fn print(backup: &Backup) -> io::Result<()> {
 
 fn write(backup: &Backup, file: &Path) -> Result<(), BackupError> {
     match fs::metadata(file) {
-        // A shell's `>(gzip)` is a pipe.
+        // A pipe, such as a shell's `>(gzip)`, is written directly and not replaced by a rename.
         Ok(found) if found.file_type().is_fifo() => {
             Ok(backup.write_to(File::options().write(true).open(file)?)?)
         }
@@ -149,15 +151,12 @@ fn write(backup: &Backup, file: &Path) -> Result<(), BackupError> {
 }
 
 fn read(file: &Path) -> Result<Backup> {
-    let backup = match is_standard_stream(file) {
-        true if io::stdin().is_terminal() => {
-            return Err(Failure::usage(
-                "- reads a backup from standard input, which is a terminal",
-            ));
-        }
-        true => Backup::read_from(io::stdin()),
-        false => Backup::read(file),
-    };
+    let is_standard_input = file.as_os_str() == "-";
+    if is_standard_input && io::stdin().is_terminal() {
+        return Err(Failure::usage("- reads a backup from standard input, which is a terminal"));
+    }
+    let backup =
+        if is_standard_input { Backup::read_from(io::stdin()) } else { Backup::read(file) };
     backup.map_err(|error| {
         let missing =
             matches!(&error, BackupError::Io(error) if error.kind() == io::ErrorKind::NotFound);

@@ -1,4 +1,4 @@
-//! `certs`: a certificate authority, for those who have none.
+//! `certs`: a small certificate authority, for users who have none of their own.
 
 use std::{
     fs,
@@ -19,6 +19,16 @@ use rimlock_transport::tls::authority_with_key;
 use crate::exit::{CONDITION, Failure, Result};
 
 const DAY: Duration = Duration::from_secs(86_400);
+/// How long an authority is valid.
+const AUTHORITY_DAYS: u32 = 3650;
+/// The longest common name that X.509 allows.
+const MAX_PRINCIPAL_BYTES: usize = 64;
+
+const FOLDER_MODE: u32 = 0o755;
+const CERTIFICATE_MODE: u32 = 0o644;
+const KEY_MODE: u32 = 0o600;
+const GROUP_READS: u32 = 0o040;
+const OTHERS_READ: u32 = 0o004;
 
 #[derive(Subcommand, Debug)]
 pub enum Certs {
@@ -40,13 +50,13 @@ pub enum Certs {
         ca: PathBuf,
         /// The principal: rimlock-server, rimlock-proxy, rimlock-admin or a user's name
         name: String,
-        /// Where to write, for --tls
+        /// The folder to write to, which is later given to --tls
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
         /// A name or address at which a server or proxy is dialled. Repeat it for several
         #[arg(long, value_name = "H")]
         host: Vec<Endpoint>,
-        /// How long it is valid
+        /// For how many days the certificate is valid
         #[arg(long, value_name = "N", default_value_t = 365, value_parser = clap::value_parser!(u32).range(1..=36_500))]
         days: u32,
     },
@@ -68,9 +78,9 @@ fn init(ca: &Path) -> Result {
             format!("{} already holds an authority", ca.display()),
         ));
     }
-    // Its own name tells it from another in a bundle.
+    // A random name tells this authority from any other in the same bundle.
     let mut params =
-        params(&format!("Rimlock CA {:08x}", rand::random::<u32>()), Vec::new(), 3650)?;
+        params(&format!("Rimlock CA {:08x}", rand::random::<u32>()), Vec::new(), AUTHORITY_DAYS)?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let key = KeyPair::generate().map_err(Failure::other)?;
@@ -80,7 +90,7 @@ fn init(ca: &Path) -> Result {
 }
 
 fn issue(ca: &Path, name: &str, out: &Path, hosts: &[Endpoint], days: u32) -> Result {
-    if !(1..=64).contains(&name.len())
+    if !(1..=MAX_PRINCIPAL_BYTES).contains(&name.len())
         || name.contains(char::is_control)
         || name.trim() != name
         || name.starts_with(['#', '*'])
@@ -93,26 +103,32 @@ fn issue(ca: &Path, name: &str, out: &Path, hosts: &[Endpoint], days: u32) -> Re
         Failure::usage(format!("{}: {error}", ca.join(file).display()))
     };
     let read = |file| fs::read_to_string(ca.join(file)).map_err(|error| unusable(file, &error));
-    let (authority, key) = (
-        read("ca.crt")?,
-        KeyPair::from_pem(&read("ca.key")?).map_err(|error| unusable("ca.key", &error))?,
-    );
-    // During a rotation the file is a bundle, whose first certificate may be another authority's.
+    let authority = read("ca.crt")?;
+    let key = KeyPair::from_pem(&read("ca.key")?).map_err(|error| unusable("ca.key", &error))?;
+    // During a rotation `ca.crt` is a bundle, whose first certificate may be another authority's.
     let own = authority_with_key(authority.as_bytes(), key.public_key_raw())
         .map_err(|why| unusable("ca.crt", &why))?;
     let issuer = Issuer::from_ca_cert_der(&own, key).map_err(|error| unusable("ca.crt", &error))?;
 
-    // Only a certificate with a host can pass for a server's.
     let mut params = params(name, hosts.iter().map(|host| host.host().to_owned()).collect(), days)?;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-    params
-        .extended_key_usages
-        .extend((!hosts.is_empty()).then_some(ExtendedKeyUsagePurpose::ServerAuth));
+    // Only a certificate that names a host may be used by a server.
+    if !hosts.is_empty() {
+        params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+    }
     params.use_authority_key_identifier_extension = true;
     let key = KeyPair::generate().map_err(Failure::other)?;
     let certificate = params.signed_by(&key, &issuer).map_err(Failure::other)?;
 
+    trust(out, &authority)?;
+    write(out, "tls.key", &key.serialize_pem())?;
+    write(out, "tls.crt", &certificate.pem())
+}
+
+/// Adds the PEM text `authority` to the `ca.crt` in `out`, and keeps the authorities that are
+/// there.
+fn trust(out: &Path, authority: &str) -> Result {
     let trusted = match fs::read_to_string(out.join("ca.crt")) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
         read => read.map_err(|error| {
@@ -122,8 +138,7 @@ fn issue(ca: &Path, name: &str, out: &Path, hosts: &[Endpoint], days: u32) -> Re
     if !trusted.replace('\r', "").contains(authority.replace('\r', "").trim()) {
         write(out, "ca.crt", format!("{}\n{authority}", trusted.trim_end()).trim_start())?;
     }
-    write(out, "tls.key", &key.serialize_pem())?;
-    write(out, "tls.crt", &certificate.pem())
+    Ok(())
 }
 
 fn params(name: &str, hosts: Vec<String>, days: u32) -> Result<CertificateParams> {
@@ -133,8 +148,9 @@ fn params(name: &str, hosts: Vec<String>, days: u32) -> Result<CertificateParams
     params.distinguished_name.push(DnType::CommonName, name);
     let now =
         date_time_ymd(1970, 1, 1) + SystemTime::UNIX_EPOCH.elapsed().map_err(Failure::other)?;
-    // Another machine's clock may be behind.
-    (params.not_before, params.not_after) = (now - DAY, now + DAY * days);
+    // The certificate is valid from a day ago, because another machine's clock may be behind.
+    params.not_before = now - DAY;
+    params.not_after = now + DAY * days;
     Ok(params)
 }
 
@@ -144,24 +160,25 @@ fn write(dir: &Path, name: &str, text: &str) -> Result {
     })
 }
 
-/// By rename, so that a running process never reads half a file. Whatever the umask, only the owner
-/// may read a key or change the folder.
+/// Writes a file by rename, so that a running process never reads half of it. Whatever the umask
+/// is, only the owner may read a new key or change a new folder.
 fn replace(dir: &Path, name: &str, text: &str) -> io::Result<()> {
-    fs::DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
+    fs::DirBuilder::new().recursive(true).mode(FOLDER_MODE).create(dir)?;
     let path = dir.join(name);
-    // The draft is private from its creation.
-    let mut draft = tempfile::NamedTempFile::new_in(dir)?;
-    let mut mode = if name.ends_with(".key") { 0o600 } else { 0o644 };
-    // When root renews a service's key, the service must still be able to read it.
+    // The temporary file is private from its creation, so a key is never exposed.
+    let mut temporary = tempfile::NamedTempFile::new_in(dir)?;
+    let mut mode = if name.ends_with(".key") { KEY_MODE } else { CERTIFICATE_MODE };
+    // When root renews a service's key, the service must still be able to read the key. So the file
+    // keeps its owner and group, and a group that alone could read it still can.
     if let Ok(old) = fs::metadata(&path)
-        && fchown(&draft, Some(old.uid()), Some(old.gid())).is_ok()
-        && old.mode() & 0o044 == 0o040
+        && fchown(&temporary, Some(old.uid()), Some(old.gid())).is_ok()
+        && old.mode() & (GROUP_READS | OTHERS_READ) == GROUP_READS
     {
-        mode |= 0o040;
+        mode |= GROUP_READS;
     }
-    draft.write_all(text.as_bytes())?;
-    draft.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
-    draft.as_file().sync_all()?;
-    draft.persist(path)?;
+    temporary.write_all(text.as_bytes())?;
+    temporary.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
+    temporary.as_file().sync_all()?;
+    temporary.persist(path)?;
     Ok(())
 }

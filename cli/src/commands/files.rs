@@ -10,18 +10,19 @@ use clap::Args;
 use rimlock_client::{Client, Create, MAX_FILE_BYTES, PutOptions, Sequencer};
 use rimlock_partition_map::Path;
 
-use super::check_size;
 use crate::{
     common::Common,
     exit::{Failure, Result},
-    output::{kind, print, print_line, row, say, stat_json, table, with_value},
+    log::say,
+    output::{kind, print, print_contents, print_line, row, stat_json, table, with_value},
+    values::check_size,
 };
 
 #[derive(Args, Debug)]
 pub struct Put {
     /// The file. It is created if it is missing, with its parents
     path: Path,
-    /// The contents. Without it, or with -, standard input; only with - may that be empty
+    /// The contents. Without it, or with -, standard input is read, which may be empty only with -
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
     /// Write only over this content generation
@@ -51,7 +52,8 @@ impl Put {
         if let Some(sequencer) = self.sequencer {
             options = options.sequencer(sequencer);
         }
-        let (path, json) = (self.path.as_str(), self.common.json);
+        let path = self.path.as_str();
+        let json = self.common.json;
         let put = async |client: &Client| {
             let stat = client.put_with(path, contents, options).await?;
             if json { print_line(stat_json(path, &stat)).await } else { Ok(()) }
@@ -67,6 +69,7 @@ impl Put {
             say("reading the contents from the terminal: end them with Ctrl-D");
         }
         let mut contents = Vec::new();
+        // Reading one byte more than a file holds shows that the input is too large.
         let read = io::stdin().take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut contents);
         read.map_err(|error| Failure::usage(format!("cannot read standard input: {error}")))?;
         // A pipeline whose first command failed must not wipe the file.
@@ -127,15 +130,6 @@ impl Node {
     }
 }
 
-/// The exact bytes. On a terminal they end in a newline, so that the prompt starts a line.
-pub async fn print_contents(contents: &[u8]) -> Result {
-    print(contents).await?;
-    if io::stdout().is_terminal() && !contents.ends_with(b"\n") {
-        print("\n").await?;
-    }
-    Ok(())
-}
-
 #[derive(Args, Debug)]
 pub struct Mkdir {
     /// The new directory
@@ -149,7 +143,8 @@ pub struct Mkdir {
 
 impl Mkdir {
     pub async fn run(self) -> Result {
-        let (path, json) = (self.path.as_str(), self.common.json);
+        let path = self.path.as_str();
+        let json = self.common.json;
         let mkdir = async |client: &Client| {
             let stat = if self.parents {
                 client.mkdir_all(path).await?;

@@ -1,4 +1,5 @@
-//! `gateway`: DNS, read-only HTTP and the status page.
+//! `gateway`, which serves the namespace over DNS and read-only HTTP, and the gateway that `dev`
+//! starts.
 
 use std::{
     io,
@@ -9,30 +10,38 @@ use std::{
 use clap::Args;
 use rimlock_gateway::{Config, StartError};
 use rimlock_partition_map::Path;
-use rimlock_proto::{
-    Endpoint,
-    lease::{LONGEST_LEASE, MIN_LEASE},
-};
+use rimlock_proto::Endpoint;
 use serde_json::{Value, json};
 
-use super::serve::{socket_address, stop};
+use super::serve::stop;
 use crate::{
-    common::{Common, duration},
+    common::Common,
     exit::{Failure, Result},
+    log::say,
     os::{Signals, raise_file_limit},
-    output::{print_line, say},
+    output::print_line,
+    values::{MIB, check_lease, duration, socket_address},
 };
 
 const HTTP_PORT: u16 = 7480;
 const DNS_PORT: u16 = 7453;
-/// The files that are kept for the links to the cell, and for refusing connections.
+/// How many open files are kept back for connections to the cell, and for refusing callers.
 const SPARE_FILES: u64 = 128;
+/// The fewest connections that a gateway can be started with.
+const MIN_CONNECTIONS: u64 = 10;
+
+/// Which ports the gateway of `dev` takes where no option names one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum DefaultPorts {
+    Usual,
+    AnyFree,
+}
 
 /// The value of `--http`.
 #[derive(Clone, Debug)]
 pub struct HttpAddress {
     pub socket: SocketAddr,
-    /// The host as it was typed, which callers will use too.
+    /// The host as it was typed. Callers will use the same name, so the port must answer to it.
     host: String,
 }
 
@@ -52,22 +61,25 @@ pub struct HostOptions {
 }
 
 impl HostOptions {
+    /// Returns the names of `--allow-host`, with the host of `--http` if names are checked at all.
     pub fn allowed(&self, http: Option<&HttpAddress>) -> Vec<String> {
         let mut names = self.allow_host.clone();
-        // An empty list leaves a port beyond loopback open to all names, and must stay empty there.
-        let is_checked = |http: &&HttpAddress| {
-            !self.allow_host.is_empty() || http.socket.ip().to_canonical().is_loopback()
-        };
-        names.extend(http.filter(is_checked).map(|http| http.host.clone()));
+        // Beyond loopback an empty list means "all names", so there an empty list must stay empty.
+        if let Some(http) = http
+            && (!names.is_empty() || http.socket.ip().to_canonical().is_loopback())
+        {
+            names.push(http.host.clone());
+        }
         names
     }
 }
 
-/// The host in a name, in `name:port` or in a URL.
+/// Parses the host out of a bare name, `name:port` or a URL.
 fn host(text: &str) -> Result<String, String> {
     Ok(text.parse::<Endpoint>().map_err(|error| error.to_string())?.host().to_owned())
 }
 
+/// The options that say where a gateway listens, which `gateway` and `dev` share.
 #[derive(Args, Debug)]
 pub struct Ports {
     /// Where the gateway serves HTTP: the status page, /v1 and /metrics. Port 0 picks a free one
@@ -81,39 +93,45 @@ pub struct Ports {
 }
 
 impl Ports {
-    pub fn check(&self, insecure: bool) -> Result {
+    pub fn require_loopback(&self) -> Result {
         let mut addresses = self.http.iter().map(|http| &http.socket).chain(&self.dns);
         match addresses.find(|address| !address.ip().to_canonical().is_loopback()) {
-            Some(address) if !insecure => Err(Failure::usage(format!(
+            Some(address) => Err(Failure::usage(format!(
                 "{address} is not a loopback address, and anyone who reaches it could read all \
                  that the gateway may: add --insecure to listen there"
             ))),
-            _ => Ok(()),
+            None => Ok(()),
         }
     }
 
-    /// Starts the gateway of `rimlock dev`, whose proxy was told to `listen` there.
-    pub async fn start_beside(
+    /// Starts the gateway of `dev`, whose `--listen` is `listen`. The gateway listens on the same
+    /// IP address as the proxy, and takes free ports if `listen` has port 0.
+    pub async fn start_for_dev(
         &self,
         listen: SocketAddr,
         proxy: &str,
     ) -> Result<rimlock_gateway::Gateway> {
-        let start = |usual: bool| {
-            let beside = |port| SocketAddr::new(listen.ip(), if usual { port } else { 0 });
+        let start = |ports: DefaultPorts| {
+            let beside = |usual_port| match ports {
+                DefaultPorts::Usual => SocketAddr::new(listen.ip(), usual_port),
+                DefaultPorts::AnyFree => SocketAddr::new(listen.ip(), 0),
+            };
             let mut config = Config::new(proxy);
             config.http = Some(self.http.as_ref().map_or(beside(HTTP_PORT), |http| http.socket));
             config.allowed_hosts = self.hosts.allowed(self.http.as_ref());
             config.dns = Some(self.dns.unwrap_or(beside(DNS_PORT)));
             rimlock_gateway::Gateway::start(config)
         };
-        let gateway = match start(listen.port() != 0).await {
-            // Most likely another cell has them, and that should not stop this one.
+        let ports = if listen.port() == 0 { DefaultPorts::AnyFree } else { DefaultPorts::Usual };
+        let gateway = match start(ports).await {
+            // Most likely another `dev` has the usual ports, which should not stop this one.
             Err(StartError::Io(taken)) if taken.kind() == io::ErrorKind::AddrInUse => {
-                start(false).await.inspect(|_| say(format_args!("using free ports: {taken}")))
+                let gateway = start(DefaultPorts::AnyFree).await.map_err(failure)?;
+                say(format_args!("using free ports: {taken}"));
+                gateway
             }
-            started => started,
+            started => started.map_err(failure)?,
         };
-        let gateway = gateway.map_err(failure)?;
         gateway.ready().await;
         Ok(gateway)
     }
@@ -150,50 +168,70 @@ pub struct Gateway {
 
 impl Gateway {
     pub async fn run(self) -> Result {
-        self.ports.check(self.insecure)?;
-        if self.common.lease.is_some_and(|lease| !(MIN_LEASE..=LONGEST_LEASE).contains(&lease)) {
-            return Err(Failure::usage("a lease lasts from 2s to 1h"));
+        if !self.insecure {
+            self.ports.require_loopback()?;
+        }
+        if let Some(lease) = self.common.lease {
+            check_lease(lease).map_err(Failure::usage)?;
         }
         let mut signals = Signals::to_stop()?;
         let mut config = Config::new(&self.common.endpoints);
-        config.tls = signals.unless(self.common.tls.await_files()).await??;
-        config.client = self.common.builder()?.cache_bytes(u64::from(self.cache_mib) << 20);
-        let usual = |port| Some((Ipv4Addr::LOCALHOST, port).into());
+        config.tls = signals.interruptible(self.common.tls.await_files()).await??;
+        config.client = self.common.builder()?.cache_bytes(u64::from(self.cache_mib) * MIB);
         config.allowed_hosts = self.ports.hosts.allowed(self.ports.http.as_ref());
-        (config.http, config.dns) = match self.ports {
-            Ports { http: None, dns: None, .. } => (usual(HTTP_PORT), usual(DNS_PORT)),
-            Ports { http, dns, .. } => (http.map(|http| http.socket), dns),
-        };
-        (config.domain, config.root) = (self.domain, self.root.to_string());
-        (config.ttl, config.serve_stale) = (self.ttl, self.serve_stale);
+        config.http = self.ports.http.map(|http| http.socket);
+        config.dns = self.ports.dns;
+        if config.http.is_none() && config.dns.is_none() {
+            config.http = Some((Ipv4Addr::LOCALHOST, HTTP_PORT).into());
+            config.dns = Some((Ipv4Addr::LOCALHOST, DNS_PORT).into());
+        }
+        config.domain = self.domain;
+        config.root = self.root.to_string();
+        config.ttl = self.ttl;
+        config.serve_stale = self.serve_stale;
         config.max_connections = within_file_limit(self.max_connections);
         let gateway = rimlock_gateway::Gateway::start(config).await.map_err(failure)?;
-        let (text, json) = addresses(&gateway);
-        let report = if self.common.json { json.to_string() } else { text.trim_end().into() };
-        // Nobody need be reading: a server goes on without its standard output.
+        let report = if self.common.json {
+            addresses_json(&gateway).to_string()
+        } else {
+            address_lines(&gateway).trim_end().into()
+        };
+        // A failure to print is ignored, because a server must go on without its standard output.
         let _ = print_line(report).await;
         signals.next().await;
         stop(&mut signals, gateway.stop()).await
     }
 }
 
-/// Callers must not take the files that the gateway needs to reach its cell.
+/// Lowers the number of `connections` to what the limit on open files allows. Otherwise callers
+/// could use up the files that the gateway needs to reach its cell.
 fn within_file_limit(connections: usize) -> usize {
     let files = raise_file_limit();
-    let room = usize::try_from(files.saturating_sub(SPARE_FILES).max(10)).unwrap_or(usize::MAX);
+    let room = files.saturating_sub(SPARE_FILES).max(MIN_CONNECTIONS);
+    let room = usize::try_from(room).unwrap_or(usize::MAX);
     if room < connections {
         say(format_args!("taking only {room} connections: this process may open {files} files"));
     }
     connections.min(room)
 }
 
-/// Where a gateway listens, as lines and as JSON.
-pub fn addresses(gateway: &rimlock_gateway::Gateway) -> (String, Value) {
-    let [http, dns] =
-        [gateway.http_address(), gateway.dns_address()].map(|at| at.map(|at| at.to_string()));
-    let page = http.iter().map(|http| format!("http     http://{http}/\n"));
-    let lines = page.chain(dns.iter().map(|dns| format!("dns      {dns}\n"))).collect();
-    (lines, json!({"http": http, "dns": dns}))
+/// Says where a gateway listens, with a line for each protocol that it serves.
+pub fn address_lines(gateway: &rimlock_gateway::Gateway) -> String {
+    let mut lines = String::new();
+    if let Some(http) = gateway.http_address() {
+        lines += &format!("http     http://{http}/\n");
+    }
+    if let Some(dns) = gateway.dns_address() {
+        lines += &format!("dns      {dns}\n");
+    }
+    lines
+}
+
+pub fn addresses_json(gateway: &rimlock_gateway::Gateway) -> Value {
+    json!({
+        "http": gateway.http_address().map(|address| address.to_string()),
+        "dns": gateway.dns_address().map(|address| address.to_string()),
+    })
 }
 
 fn failure(error: StartError) -> Failure {

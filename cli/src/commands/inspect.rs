@@ -1,4 +1,4 @@
-//! `sessions` and `locks`.
+//! `sessions` and `locks`, which show an operator who is connected and who holds or delays what.
 
 use std::time::Duration;
 
@@ -13,7 +13,8 @@ use serde_json::{Value, json};
 use crate::{
     common::Common,
     exit::Result,
-    output::{print, print_line, row, say, seconds, table},
+    log::say,
+    output::{print, print_line, row, seconds, table},
 };
 
 #[derive(Args, Debug)]
@@ -26,10 +27,10 @@ pub struct Sessions {
 
 #[derive(Subcommand, Debug)]
 enum Action {
-    /// End a session. Its locks go once it has heard or its lease has run out
+    /// End a session. Its locks are freed once its client has been told or its lease has run out
     #[command(after_help = "Example:\n  rimlock sessions evict 374708fff7719dd5979ec875d56cd228")]
     Evict {
-        /// As `sessions` and `locks` print it
+        /// The session's id, as `sessions` and `locks` print it
         id: String,
     },
 }
@@ -49,14 +50,24 @@ impl Sessions {
     async fn list(&self, client: &Client) -> Result {
         let mut found = admin::sessions(client).await?;
         found.sessions.sort_by(|a, b| (&a.host, a.pid).cmp(&(&b.host, b.pid)));
-        found.gaps.iter().for_each(say);
+        for gap in &found.gaps {
+            say(gap);
+        }
         if self.common.json {
             let sessions = Value::from_iter(found.sessions.iter().map(session_json));
             return print_line(json!({"sessions": sessions, "gaps": found.gaps})).await;
         }
         let rows = found.sessions.iter().map(|session| {
             let SessionInfo { id, host, pid, principal, proxy, lease_left, handles, .. } = session;
-            row![id, host, pid, left(*lease_left), handles, or_dash(proxy), or_dash(principal)]
+            row![
+                id,
+                host,
+                pid,
+                seconds_or_dash(*lease_left),
+                handles,
+                or_dash(proxy),
+                or_dash(principal)
+            ]
         });
         let heading = row!["SESSION", "HOST", "PID", "LEFT", "HANDLES", "PROXY", "PRINCIPAL"];
         print(table([heading].into_iter().chain(rows))).await
@@ -79,7 +90,9 @@ impl Locks {
 
     async fn list(&self, client: &Client) -> Result {
         let found = admin::locks(client, self.path.as_str()).await?;
-        found.gaps.iter().for_each(say);
+        for gap in &found.gaps {
+            say(gap);
+        }
         if self.common.json {
             let locks = Value::from_iter(found.locks.iter().map(lock_json));
             let delays = Value::from_iter(found.delays.iter().map(delay_json));
@@ -88,51 +101,30 @@ impl Locks {
         let mut rows =
             vec![row!["PATH", "STATE", "HOST", "PID", "LEFT", "SESSION", "PROXY", "PRINCIPAL"]];
         rows.extend(found.locks.iter().flat_map(lock_rows));
-        for Delay { path, id, host, pid, principal, proxy, is_proxy, left, .. } in &found.delays {
-            let state = if *is_proxy { "proxy delays a write" } else { "delays a write" };
-            rows.push(row![
-                path,
-                state,
-                host,
-                pid,
-                seconds(*left),
-                id,
-                or_dash(proxy),
-                or_dash(principal)
-            ]);
-        }
+        rows.extend(found.delays.iter().map(delay_row));
         print(table(rows)).await
     }
 }
 
+/// Returns the row for a silent cacher that a write is waiting for.
+fn delay_row(delay: &Delay) -> Vec<String> {
+    let Delay { path, id, host, pid, principal, proxy, is_proxy, left, .. } = delay;
+    let state = if *is_proxy { "proxy delays a write" } else { "delays a write" };
+    row![path, state, host, pid, seconds(*left), id, or_dash(proxy), or_dash(principal)]
+}
+
+/// Returns the rows for a lock's holders, its lock-delay and its waiters.
 fn lock_rows(lock: &LockInfo) -> Vec<Vec<String>> {
-    let line =
-        |state: &str,
-         SessionInfo { id, host, pid, principal, proxy, lease_left, .. }: &SessionInfo| {
-            row![
-                lock.path,
-                state,
-                host,
-                pid,
-                left(*lease_left),
-                id,
-                or_dash(proxy),
-                or_dash(principal)
-            ]
-        };
+    let line = |state: &str, session: &SessionInfo| {
+        let SessionInfo { id, host, pid, principal, proxy, lease_left, .. } = session;
+        let left = seconds_or_dash(*lease_left);
+        row![lock.path, state, host, pid, left, id, or_dash(proxy), or_dash(principal)]
+    };
     let holds = lock.mode.map_or("holds".into(), |mode| format!("holds {mode}"));
     let mut rows: Vec<_> = lock.holders.iter().map(|holder| line(&holds, holder)).collect();
     if !lock.lock_delay_left.is_zero() {
-        rows.push(row![
-            lock.path,
-            "lock-delay",
-            "-",
-            "-",
-            seconds(lock.lock_delay_left),
-            "-",
-            "-",
-            "-"
-        ]);
+        let left = seconds(lock.lock_delay_left);
+        rows.push(row![lock.path, "lock-delay", "-", "-", left, "-", "-", "-"]);
     }
     rows.extend(lock.waiters.iter().map(|waiter| line("waits", waiter)));
     if let more @ 1.. = (lock.waiting as usize).saturating_sub(lock.waiters.len()) {
@@ -141,19 +133,7 @@ fn lock_rows(lock: &LockInfo) -> Vec<Vec<String>> {
     rows
 }
 
-/// What keeps the lock on `path` from others, as the end of a sentence. Empty if that is unknown.
-pub async fn holder(client: &Client, path: &Path) -> String {
-    let client = client.with_timeout(Duration::from_secs(1));
-    let found = admin::locks(&client, path.as_str()).await.unwrap_or_default();
-    match found.locks.iter().find(|lock| lock.path == path.as_str()).map(|lock| &lock.holders[..]) {
-        Some([holder]) => format!(", which pid {} on {} holds", holder.pid, holder.host),
-        Some([]) => ", which is in lock-delay".into(),
-        Some(holders) => format!(", which {} sessions hold", holders.len()),
-        None => String::new(),
-    }
-}
-
-fn left(span: Option<Duration>) -> String {
+fn seconds_or_dash(span: Option<Duration>) -> String {
     span.map_or("-".into(), seconds)
 }
 
@@ -185,11 +165,15 @@ fn lock_json(lock: &LockInfo) -> Value {
     })
 }
 
-fn delay_json(
-    Delay { path, id, host, pid, principal, proxy, is_proxy, left, .. }: &Delay,
-) -> Value {
+fn delay_json(delay: &Delay) -> Value {
     json!({
-        "path": path, "id": id, "host": host, "pid": pid, "proxy": proxy, "is_proxy": is_proxy,
-        "principal": principal, "left_ms": left.as_millis(),
+        "path": delay.path,
+        "id": delay.id,
+        "host": delay.host,
+        "pid": delay.pid,
+        "proxy": delay.proxy,
+        "is_proxy": delay.is_proxy,
+        "principal": delay.principal,
+        "left_ms": delay.left.as_millis(),
     })
 }

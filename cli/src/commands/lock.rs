@@ -1,38 +1,41 @@
-//! `lock`, `elect` and `check`.
+//! `lock` and `elect`, which run a command under a lock, and `check`, which checks a sequencer.
 
 use std::{convert::Infallible, ffi::OsString, os::unix::ffi::OsStrExt, time::Duration};
 
 use clap::Args;
 use rimlock_client::{
-    Client, Error, LockOptions, Mode, Sequencer, Status,
+    Client, Error, LockOptions, Mode, Sequencer,
     recipes::{Election, Leadership},
 };
 use rimlock_partition_map::Path;
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{check_size, once::Key};
+use super::once::Key;
 use crate::{
-    common::{Common, duration, ride_out},
+    common::{Common, EXPLAIN_WAIT_AFTER, prepare_retry},
     exit::{CONDITION, Exit, Failure, Result, UNAVAILABLE},
     hook::Hook,
-    os::{Ending, Signals},
-    output::{print_line, say, seconds},
-    wrapper::{Daemons, NOTICEABLE, Wrapper, environment, let_go},
+    log::say,
+    os::{Daemons, JobExit, Signals},
+    output::{print_line, seconds},
+    values::{check_size, duration},
+    wrapper::{Wrapper, environment, release_if_safe},
 };
 
+/// The pause between two tries of `--ready`, or of publishing the value.
 const READY_INTERVAL: Duration = Duration::from_millis(250);
-/// How often a `--ready` that has not succeeded is mentioned.
+/// How often the user is reminded that `--ready` has not succeeded.
 const READY_REMINDER: Duration = Duration::from_secs(30);
 
 #[derive(Args, Debug)]
 pub struct Lock {
     /// The node to lock. A missing one is created as a file, with its parents
     path: Path,
-    /// Share the lock with others that ask for it so
+    /// Share the lock with others that also give --shared
     #[arg(long)]
     shared: bool,
-    /// Record KEY in the file when the command succeeds, and do nothing if it is there already
+    /// Record KEY in the file when the command succeeds, and do nothing if KEY is there already
     #[arg(long, value_name = "KEY", conflicts_with = "shared")]
     once: Option<Key>,
     #[command(flatten)]
@@ -43,11 +46,13 @@ pub struct Lock {
 
 impl Lock {
     pub async fn run(self) -> Result {
-        wrap(self.common.connect(), async |client, signals| self.hold(client, signals).await).await
+        run_wrapper(self.common.connect(), async |client, signals| self.hold(client, signals).await)
+            .await
     }
 
-    async fn hold(&self, client: &Client, signals: &mut Signals) -> Result<Option<Ending>> {
-        if signals.unless(self.is_done(client)).await?? {
+    /// Runs the command under the lock. Returns `None` if `--once` finds the job done already.
+    async fn hold(&self, client: &Client, signals: &mut Signals) -> Result<Option<JobExit>> {
+        if signals.interruptible(self.is_done(client)).await?? {
             return Ok(None);
         }
         let mode = if self.shared { Mode::Shared } else { Mode::Exclusive };
@@ -55,20 +60,23 @@ impl Lock {
             client.lock_with(self.path.as_str(), options.mode(mode)).await
         };
         let acquire = self.wrapper.acquire(client, &self.path, Instant::now(), take);
-        let lock = signals.unless(acquire).await??;
+        let lock = signals.interruptible(acquire).await??;
         let work = async {
-            if signals.unless(self.is_done(client)).await?? {
+            // An earlier holder may have done the job while this process waited for the lock.
+            if signals.interruptible(self.is_done(client)).await?? {
                 return Ok(None);
             }
-            let ending =
+            let exit =
                 self.wrapper.supervise(&lock, Daemons::Survive, signals, async { Ok(()) }).await?;
-            if let Some(key) = self.once.as_ref().filter(|_| ending.success()) {
+            if let Some(key) = &self.once
+                && exit.succeeded()
+            {
                 key.record(&lock, signals).await?;
             }
-            Ok(Some(ending))
+            Ok(Some(exit))
         };
         let result = work.await;
-        let_go(lock.status() == Status::Safe, signals, lock.release()).await;
+        release_if_safe(lock.status(), signals, lock.release()).await;
         result
     }
 
@@ -103,59 +111,63 @@ impl Elect {
         check_size(self.value.len())?;
         let began = Instant::now();
         let lead = async |client: &mut Client, signals: &mut Signals| {
-            let leadership = signals.unless(self.win(client, began)).await??;
+            let leadership = signals.interruptible(self.win(client, began)).await??;
             self.lead(leadership, signals).await.map(Some)
         };
-        wrap(self.connect(began), lead).await
+        run_wrapper(self.connect(began), lead).await
     }
 
-    /// A candidate may boot before its cell, so it waits for the cell as it would for the lock.
+    /// Connects to the cell. A candidate may boot before its cell, so it waits for the cell for as
+    /// long as it would wait for the lock.
     async fn connect(&self, began: Instant) -> Result<Client> {
-        let Some(patience) = self.wrapper.patience() else {
-            return self.common.connect_patiently().await;
+        let Some(wait_limit) = self.wrapper.wait_limit() else {
+            return self.common.connect_when_up().await;
         };
-        // Whatever is still wrong with the files afterwards, connecting says.
-        let _ = timeout(patience, self.common.tls.await_files()).await;
+        // If the TLS files are still unusable after the wait, `connect` reports that.
+        let _ = timeout(wait_limit, self.common.tls.await_files()).await;
         match self.common.connect().await {
             Err(failure)
-                if failure.exit == Exit::Code(UNAVAILABLE) && began.elapsed() < patience =>
+                if failure.exit == Exit::Code(UNAVAILABLE) && began.elapsed() < wait_limit =>
             {
-                let left = patience.saturating_sub(began.elapsed());
-                timeout(left, self.common.connect_patiently()).await.unwrap_or(Err(failure))
+                let left = wait_limit.saturating_sub(began.elapsed());
+                timeout(left, self.common.connect_when_up()).await.unwrap_or(Err(failure))
             }
             connected => connected,
         }
     }
 
-    /// Unless an option sets a limit, a candidate stays in the election through any outage.
+    /// Waits to win the election. Unless an option sets a limit, the candidate stays in the
+    /// election through any outage, with a new session if need be.
     async fn win(&self, client: &mut Client, began: Instant) -> Result<Leadership> {
-        let has_limit = self.wrapper.patience().is_some() || self.common.timeout.is_some();
+        let has_limit = self.wrapper.wait_limit().is_some() || self.common.timeout.is_some();
         loop {
             let election = Election::new(client, self.path.as_str());
             let take = async |options| election.clone().lock_options(options).win().await;
             if has_limit {
                 return self.wrapper.acquire(client, &self.path, began, take).await;
             }
-            match self.wrapper.queue(client, &self.path, take).await {
+            match self.wrapper.acquire_without_limit(client, &self.path, take).await {
                 Ok(leadership) => return Ok(leadership),
-                Err(error) => ride_out(client, error).await?,
+                Err(error) => prepare_retry(client, error).await?,
             }
         }
     }
 
-    async fn lead(&self, leadership: Leadership, signals: &mut Signals) -> Result<Ending> {
+    /// Publishes the value, runs the command, and then resigns.
+    async fn lead(&self, leadership: Leadership, signals: &mut Signals) -> Result<JobExit> {
         let work = async {
             if self.ready.is_none() {
-                signals.unless(leadership.publish(self.value.as_bytes())).await??;
+                signals.interruptible(leadership.publish(self.value.as_bytes())).await??;
             }
             let publish = self.publish_when_ready(&leadership);
             self.wrapper.supervise(leadership.lock(), Daemons::End, signals, publish).await
         };
         let result = work.await;
-        let_go(leadership.lock().status() == Status::Safe, signals, leadership.resign()).await;
+        release_if_safe(leadership.lock().status(), signals, leadership.resign()).await;
         result
     }
 
+    /// Publishes the value once `--ready` has succeeded. It does nothing without that option.
     async fn publish_when_ready(&self, leadership: &Leadership) -> Result {
         let Some(line) = &self.ready else { return Ok(()) };
         let ready = Hook::new(line, &environment(leadership.lock()));
@@ -163,7 +175,7 @@ impl Elect {
             self.await_ready(&ready).await?;
             match leadership.publish(self.value.as_bytes()).await {
                 Err(Error::Unavailable(_) | Error::OutcomeUnknown(_)) => {}
-                // The wrapper reports a lost lock itself.
+                // A lost lock is not reported here, because `Wrapper::supervise` reports it.
                 Ok(()) | Err(Error::Expired(_) | Error::StaleSequencer(_)) => return Ok(()),
                 Err(error) => return Err(error.into()),
             }
@@ -171,29 +183,41 @@ impl Elect {
         }
     }
 
-    /// A winner that never gets ready must not keep the other candidates out for ever.
+    /// Runs `--ready` until it succeeds. This fails after `--ready-timeout`, because a winner that
+    /// never gets ready must not keep the other candidates out for ever.
     async fn await_ready(&self, ready: &Hook) -> Result {
         let succeeds = async {
             while !ready.probe().await {
                 sleep(READY_INTERVAL).await;
             }
         };
+        let times_out = async {
+            let Some(limit) = self.ready_limit() else { return std::future::pending().await };
+            sleep(limit).await;
+            seconds(limit)
+        };
         tokio::select! {
             () = succeeds => Ok(()),
             never = self.remind_of_ready() => match never {},
-            () = sleep(self.ready_timeout), if !self.ready_timeout.is_zero() => {
-                let limit = seconds(self.ready_timeout);
-                let why = format!("--ready did not succeed within {limit}: resigned from {}", self.path);
+            limit = times_out => {
+                let path = &self.path;
+                let why = format!("--ready did not succeed within {limit}: resigned from {path}");
                 Err(Failure::other(why))
             }
         }
     }
 
+    /// The limit of `--ready-timeout`, where `0s` means that there is none.
+    fn ready_limit(&self) -> Option<Duration> {
+        Some(self.ready_timeout).filter(|limit| !limit.is_zero())
+    }
+
     async fn remind_of_ready(&self) -> Infallible {
         let began = Instant::now();
-        sleep(NOTICEABLE).await;
+        sleep(EXPLAIN_WAIT_AFTER).await;
         loop {
-            let limit = match self.ready_timeout.checked_sub(began.elapsed()) {
+            let time_left = self.ready_limit().and_then(|limit| limit.checked_sub(began.elapsed()));
+            let limit = match time_left {
                 Some(left) => format!(", and resigning in {}", seconds(left)),
                 None => String::new(),
             };
@@ -206,21 +230,25 @@ impl Elect {
     }
 }
 
-/// Runs `work` in a session, and ends as the command that it ran did.
-async fn wrap(
+/// Runs `work` in a session, and closes the session. If `work` ran a command, this process then
+/// ends in the way that the command did.
+async fn run_wrapper(
     connect: impl Future<Output = Result<Client>>,
-    work: impl AsyncFnOnce(&mut Client, &mut Signals) -> Result<Option<Ending>>,
+    work: impl AsyncFnOnce(&mut Client, &mut Signals) -> Result<Option<JobExit>>,
 ) -> Result {
     let mut signals = Signals::to_forward()?;
-    let mut client = signals.unless(connect).await??;
+    let mut client = signals.interruptible(connect).await??;
     let result = work(&mut client, &mut signals).await;
-    let _ = signals.unless(client.close()).await;
-    result?.map_or(Ok(()), |ending| Err(ending.pass_on().into()))
+    let _ = signals.interruptible(client.close()).await;
+    match result? {
+        Some(exit) => Err(exit.propagate().into()),
+        None => Ok(()),
+    }
 }
 
 #[derive(Args, Debug)]
 pub struct Check {
-    /// As in RIMLOCK_SEQUENCER
+    /// The sequencer, as `lock` and `elect` put it in RIMLOCK_SEQUENCER
     sequencer: Sequencer,
     #[command(flatten)]
     common: Common,
@@ -231,12 +259,12 @@ impl Check {
         let Self { sequencer, common } = &self;
         let check = async |client: &Client| {
             let valid = client.check_sequencer(sequencer).await?;
-            let printed = match common.json {
-                true => {
-                    print_line(json!({"sequencer": sequencer.to_string(), "valid": valid})).await
-                }
-                false => Ok(()),
+            let printed = if common.json {
+                print_line(json!({"sequencer": sequencer.to_string(), "valid": valid})).await
+            } else {
+                Ok(())
             };
+            // A stale sequencer decides the exit code, even if the reader of the output has gone.
             if !valid {
                 return Err(Failure::new(CONDITION, format!("the sequencer {sequencer} is stale")));
             }

@@ -1,22 +1,20 @@
-//! `member add`, `member remove` and `member replace`.
+//! `member add`, `member remove` and `member replace`: changing the servers of a running cell.
 
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use rimlock_admin::{MemberChange, change_members};
-use rimlock_proto::{Code, Endpoint};
+use rimlock_proto::Endpoint;
 use rimlock_types::CellStatus;
 use tokio::time::{Instant, timeout};
 
-use super::cell::{ailment, show};
+use super::status::{print_status, worst_problem};
 use crate::{
-    common::{Common, duration},
-    exit::{self, Failure, Result},
-    output::say,
+    common::{Common, EXPLAIN_WAIT_AFTER},
+    exit::{Failure, Result, UNKNOWN},
+    log::say,
+    values::endpoint_list,
 };
-
-/// How long a change is waited for before the user is told why.
-const QUIET: Duration = Duration::from_secs(2);
 
 #[derive(Args, Debug)]
 pub struct Member {
@@ -44,9 +42,9 @@ enum Change {
     #[command(after_help = "Examples:\n  rimlock member replace db1:7400 db4:7400\n  \
         rimlock member replace db1:7400 db1:7400")]
     Replace {
-        /// The member. It may be dead
+        /// The server to replace, which may be dead
         old: Endpoint,
-        /// Its successor. After a wipe this may be the same address
+        /// The server that takes its place. After a wipe this may be the same address
         new: Endpoint,
     },
 }
@@ -58,63 +56,46 @@ impl Member {
             Change::Remove { old } => MemberChange::Remove(old),
             Change::Replace { old, new } => MemberChange::Replace(old, new),
         };
-        let (mut quiet_since, mut said) = (Instant::now(), String::new());
-        let progress = |status: &CellStatus| {
-            if let Some(why) = obstacle(status).filter(|why| *why != said)
-                && quiet_since.elapsed() >= QUIET
+        let mut last_reason = None;
+        let mut quiet_since = Instant::now();
+        let report_progress = |status: &CellStatus| {
+            if let Some(why) = reason_to_wait(status)
+                && last_reason.as_ref() != Some(&why)
+                && quiet_since.elapsed() >= EXPLAIN_WAIT_AFTER
             {
                 say(format_args!("waiting: {why}"));
-                (quiet_since, said) = (Instant::now(), why);
+                last_reason = Some(why);
+                quiet_since = Instant::now();
             }
         };
-        let (endpoints, patience) =
-            (endpoints(&self.common)?, self.common.timeout.unwrap_or(Duration::MAX));
-        let Ok(changed) = timeout(
-            patience,
-            change_members(&self.common.tls.dialer()?, &endpoints, &change, progress),
-        )
-        .await
-        else {
+        let endpoints = endpoint_list(&self.common.endpoints)?;
+        let dialer = self.common.tls.dialer()?;
+        let limit = self.common.timeout.unwrap_or(Duration::MAX);
+        let changing = change_members(&dialer, &endpoints, &change, report_progress);
+        let Ok(changed) = timeout(limit, changing).await else {
             let why = format!(
-                "the change was not complete within {patience:?}. If it has begun, the cell goes \
+                "the change was not complete within {limit:?}. If it has begun, the cell goes \
                  on with it: run this again to wait"
             );
-            return Err(Failure::new(exit::UNKNOWN, why));
+            return Err(Failure::new(UNKNOWN, why));
         };
-        show(&changed.map_err(failure)?, &[], self.common.json).await
+        print_status(&changed?, &[], &self.common).await
     }
 }
 
-fn obstacle(status: &CellStatus) -> Option<String> {
+/// Says what a change of members is waiting for, if the status shows anything.
+fn reason_to_wait(status: &CellStatus) -> Option<String> {
+    if !status.is_available() {
+        return Some(worst_problem(status));
+    }
     let mut replicas = status.moving().flat_map(|partition| &partition.replicas);
-    match (replicas.find(|replica| !replica.voter && !replica.leaving), status.moving().count()) {
-        _ if !status.is_available() => Some(ailment(status)),
-        (Some(new), _) if !new.up => {
-            Some(format!("{} is to hold a replica, but is down", new.address))
-        }
-        (_, 0) => None,
-        (_, count) => Some(format!("partitions left to move: {count}")),
+    if let Some(joining) = replicas.find(|replica| !replica.voter && !replica.leaving)
+        && !joining.up
+    {
+        return Some(format!("{} is to hold a replica, but is down", joining.address));
     }
-}
-
-pub(super) fn endpoints(common: &Common) -> Result<Vec<Endpoint>> {
-    Endpoint::parse_list(&common.endpoints).map_err(|error| Failure::usage(error.to_string()))
-}
-
-/// How a command ends after a refusal from the servers' admin service.
-pub(super) fn failure(failure: rimlock_proto::Failure) -> Failure {
-    let code = match failure.code() {
-        Code::Invalid | Code::WrongCell => exit::USAGE,
-        Code::NotFound => exit::NOT_FOUND,
-        Code::Exists | Code::NotEmpty => exit::CONDITION,
-        Code::Denied => exit::DENIED,
-        _ if failure.is_ambiguous() => exit::UNKNOWN,
-        _ if failure.is_transient() => exit::UNAVAILABLE,
-        _ => exit::FAILED,
-    };
-    Failure::new(code, failure.message)
-}
-
-pub(super) fn replace_after(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|span| span.as_secs() >= 1).ok_or("it must be at least 1s".into())
+    match status.moving().count() {
+        0 => None,
+        count => Some(format!("partitions left to move: {count}")),
+    }
 }

@@ -1,4 +1,4 @@
-//! `watch --output`: a local copy of a file.
+//! `watch --output`: keeps a local copy of a file, and runs `--exec` when the copy changes.
 
 use std::{convert::Infallible, ffi::OsString, io, path::PathBuf, time::Duration};
 
@@ -9,20 +9,23 @@ use tokio::time::sleep;
 
 use super::reload::Reload;
 use crate::{
-    common::{duration, positive_duration, ride_out},
+    common::prepare_retry,
     exit::{Failure, Result},
-    local_copy::{LocalCopy, Place},
-    output::say,
+    local_copy::{DEFAULT_MODE, LocalCopy, Location, PRIVATE_MODE},
+    log::say,
+    values::{duration, positive_duration},
 };
 
+/// The first pause after a failed write or `--exec`. It doubles up to [`LONGEST_RETRY`].
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// How often the path is checked for a link that was repointed, or a file that was deleted.
-const PATH_CHECK: Duration = Duration::from_secs(1);
+const PATH_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args, Debug)]
-pub struct Mirror {
-    /// Keep a copy of the file here, for the same readers. It stays if the file is deleted
+pub struct MirrorOptions {
+    /// Keep a copy of the file here. An existing copy keeps its readers, and stays if the file is
+    /// deleted
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// A shell command to run when the copy's bytes have changed. If it fails it is tried again
@@ -36,18 +39,21 @@ pub struct Mirror {
     splay: Option<Duration>,
 }
 
-/// A [`Mirror`] whose file can be written.
-pub struct Target {
+/// Keeps a local copy of one node current.
+pub struct Mirror {
     node: Path,
     copy: LocalCopy,
+    /// The command of `--exec`, if that was given.
     reload: Option<Reload>,
     splay: Duration,
-    /// Whether the file should be there. `--exec` may move it away, and must not then run for ever.
+    /// Whether the local file should exist, so that its absence calls for a new write. This is
+    /// false if `--exec` has moved the file away, or the write and `--exec` would repeat for ever.
     expects_file: bool,
 }
 
-impl Mirror {
-    pub fn target(&self, node: &Path) -> Result<Option<Target>> {
+impl MirrorOptions {
+    /// Checks that the copy could be written. Returns `None` without `--output`.
+    pub fn open(&self, node: &Path) -> Result<Option<Mirror>> {
         let Some(given) = &self.output else { return Ok(None) };
         if given.as_os_str() == "-" {
             return Err(Failure::usage("--output takes a file: without it, changes are printed"));
@@ -58,7 +64,7 @@ impl Mirror {
         let reload = self.exec.as_deref();
         let reload =
             reload.map(|line| Reload::new(line, self.exec_timeout, node.as_str(), copy.path()));
-        Ok(Some(Target {
+        Ok(Some(Mirror {
             node: node.clone(),
             copy,
             reload,
@@ -68,16 +74,17 @@ impl Mirror {
     }
 }
 
-impl Target {
+impl Mirror {
     pub async fn follow(mut self, client: &Client) -> Result {
         let mut client = client.clone();
         let as_is = |bytes: &[u8]| Ok::<_, Infallible>(bytes.to_vec());
         let mut live = loop {
             match config(&client, self.node.as_str(), as_is).await {
                 Ok(live) => break live,
-                Err(error) => ride_out(&mut client, error).await?,
+                Err(error) => prepare_retry(&mut client, error).await?,
             }
         };
+        // The latest contents of the node. They are kept while the node does not exist.
         let mut wanted = None;
         loop {
             match live.take() {
@@ -90,7 +97,7 @@ impl Target {
             }
             let mut pause = FIRST_RETRY;
             loop {
-                let place = self.copy.place();
+                let location = self.copy.location();
                 let is_done = self.update(&client, wanted.as_deref()).await;
                 tokio::select! {
                     biased;
@@ -99,17 +106,19 @@ impl Target {
                         break;
                     }
                     () = sleep(pause), if !is_done => pause = (pause * 2).min(LONGEST_RETRY),
-                    () = self.displaced(place) => {}
+                    () = self.await_moved_or_deleted(location) => {}
                 }
             }
             sleep(self.splay.mul_f64(rand::random())).await;
         }
     }
 
-    /// Brings the copy and then the service up to date. Returns whether both are.
+    /// Writes the copy if it differs from `wanted`, and runs `--exec` if that is due. Returns
+    /// whether both are done, so that no retry is needed.
     async fn update(&mut self, client: &Client, wanted: Option<&[u8]>) -> bool {
         self.expects_file = false;
-        if let Some(contents) = wanted.filter(|contents| !self.copy.holds(contents))
+        if let Some(contents) = wanted
+            && !self.copy.holds(contents)
             && let Err(error) = self.write(client, contents).await
         {
             say(format_args!("cannot write {}: {error}", self.copy.path().display()));
@@ -131,25 +140,26 @@ impl Target {
         if let Some(reload) = &mut self.reload {
             reload.make_due()?;
         }
-        self.copy.write(contents, if is_private { 0o600 } else { 0o666 })
+        self.copy.write(contents, if is_private { PRIVATE_MODE } else { DEFAULT_MODE })
     }
 
     /// Whether the cell lets only some principals read the node.
     async fn is_restricted(&self, client: &Client) -> io::Result<bool> {
-        // The session that the command began with may have expired since.
+        // A new session is used, because the command's first session may have expired.
         match client.reconnect().stat(self.node.as_str()).await {
             Ok(stat) => Ok(!stat.acl.read.is_empty()),
+            // The ACL of a node that has gone is unknown, so the safe answer is given.
             Err(Error::NotFound(_)) => Ok(true),
             Err(error) => Err(io::Error::other(error)),
         }
     }
 
-    /// Ends when the path no longer leads to `place`, or the file has been deleted. An edit of the
-    /// file is left alone, since it may be the work of the service or of an operator.
-    async fn displaced(&self, place: Option<Place>) {
+    /// Waits until the path no longer leads to `location`, or the local file has been deleted. An
+    /// edit of the file is left alone, because the service or an operator may have made it.
+    async fn await_moved_or_deleted(&self, location: Option<Location>) {
         loop {
-            sleep(PATH_CHECK).await;
-            if self.copy.place() != place || (self.expects_file && !self.copy.exists()) {
+            sleep(PATH_CHECK_INTERVAL).await;
+            if self.copy.location() != location || (self.expects_file && !self.copy.exists()) {
                 return;
             }
         }

@@ -1,12 +1,16 @@
-//! The commands, and their help.
+//! The list of commands, with their help text. Each command's options and code are in a module
+//! below.
+//!
+//! The doc comments on types and fields that derive clap's traits are the text of `--help`.
 
 mod acl;
 mod announce;
 mod backup;
-mod cell;
 mod certs;
+mod dev;
 mod files;
 mod gateway;
+mod init;
 mod inspect;
 mod lock;
 mod member;
@@ -14,19 +18,14 @@ mod mirror;
 mod once;
 mod reload;
 mod serve;
+mod status;
 mod tree;
 mod watch;
 
-use clap::{CommandFactory, Parser, builder::RangedI64ValueParser};
+use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
-pub use inspect::holder;
-use rimlock_client::MAX_FILE_BYTES;
-use rimlock_partition_map::MAX_PARTITIONS;
 
-use crate::{
-    exit::{Failure, Result},
-    output::print,
-};
+use crate::{exit::Result, output::print};
 
 const OVERVIEW: &str = "\
 Start with `rimlock dev`.
@@ -48,7 +47,7 @@ macro_rules! examples {
 pub enum Command {
     /// Run a whole cell on this machine: three servers, a proxy and a gateway
     #[command(after_help = examples!("rimlock dev", "rimlock dev --dir ./cell --listen :0"))]
-    Dev(serve::Dev),
+    Dev(dev::Dev),
 
     /// Write a file
     #[command(after_help = examples!(
@@ -121,7 +120,7 @@ pub enum Command {
     Master(serve::Master),
     /// Form a cell from blank servers. It is safe to repeat
     #[command(after_help = examples!("rimlock init --endpoints :7401,:7402,:7403"))]
-    Init(cell::Init),
+    Init(init::Init),
     /// Add, remove or replace a server. It is safe to interrupt and to repeat
     #[command(after_help = examples!("rimlock member add db4:7400"))]
     Member(member::Member),
@@ -150,7 +149,7 @@ pub enum Command {
         "rimlock status --wait-healthy --timeout 1m",
         "rimlock status --can-stop db2:7400 && ssh db2 reboot"
     ))]
-    Status(cell::Status),
+    Status(status::Status),
     /// Show who is connected, or evict a session
     #[command(after_help = examples!("rimlock sessions"))]
     Sessions(inspect::Sessions),
@@ -204,36 +203,24 @@ impl Command {
         }
     }
 
+    /// Whether the command serves others. A server gets more threads and more open files, and never
+    /// waits for its standard output.
     pub fn is_server(&self) -> bool {
         matches!(self, Self::Dev(_) | Self::Master(_) | Self::Proxy(_) | Self::Gateway(_))
     }
 
-    /// What is logged unless RIMLOCK_LOG says otherwise.
-    pub fn default_log(&self) -> &'static str {
+    /// The filter for the log, unless `RIMLOCK_LOG` gives another.
+    pub fn default_log_filter(&self) -> &'static str {
         match self {
             // hickory would warn of each malformed query.
             Self::Master(_) | Self::Proxy(_) | Self::Gateway(_) => {
                 "warn,rimlock=info,openraft=off,hickory_proto=error"
             }
-            // Its servers lose each other only as it stops.
+            // The servers of `dev` lose touch with each other only while `dev` stops, which needs
+            // no warning.
             _ => "warn,openraft=off,rimlock_consensus::peer=error",
         }
     }
-}
-
-fn partitions() -> RangedI64ValueParser<u32> {
-    RangedI64ValueParser::new().range(1..=i64::from(MAX_PARTITIONS))
-}
-
-/// Refuses an oversized value before anything has been done.
-fn check_size(bytes: usize) -> Result {
-    if bytes > MAX_FILE_BYTES {
-        let why = format!(
-            "the value is too large: a file holds at most 256 KiB ({MAX_FILE_BYTES} bytes)"
-        );
-        return Err(Failure::usage(why));
-    }
-    Ok(())
 }
 
 #[cfg(test)]
@@ -242,7 +229,8 @@ mod tests {
 
     /// Splits a line as a shell would, as far as the examples need.
     fn words(line: &str) -> Vec<String> {
-        let (mut words, mut quote) = (vec![String::new()], None);
+        let mut words = vec![String::new()];
+        let mut quote = None;
         for c in line.chars() {
             match (c, quote) {
                 ('\'' | '"', None) => quote = Some(c),

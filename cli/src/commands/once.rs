@@ -1,4 +1,5 @@
-//! The record of `lock --once`: the lock's own file, with one key a line and the newest last.
+//! The record of the jobs that `lock --once` has done. The record is the lock's own file, with one
+//! key on each line and the newest last.
 
 use std::str::FromStr;
 
@@ -11,11 +12,11 @@ use crate::{
 };
 
 const MAX_KEY_BYTES: usize = 255;
-/// A host that is this many runs late runs the job again.
+/// How many keys the record keeps. A host that is this many runs late runs its job again.
 const KEPT_KEYS: usize = 1000;
 const _: () = assert!(KEPT_KEYS * (MAX_KEY_BYTES + 1) <= MAX_FILE_BYTES);
 
-/// Names one run of a job.
+/// The name of one run of a job, such as a date.
 #[derive(Clone, Debug)]
 pub struct Key(String);
 
@@ -39,15 +40,18 @@ impl Key {
         }
     }
 
+    /// Adds this key to the record. The write carries the lock's sequencer, so it cannot land after
+    /// the lock has passed on.
     pub async fn record(&self, lock: &Lock, signals: &mut Signals) -> Result {
         let handle = lock.handle();
         handle.set_sequencer(lock.sequencer().clone());
         let recorded = async {
             let file = handle.get().await?;
-            handle.set_contents(self.after(keys(handle.path(), &file.contents)?)).await?;
+            handle.set_contents(self.appended_to(keys(handle.path(), &file.contents)?)).await?;
             Ok(())
         };
-        let recorded = signals.unless(recorded).await.unwrap_or_else(|signal| Err(signal.into()));
+        let recorded =
+            signals.interruptible(recorded).await.unwrap_or_else(|signal| Err(signal.into()));
         recorded.map_err(|Failure { exit, message }| {
             let key = &self.0;
             let why = message.unwrap_or_else(|| "a signal came first".into());
@@ -56,16 +60,21 @@ impl Key {
         })
     }
 
-    fn after(&self, earlier: Vec<&str>) -> String {
+    /// Returns the record that has this key after the newest of the `earlier` keys.
+    fn appended_to(&self, earlier: Vec<&str>) -> String {
         let kept = &earlier[earlier.len().saturating_sub(KEPT_KEYS - 1)..];
         kept.iter().chain([&self.0.as_str()]).flat_map(|key| [key, "\n"]).collect()
     }
 }
 
+/// Parses the record at `path`. Any other contents are refused, so that they are not overwritten.
 fn keys<'a>(path: &str, contents: &'a [u8]) -> Result<Vec<&'a str>> {
-    let lines = str::from_utf8(contents).ok().map(|text| Vec::from_iter(text.lines()));
-    let keys = lines.filter(|lines| lines.iter().all(|line| line.parse::<Key>().is_ok()));
-    keys.ok_or_else(|| Failure::usage(format!("{path} holds something other than keys of --once")))
+    match str::from_utf8(contents) {
+        Ok(text) if text.lines().all(|line| line.parse::<Key>().is_ok()) => {
+            Ok(text.lines().collect())
+        }
+        _ => Err(Failure::usage(format!("{path} holds something other than keys of --once"))),
+    }
 }
 
 #[cfg(test)]
@@ -75,7 +84,7 @@ mod tests {
     #[test]
     fn the_oldest_key_makes_room() {
         let full: String = (0..KEPT_KEYS).map(|n| format!("{n}\n")).collect();
-        let next = Key("new".into()).after(keys("/a", full.as_bytes()).unwrap());
+        let next = Key("new".into()).appended_to(keys("/a", full.as_bytes()).unwrap());
         assert_eq!(next, format!("{}new\n", &full[2..]));
     }
 

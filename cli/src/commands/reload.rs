@@ -14,25 +14,26 @@ use tokio::time::{sleep, timeout};
 use crate::{
     hook::Hook,
     local_copy::{check_writable, folder, is_mount_point},
-    output::say,
+    log::say,
 };
 
 /// A run that takes this long is reported.
-const NOTICEABLE: Duration = Duration::from_secs(10);
+const REPORT_AFTER: Duration = Duration::from_secs(10);
 
-/// A command that is due from a change of the file until it next succeeds.
+/// The command of `--exec`. It is *due* from a change of the file until the command next succeeds.
 pub struct Reload {
     hook: Hook,
+    /// How long one run may take before it is killed.
     limit: Duration,
     is_due: bool,
-    /// An empty file that exists while the command is due, so that the next `watch` runs it if this
-    /// one is killed.
+    /// The path of the marker, an empty file that exists while the command is due. If this `watch`
+    /// is killed, the marker makes the next `watch` run the command.
     marker: Option<PathBuf>,
 }
 
 impl Reload {
-    /// Where no marker can be kept, nothing shows that the last change was reloaded, so the command
-    /// is due from the start.
+    /// Where no marker can be kept, nothing shows that the service has reloaded the last change, so
+    /// the command is due from the start.
     pub fn new(line: &OsStr, limit: Duration, node: &str, file: &Path) -> Self {
         let variables =
             [("RIMLOCK_PATH", node.to_owned()), ("RIMLOCK_OUTPUT", file.display().to_string())];
@@ -45,12 +46,16 @@ impl Reload {
         self.is_due
     }
 
-    /// Call it before the file changes.
+    /// Makes the command due. This must be called before the file changes, so that no crash leaves
+    /// a changed file without a marker.
     pub fn make_due(&mut self) -> io::Result<()> {
-        match self.marker.as_ref().map(File::create_new) {
-            Some(Err(error)) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
-            _ => self.is_due = true,
+        if let Some(marker) = &self.marker
+            && let Err(error) = File::create_new(marker)
+            && error.kind() != ErrorKind::AlreadyExists
+        {
+            return Err(error);
         }
+        self.is_due = true;
         Ok(())
     }
 
@@ -61,9 +66,9 @@ impl Reload {
         let ended = tokio::select! {
             biased;
             ended = &mut run => ended,
-            () = sleep(NOTICEABLE) => {
+            () = sleep(REPORT_AFTER) => {
                 say(format_args!(
-                    "--exec has run for {NOTICEABLE:?}: changes wait for it, up to its limit of {limit:?}"
+                    "--exec has run for {REPORT_AFTER:?}: changes wait for it, up to its limit of {limit:?}"
                 ));
                 run.await
             }
@@ -71,8 +76,10 @@ impl Reload {
         match ended {
             Ok(true) => {
                 self.is_due = false;
-                // A marker that stays behind costs only one more run.
-                let _ = self.marker.as_ref().map(fs::remove_file);
+                if let Some(marker) = &self.marker {
+                    // A marker that cannot be removed costs only one more run.
+                    let _ = fs::remove_file(marker);
+                }
             }
             Ok(false) => {}
             Err(_) => say(format_args!("--exec was killed after {limit:?} (--exec-timeout)")),
@@ -80,8 +87,9 @@ impl Reload {
     }
 }
 
-/// `.NAME.rimlock-reload`, beside the file. A mounted file outlasts the container around it, and
-/// with that any marker.
+/// Returns the path of the marker, `.NAME.rimlock-reload` beside the file, or `None` if no marker
+/// can be kept. A file that is mounted into a container has none, because the file outlasts the
+/// container and a marker would not.
 fn marker_for(file: &Path) -> Option<PathBuf> {
     let mut name = OsString::from(".");
     name.push(file.file_name()?);

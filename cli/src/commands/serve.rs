@@ -1,45 +1,36 @@
-//! The long-running commands: `dev`, `master` and `proxy`.
+//! `master` and `proxy`, and what they share with the other commands that serve.
 
-use std::{
-    net::{SocketAddr, ToSocketAddrs},
-    path::PathBuf,
-    time::Duration,
-};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, builder::FalseyValueParser};
-use futures_util::FutureExt;
-use rimlock_local_cell::LocalCell;
-use rimlock_proto::{
-    DEFAULT_PORT, Endpoint,
-    lease::{DEFAULT_LEASE, LONGEST_LEASE, MIN_LEASE},
-};
+use rimlock_proto::{Endpoint, lease::DEFAULT_LEASE};
 use serde_json::{Value, json};
 
-use super::gateway::{Ports, addresses};
 use crate::{
-    common::duration,
     exit::{Failure, Result},
     os::Signals,
     output::print_line,
     tls::SecurityOptions,
+    values::{MIB, duration, endpoint_list, lease, socket_address},
 };
 
-/// The options of anything that listens.
+/// The options that `master`, `proxy` and `dev` share.
 #[derive(Args, Debug)]
-struct Serving {
+pub(super) struct Serving {
     /// The lease to grant a session that asks for none [default: 12s]
     #[arg(long, value_name = "DUR", env = "RIMLOCK_LEASE", value_parser = lease)]
-    lease: Option<Duration>,
+    pub lease: Option<Duration>,
     /// Listen beyond loopback, though nothing is encrypted and anyone who connects may do anything
     #[arg(long)]
-    insecure: bool,
+    pub insecure: bool,
     /// Print the addresses as JSON
     #[arg(long, env = "RIMLOCK_JSON", value_parser = FalseyValueParser::new())]
     json: bool,
 }
 
 impl Serving {
-    fn check(&self, listen: SocketAddr) -> Result {
+    /// Refuses to `listen` beyond loopback without `--insecure`.
+    pub fn check(&self, listen: SocketAddr) -> Result {
         if self.insecure || listen.ip().to_canonical().is_loopback() {
             return Ok(());
         }
@@ -49,19 +40,20 @@ impl Serving {
         )))
     }
 
-    /// Nobody need be reading: a server goes on without its standard output.
-    async fn report(&self, text: String, json: Value) {
+    /// Prints where the server listens. A failure to print is ignored, because a server must go on
+    /// without its standard output.
+    pub async fn report(&self, text: String, json: Value) {
         let _ = print_line(if self.json { json.to_string() } else { text }).await;
     }
 }
 
-/// The options of masters and proxies.
+/// The options that `master` and `proxy` share.
 #[derive(Args, Debug)]
 struct Listening {
     /// Where to listen. Port 0 picks a free one
     #[arg(long, value_name = "ADDR", value_parser = socket_address)]
     listen: SocketAddr,
-    /// The address at which others reach it, if that is not --listen
+    /// The address at which others reach this process, if that is not --listen
     #[arg(long, value_name = "ADDR")]
     advertise: Option<Endpoint>,
     /// Serve /metrics, /healthz and /readyz here
@@ -77,7 +69,7 @@ struct Listening {
 }
 
 impl Listening {
-    /// Checks the options, and returns the default lease.
+    /// Checks the options, and returns the lease to grant a session that asks for none.
     fn check(&self) -> Result<Duration> {
         if self.security.options.tls.is_none() {
             self.serving.check(self.listen)?;
@@ -86,7 +78,9 @@ impl Listening {
             (Some(lease), Some(most)) if lease > most => Err(Failure::usage(format!(
                 "--lease {lease:?} is longer than --max-lease {most:?}"
             ))),
-            (lease, most) => Ok(lease.unwrap_or(DEFAULT_LEASE.min(most.unwrap_or(Duration::MAX)))),
+            (Some(lease), _) => Ok(lease),
+            (None, Some(most)) => Ok(DEFAULT_LEASE.min(most)),
+            (None, None) => Ok(DEFAULT_LEASE),
         }
     }
 
@@ -113,7 +107,7 @@ pub struct Master {
     max_renewals: Option<u32>,
     /// Remove a server that has been dead this long, and rebuild its replicas on the others. Give
     /// it to every server [default: never]
-    #[arg(long, value_name = "DUR", value_parser = super::member::replace_after)]
+    #[arg(long, value_name = "DUR", value_parser = replace_after)]
     replace_after: Option<Duration>,
     /// Refuse to let a partition's nodes grow past this many MiB of memory [default: 2048]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
@@ -127,17 +121,18 @@ impl Master {
         let mut config = rimlock_master::Config::new(data, listening.listen);
         config.lease = listening.check()?;
         config.max_lease = listening.max_lease.unwrap_or(config.max_lease.max(config.lease));
-        (config.advertise, config.http) = (listening.advertise.clone(), listening.http);
+        config.advertise = listening.advertise.clone();
+        config.http = listening.http;
         config.max_partition_bytes =
-            self.max_partition_mib.map_or(config.max_partition_bytes, |mib| u64::from(mib) << 20);
+            self.max_partition_mib.map_or(config.max_partition_bytes, |mib| u64::from(mib) * MIB);
         config.checkpoint_entries = checkpoint_entries.unwrap_or(config.checkpoint_entries);
         config.max_renewals = max_renewals.unwrap_or(config.max_renewals);
         config.replace_after = replace_after;
         let mut signals = Signals::to_stop()?;
-        config.security = signals.unless(listening.security.of_server()).await??;
+        config.security = signals.interruptible(listening.security.of_server()).await??;
         let master = rimlock_master::Master::start(config).await.map_err(Failure::other)?;
         listening.report("master", master.address().to_string(), master.http_address()).await;
-        if let Ok(why) = signals.unless(master.failed()).await {
+        if let Ok(why) = signals.interruptible(master.failed()).await {
             return Err(Failure::other(why));
         }
         stop(&mut signals, master.stop()).await
@@ -159,14 +154,15 @@ pub struct Proxy {
 impl Proxy {
     pub async fn run(self) -> Result {
         let Self { endpoints, listening, cache_mib } = self;
-        let endpoints =
-            Endpoint::parse_list(&endpoints).map_err(|e| Failure::usage(e.to_string()))?;
+        let endpoints = endpoint_list(&endpoints)?;
         let mut config = rimlock_proxy::Config::new(endpoints, listening.listen);
-        (config.lease, config.max_lease) = (listening.check()?, listening.max_lease);
-        (config.advertise, config.http) = (listening.advertise.clone(), listening.http);
-        config.cache_bytes = cache_mib.map_or(config.cache_bytes, |mib| u64::from(mib) << 20);
+        config.lease = listening.check()?;
+        config.max_lease = listening.max_lease;
+        config.advertise = listening.advertise.clone();
+        config.http = listening.http;
+        config.cache_bytes = cache_mib.map_or(config.cache_bytes, |mib| u64::from(mib) * MIB);
         let mut signals = Signals::to_stop()?;
-        config.security = signals.unless(listening.security.of_proxy()).await??;
+        config.security = signals.interruptible(listening.security.of_proxy()).await??;
         let proxy = rimlock_proxy::Proxy::start(config).await.map_err(Failure::other)?;
         listening.report("proxy", proxy.address().to_string(), proxy.http_address()).await;
         signals.next().await;
@@ -174,76 +170,18 @@ impl Proxy {
     }
 }
 
-#[derive(Args, Debug)]
-pub struct Dev {
-    /// Keep the data here. Without it the data goes when the cell stops
-    #[arg(long, value_name = "DIR")]
-    dir: Option<PathBuf>,
-    /// Where the proxy listens. Port 0 picks a free one
-    #[arg(long, value_name = "ADDR", value_parser = socket_address, default_value = "127.0.0.1:7400")]
-    listen: SocketAddr,
-    /// How many partitions a new cell has
-    #[arg(long, value_name = "N", value_parser = super::partitions(), default_value_t = 4)]
-    partitions: u32,
-    #[command(flatten)]
-    gateway: Ports,
-    #[command(flatten)]
-    serving: Serving,
-}
-
-impl Dev {
-    pub async fn run(self) -> Result {
-        self.serving.check(self.listen)?;
-        self.gateway.check(self.serving.insecure)?;
-        let mut builder = LocalCell::builder().partitions(self.partitions).listen(self.listen);
-        builder = builder.servers(3).proxies(1).lease(self.serving.lease.unwrap_or(DEFAULT_LEASE));
-        if let Some(dir) = &self.dir {
-            builder = builder.dir(dir);
-        }
-        let mut signals = Signals::to_stop()?;
-        let cell = signals.unless(builder.start()).await?.map_err(Failure::other)?;
-        let (proxy, servers) = (cell.endpoints(), cell.server_endpoints());
-        let gateway = match self.gateway.start_beside(self.listen, &proxy).await {
-            Ok(gateway) => gateway,
-            Err(failure) => return stop(&mut signals, cell.stop()).await.and(Err(failure)),
-        };
-        let (ports, mut json) = addresses(&gateway);
-        let data = self.dir.as_ref().map_or("temporary".into(), |dir| dir.display().to_string());
-        let export = match self.listen.port() {
-            DEFAULT_PORT => String::new(),
-            _ => format!("  export RIMLOCK_ENDPOINTS={proxy}\n"),
-        };
-        let text = format!(
-            "servers  {servers}\nproxy    {proxy}\n{ports}data     {data}\n\n\
-             In another terminal, try:\n{export}  \
-             rimlock put /hello world\n  \
-             rimlock get /hello\n  \
-             rimlock lock /jobs/demo -- echo I hold the lock\n\n\
-             ready on {proxy}"
-        );
-        json["servers"] = servers.split(',').collect();
-        (json["ready"], json["proxy"]) = (true.into(), proxy.into());
-        self.serving.report(text, json).await;
-        signals.next().await;
-        stop(&mut signals, gateway.stop().then(|()| cell.stop())).await
-    }
-}
-
-/// A second signal ends the process at once, which loses nothing either.
+/// Waits for a server's graceful stop. A second signal ends the process at once, which loses no
+/// data either.
 pub(super) async fn stop(signals: &mut Signals, stopping: impl Future<Output = ()>) -> Result {
     tracing::info!("stopping");
-    Ok(signals.unless(stopping).await?)
+    Ok(signals.interruptible(stopping).await?)
 }
 
-pub(super) fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    let endpoint = text.parse::<Endpoint>().map_err(|error| error.to_string())?;
-    let found = (endpoint.host(), endpoint.port()).to_socket_addrs();
-    let found = found.map_err(|error| format!("cannot resolve {}: {error}", endpoint.host()))?;
-    // `localhost` should mean the address that clients try by default.
-    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("{text} has no address"))
-}
-
-fn lease(text: &str) -> Result<Duration, String> {
-    let lease = Some(duration(text)?).filter(|lease| (MIN_LEASE..=LONGEST_LEASE).contains(lease));
-    lease.ok_or("a lease lasts from 2s to 1h".into())
+/// Parses the value of `--replace-after`.
+fn replace_after(text: &str) -> Result<Duration, String> {
+    let span = duration(text)?;
+    if span < Duration::from_secs(1) {
+        return Err("it must be at least 1s".into());
+    }
+    Ok(span)
 }

@@ -1,4 +1,5 @@
-//! Commands that walk a tree: `ls` and `rm`. Both go a page at a time, so any size will do.
+//! `ls` and `rm`, which can walk a tree of nodes. Both read a directory a page at a time, so they
+//! work on a directory of any size.
 
 use clap::Args;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -8,11 +9,14 @@ use serde_json::json;
 
 use crate::{
     common::Common,
+    escape::escape,
     exit::{Failure, Result},
-    output::{escape, leader_note, print, print_line, stat_json, with_value},
+    output::{leader_note, print, print_line, stat_json, with_value},
 };
 
+/// How many deletions `rm -r` has under way at once.
 const DELETES_AT_ONCE: usize = 64;
+/// `ls` prints its output whenever this much has gathered.
 const PRINT_BYTES: usize = 64 * 1024;
 
 #[derive(Args, Debug)]
@@ -20,23 +24,26 @@ pub struct Ls {
     /// A directory, or one file
     #[arg(default_value = "/")]
     path: Path,
-    /// Also print each one's kind, lock, size and content generation
+    /// Also print each node's kind, lock, size and content generation
     #[arg(short, long)]
     long: bool,
-    /// List everything under it, by whole path
+    /// List all descendants, with their whole paths
     #[arg(short = 'R', long)]
     recursive: bool,
-    /// Also print each file's contents, escaped, after a tab. A past leader's are marked
+    /// Also print each file's contents, escaped, after a tab. The value of a leader that has gone
+    /// is marked
     #[arg(long)]
     values: bool,
     #[command(flatten)]
     common: Common,
 }
 
-/// Output that is yet to be printed.
+/// The output of `ls` so far.
 #[derive(Default)]
 struct Listing {
+    /// The text that is yet to be printed.
     text: String,
+    /// How many nodes have been listed, with those that have been printed.
     nodes: usize,
 }
 
@@ -46,7 +53,8 @@ impl Ls {
     }
 
     async fn list(&self, client: &Client) -> Result {
-        let (mut listing, path) = (Listing::default(), self.path.as_str());
+        let mut listing = Listing::default();
+        let path = self.path.as_str();
         match self.walk(client, path, &mut listing).await? {
             Ok(()) => {}
             Err(Error::WrongKind(_)) => {
@@ -62,7 +70,9 @@ impl Ls {
         print(listing.text).await
     }
 
-    /// The inner error says that `directory` is missing or is a file.
+    /// Lists `directory`, and with `-R` its descendants. The inner error says that `directory` is
+    /// missing or is a file, which the caller may be able to deal with. The outer error ends the
+    /// command.
     async fn walk(
         &self,
         client: &Client,
@@ -76,14 +86,15 @@ impl Ls {
                 page => page?,
             };
             for Entry { name, stat, contents, .. } in &page.entries {
-                let path = child(directory, name);
+                let path = child_path(directory, name);
                 let shown = if self.recursive { &path } else { name };
                 self.add(listing, &path, shown, stat, contents.as_deref());
                 if listing.text.len() >= PRINT_BYTES {
                     print(std::mem::take(&mut listing.text)).await?;
                 }
                 if self.recursive && stat.is_directory() {
-                    // It may have gone since it was listed.
+                    // The inner error is ignored, because the directory may have been deleted since
+                    // it was listed.
                     let _ = Box::pin(self.walk(client, &path, listing)).await?;
                 }
             }
@@ -92,6 +103,7 @@ impl Ls {
         }
     }
 
+    /// Adds the node at `path` to the listing. Plain output names the node as `shown`.
     fn add(&self, to: &mut Listing, path: &str, shown: &str, stat: &Stat, contents: Option<&[u8]>) {
         to.nodes += 1;
         if self.common.json {
@@ -102,13 +114,16 @@ impl Ls {
         }
         if self.long {
             let kind = if stat.is_directory() { 'd' } else { '-' };
-            let life = if stat.ephemeral { 'e' } else { '-' };
+            let ephemeral = if stat.ephemeral { 'e' } else { '-' };
             let lock = stat.lock.map_or("-".into(), |mode| mode.to_string());
-            let (size, generation) = (stat.size, stat.content_generation);
-            to.text += &format!("{kind}{life} {lock:9} {size:6} {generation:8} ");
+            let size = stat.size;
+            let generation = stat.content_generation;
+            to.text += &format!("{kind}{ephemeral} {lock:9} {size:6} {generation:8} ");
         }
         to.text += shown;
-        to.text.extend(contents.map(|contents| format!("\t{}", escape(contents))));
+        if let Some(contents) = contents {
+            to.text += &format!("\t{}", escape(contents));
+        }
         if self.long || self.values {
             to.text += leader_note(stat);
         }
@@ -120,7 +135,7 @@ impl Ls {
 pub struct Rm {
     /// A file or an empty directory
     path: Path,
-    /// Delete everything under it too, one node at a time
+    /// Delete all descendants too, one node at a time
     #[arg(short, short_alias = 'R', long)]
     recursive: bool,
     /// Delete only this content generation
@@ -143,17 +158,21 @@ impl Rm {
 
     async fn delete(&self, client: &Client) -> Result {
         let path = self.path.as_str();
-        let fenced = self.sequencer.clone().into_iter();
-        let fenced = fenced.fold(DeleteOptions::new(), DeleteOptions::sequencer);
+        let mut options = DeleteOptions::new();
+        if let Some(sequencer) = &self.sequencer {
+            options = options.sequencer(sequencer.clone());
+        }
         let mut deleted = 1;
         if self.recursive && client.stat(path).await?.is_directory() {
             if self.if_generation.is_some() {
                 let why = "--if-generation cannot guard a whole tree: use it without -r";
                 return Err(Failure::usage(why));
             }
-            deleted += empty(client, path, &fenced).await?;
+            deleted += delete_descendants(client, path, &options).await?;
         }
-        let options = self.if_generation.into_iter().fold(fenced, DeleteOptions::if_generation);
+        if let Some(generation) = self.if_generation {
+            options = options.if_generation(generation);
+        }
         client.delete_with(path, options).await?;
         if self.common.json {
             print_line(json!({"path": path, "deleted": deleted})).await?;
@@ -162,23 +181,32 @@ impl Rm {
     }
 }
 
-/// Deletes all that is under `directory`, and returns how many nodes that was.
-async fn empty(client: &Client, directory: &str, options: &DeleteOptions) -> Result<u64, Error> {
-    let (mut deleted, mut listing) = (0, ListOptions::new());
+/// Deletes every node under `directory`, and returns how many there were. A node that somebody else
+/// deletes meanwhile is not counted, and is no error.
+async fn delete_descendants(
+    client: &Client,
+    directory: &str,
+    options: &DeleteOptions,
+) -> Result<u64, Error> {
+    let mut deleted = 0;
+    let mut listing = ListOptions::new();
     loop {
         let page = match client.read_dir(directory, listing.clone()).await {
             Err(Error::NotFound(_)) => return Ok(deleted),
             page => page?,
         };
         for entry in page.entries.iter().filter(|entry| entry.stat.is_directory()) {
-            deleted += Box::pin(empty(client, &child(directory, &entry.name), options)).await?;
+            deleted +=
+                Box::pin(delete_descendants(client, &child_path(directory, &entry.name), options))
+                    .await?;
         }
-        let delete = async |entry: &Entry| match client
-            .delete_with(&child(directory, &entry.name), options.clone())
-            .await
-        {
-            Err(Error::NotFound(_)) => Ok(0),
-            result => result.map(|()| 1),
+        let delete = async |entry: &Entry| {
+            let path = child_path(directory, &entry.name);
+            match client.delete_with(&path, options.clone()).await {
+                Ok(()) => Ok(1),
+                Err(Error::NotFound(_)) => Ok(0),
+                Err(error) => Err(error),
+            }
         };
         let deletes = stream::iter(&page.entries).map(delete).buffer_unordered(DELETES_AT_ONCE);
         deleted = deletes.try_fold(deleted, async |sum, one| Ok(sum + one)).await?;
@@ -187,6 +215,6 @@ async fn empty(client: &Client, directory: &str, options: &DeleteOptions) -> Res
     }
 }
 
-pub fn child(directory: &str, name: &str) -> String {
+pub fn child_path(directory: &str, name: &str) -> String {
     format!("{}/{name}", directory.trim_end_matches('/'))
 }

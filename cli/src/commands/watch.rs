@@ -1,6 +1,7 @@
-//! `watch` and `leader`.
+//! `watch`, which prints a node's state and then its events, and `leader`, which prints what an
+//! election's winner has published.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, convert::Infallible};
 
 use clap::Args;
 use rimlock_client::{
@@ -10,11 +11,12 @@ use rimlock_client::{
 use rimlock_partition_map::Path;
 use serde_json::{Value, json};
 
-use super::{files::print_contents, mirror::Mirror, tree::child};
+use super::{mirror::MirrorOptions, tree::child_path};
 use crate::{
-    common::{Common, ride_out},
+    common::{Common, prepare_retry},
+    escape::escape,
     exit::{Failure, NOT_FOUND, Result},
-    output::{escape, leader_note, print_line, stat_json, with_value},
+    output::{leader_note, print_contents, print_line, stat_json, with_value},
 };
 
 #[derive(Args, Debug)]
@@ -22,18 +24,20 @@ pub struct Watch {
     /// A file or a directory, which need not exist yet
     path: Path,
     #[command(flatten)]
-    mirror: Mirror,
+    mirror: MirrorOptions,
     #[command(flatten)]
     common: Common,
 }
 
-/// Why one stretch of watching ended.
-enum Break {
+/// Why the printing of events has stopped.
+enum Interruption {
+    /// A call to the cell failed, and watching may be tried again.
     Cell(Error),
+    /// Standard output cannot be written, which ends the command.
     Output(Failure),
 }
 
-impl From<Error> for Break {
+impl From<Error> for Interruption {
     fn from(error: Error) -> Self {
         Self::Cell(error)
     }
@@ -41,73 +45,78 @@ impl From<Error> for Break {
 
 impl Watch {
     pub async fn run(self) -> Result {
-        match self.mirror.target(&self.path)? {
-            Some(target) => {
-                self.common.run_patiently(async |client| target.follow(client).await).await
+        match self.mirror.open(&self.path)? {
+            Some(mirror) => {
+                self.common.run_when_up(async |client| mirror.follow(client).await).await
             }
-            None => {
-                self.common.run_patiently(async |client| self.print_for_ever(client).await).await
-            }
+            None => self.common.run_when_up(async |client| self.print_for_ever(client).await).await,
         }
     }
 
     async fn print_for_ever(&self, client: &Client) -> Result {
-        let (mut client, mut children) = (client.clone(), BTreeSet::new());
+        let mut client = client.clone();
+        let mut children = BTreeSet::new();
         loop {
-            match self.print_events(&client, &mut children).await {
-                Break::Cell(error) => ride_out(&mut client, error).await?,
-                Break::Output(failure) => return Err(failure),
+            let Err(interruption) = self.print_events(&client, &mut children).await;
+            match interruption {
+                Interruption::Cell(error) => prepare_retry(&mut client, error).await?,
+                Interruption::Output(failure) => return Err(failure),
             }
         }
     }
 
-    /// Prints the state and then the events. `children` are those that the reader believes in.
-    async fn print_events(&self, client: &Client, children: &mut BTreeSet<String>) -> Break {
-        let path = self.path.as_str();
-        let Err::<std::convert::Infallible, _>(end) = async {
-            let mut watch = client.watch(path).await?;
-            let present: BTreeSet<_> = watch.children().map(|name| child(path, name)).collect();
-            for gone in children.extract_if(.., |known| !present.contains(known)) {
-                self.print("child_removed", &gone, None, None).await?;
-            }
-            let state = if watch.stat().is_some() { "current" } else { "absent" };
-            self.print_with_contents(client, state, path, watch.stat()).await?;
-            if !present.is_empty() {
-                self.print_children(client, children, &present).await?;
-            }
-            loop {
-                let event = watch.next().await?;
-                let (name, stat) = (name_of(event.kind), event.stat.as_ref());
-                match event.kind {
-                    EventKind::ChildAdded => drop(children.insert(event.path.clone())),
-                    EventKind::ChildRemoved if !children.remove(&event.path) => continue,
-                    _ => {}
-                }
-                if brings_contents(event.kind) {
-                    self.print_with_contents(client, name, &event.path, stat).await?;
-                } else {
-                    self.print(name, &event.path, stat, None).await?;
-                }
-            }
-        }
-        .await;
-        end
-    }
-
-    async fn print_children(
+    /// Prints the node's state and then its events, until something fails.
+    ///
+    /// `children` has the paths of the children that the reader has been told exist. The set
+    /// outlasts a session, so that a new watch can report the children that were removed meanwhile.
+    async fn print_events(
         &self,
         client: &Client,
         children: &mut BTreeSet<String>,
+    ) -> Result<Infallible, Interruption> {
+        let path = self.path.as_str();
+        let mut watch = client.watch(path).await?;
+        let present: BTreeSet<_> = watch.children().map(|name| child_path(path, name)).collect();
+        for gone in children.extract_if(.., |known| !present.contains(known)) {
+            self.print("child_removed", &gone, None, None).await?;
+        }
+        let state = if watch.stat().is_some() { "current" } else { "absent" };
+        self.print_with_contents(client, state, path, watch.stat()).await?;
+        if !present.is_empty() {
+            children.extend(present.iter().cloned());
+            self.print_children(client, &present).await?;
+        }
+        loop {
+            let event = watch.next().await?;
+            if event.kind == EventKind::ChildAdded {
+                children.insert(event.path.clone());
+            }
+            if event.kind == EventKind::ChildRemoved && !children.remove(&event.path) {
+                continue;
+            }
+            let name = name_of(event.kind);
+            let stat = event.stat.as_ref();
+            if brings_contents(event.kind) {
+                self.print_with_contents(client, name, &event.path, stat).await?;
+            } else {
+                self.print(name, &event.path, stat, None).await?;
+            }
+        }
+    }
+
+    /// Prints a `current` line for each child that was `present` when the watch began.
+    async fn print_children(
+        &self,
+        client: &Client,
         present: &BTreeSet<String>,
-    ) -> Result<(), Break> {
-        children.extend(present.iter().cloned());
+    ) -> Result<(), Interruption> {
         let entries = match client.list_with_contents(self.path.as_str()).await {
             Err(Error::NotFound(_) | Error::WrongKind(_)) => Vec::new(),
             entries => entries?,
         };
         for entry in entries {
-            // A newer child has an event to come.
-            let path = child(self.path.as_str(), &entry.name);
+            // A child that is newer than the watch is skipped, because its event is still to come.
+            let path = child_path(self.path.as_str(), &entry.name);
             if present.contains(&path) {
                 self.print("current", &path, Some(&entry.stat), entry.contents.as_deref()).await?;
             }
@@ -115,14 +124,15 @@ impl Watch {
         Ok(())
     }
 
-    /// The contents are read after the event, so they may be those of a later one.
+    /// Prints an event together with the file's contents, if those can be read. The contents are
+    /// read after the event, so they may come from a later change.
     async fn print_with_contents(
         &self,
         client: &Client,
         event: &str,
         path: &str,
         stat: Option<&Stat>,
-    ) -> Result<(), Break> {
+    ) -> Result<(), Interruption> {
         if stat.is_some_and(|stat| !stat.is_directory()) {
             match client.get(path).await {
                 Ok(file) => {
@@ -141,7 +151,7 @@ impl Watch {
         path: &str,
         stat: Option<&Stat>,
         contents: Option<&[u8]>,
-    ) -> Result<(), Break> {
+    ) -> Result<(), Interruption> {
         let line = if self.common.json {
             let mut line = stat.map_or(json!({"path": path}), |stat| stat_json(path, stat));
             line["event"] = event.into();
@@ -152,7 +162,7 @@ impl Watch {
                 (value, note) => format!("{event}\t{path}\t{}{note}", value.unwrap_or_default()),
             }
         };
-        print_line(line).await.map_err(Break::Output)
+        print_line(line).await.map_err(Interruption::Output)
     }
 }
 
@@ -185,7 +195,7 @@ fn name_of(kind: EventKind) -> &'static str {
 pub struct Leader {
     /// The file that `elect` was given
     path: Path,
-    /// Print a line for each change, for ever. It is empty while there is no leader
+    /// Print a line for each change, for ever. The line is empty while there is no leader
     #[arg(long)]
     watch: bool,
     #[command(flatten)]
@@ -194,9 +204,10 @@ pub struct Leader {
 
 impl Leader {
     pub async fn run(self) -> Result {
-        match self.watch {
-            true => self.common.run_patiently(async |client| self.follow(client).await).await,
-            false => self.common.run(async |client| self.print(client).await).await,
+        if self.watch {
+            self.common.run_when_up(async |client| self.follow(client).await).await
+        } else {
+            self.common.run(async |client| self.print(client).await).await
         }
     }
 
@@ -205,17 +216,17 @@ impl Leader {
         let mut live = loop {
             match Election::new(&client, self.path.as_str()).observe().await {
                 Ok(live) => break live,
-                Err(error) => ride_out(&mut client, error).await?,
+                Err(error) => prepare_retry(&mut client, error).await?,
             }
         };
         let mut leader = live.take();
         loop {
-            print_line(match (self.common.json, &leader) {
-                (true, _) => leader_json(leader.as_ref()).to_string(),
-                (false, Some(leader)) => escape(&leader.value),
-                (false, None) => String::new(),
-            })
-            .await?;
+            let line = if self.common.json {
+                leader_json(leader.as_ref()).to_string()
+            } else {
+                leader.as_ref().map_or(String::new(), |leader| escape(&leader.value))
+            };
+            print_line(line).await?;
             leader = live.changed().await?;
         }
     }
@@ -235,8 +246,8 @@ impl Leader {
 
 fn leader_json(leader: Option<&recipes::Leader>) -> Value {
     leader.map_or(Value::Null, |recipes::Leader { value, sequencer, .. }| {
-        let term =
+        let object =
             json!({"generation": sequencer.generation(), "sequencer": sequencer.to_string()});
-        with_value(term, Some(value))
+        with_value(object, Some(value))
     })
 }

@@ -5,45 +5,54 @@ use std::{collections::BTreeMap, fs::File, io, path::Path};
 pub const SELINUX_LABEL: &str = "security.selinux";
 const ACCESS_ACL: &str = "system.posix_acl_access";
 
-/// The attribute is this version, and then for each entry a tag, permissions and an id.
+/// The attribute starts with this version. Each entry that follows has a tag, permissions and an
+/// id.
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
+const ENTRY_BYTES: usize = 8;
+
+// The tags of the entries.
 const OWNER: u16 = 0x01;
 const NAMED_USER: u16 = 0x02;
 const GROUP: u16 = 0x04;
+/// The entry that limits what named users and all groups are granted.
 const MASK: u16 = 0x10;
 const OTHERS: u16 = 0x20;
+
+/// The id of an entry that names no particular user or group.
 const NO_ID: u32 = u32::MAX;
 
-/// Permissions by tag and id, which is the order that the kernel wants.
+/// An ACL's permissions by tag and id. The kernel requires the entries in that order.
 #[derive(Clone)]
 pub struct Acl(BTreeMap<(u16, u32), u16>);
 
 impl Acl {
-    /// The file's ACL, if it says more than its mode.
+    /// Reads the file's ACL. Returns `None` if the file has only its mode.
     pub fn of(file: &Path) -> io::Result<Option<Self>> {
         let Some(bytes) = attribute(file, ACCESS_ACL)? else { return Ok(None) };
         let unknown = || io::Error::other("its ACL has an unknown format");
-        let (entries, _) = bytes.strip_prefix(&VERSION).ok_or_else(unknown)?.as_chunks::<8>();
-        let entry = |&[tag0, tag1, permissions0, permissions1, id @ ..]: &[u8; 8]| {
+        let (entries, _) =
+            bytes.strip_prefix(&VERSION).ok_or_else(unknown)?.as_chunks::<ENTRY_BYTES>();
+        let entry = |&[tag0, tag1, permissions0, permissions1, id @ ..]: &[u8; ENTRY_BYTES]| {
             let key = (u16::from_le_bytes([tag0, tag1]), u32::from_le_bytes(id));
             (key, u16::from_le_bytes([permissions0, permissions1]))
         };
         Ok(Some(Self(entries.iter().map(entry).collect())))
     }
 
+    /// Returns the ACL that grants the same as `mode`.
     pub fn from_mode(mode: u32) -> Self {
         let entry = |(tag, shift): (u16, u32)| ((tag, NO_ID), (mode >> shift) as u16 & 0o7);
         Self([(OWNER, 6), (GROUP, 3), (MASK, 3), (OTHERS, 0)].map(entry).into())
     }
 
-    /// The same, with an entry that gives `user` what the file's owner has.
+    /// Adds an entry that gives `user` the permissions of the file's owner.
     pub fn with_owner_named(mut self, user: u32) -> Self {
         let permissions = self.0.get(&(OWNER, NO_ID)).copied().unwrap_or_default();
         self.0.insert((NAMED_USER, user), permissions);
         self
     }
 
-    /// With `None` it removes the ACL that a new file inherits from its folder.
+    /// Gives `file` the ACL. `None` removes the ACL that a new file inherits from its folder.
     pub fn set(file: &File, acl: Option<&Self>) -> io::Result<()> {
         set_attribute(file, ACCESS_ACL, acl.map(Self::to_bytes).as_deref())
     }
@@ -62,7 +71,7 @@ impl Acl {
 #[cfg(target_os = "linux")]
 pub fn attribute(file: &Path, name: &str) -> io::Result<Option<Vec<u8>>> {
     use rustix::io::Errno;
-    /// The most that Linux allows.
+    /// The largest attribute that Linux allows.
     const MAX_BYTES: usize = 64 * 1024;
     let mut value = vec![0; MAX_BYTES];
     match rustix::fs::getxattr(file, name, &mut value[..]) {

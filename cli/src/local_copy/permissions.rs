@@ -1,4 +1,4 @@
-//! Giving a new file the readers of the one that it replaces: all of them, and no others.
+//! Gives a new file exactly the readers of the file that it replaces.
 
 use std::{
     fs::{self, File, Metadata},
@@ -9,9 +9,13 @@ use std::{
 
 use super::acl::{self, Acl};
 
-const ROOT: u32 = 0;
+pub const ROOT: u32 = 0;
 const GROUP_READS: u32 = 0o040;
 const OTHERS_READ: u32 = 0o004;
+/// The bits of a mode for reading, writing and executing.
+const ACCESS_BITS: u32 = 0o777;
+/// The access bits, with set-user-ID, set-group-ID and the sticky bit.
+const ALL_MODE_BITS: u32 = 0o7777;
 
 pub struct Permissions {
     owner: u32,
@@ -26,24 +30,26 @@ impl Permissions {
         Ok(Self {
             owner: metadata.uid(),
             group: metadata.gid(),
-            mode: metadata.mode() & 0o7777,
+            mode: metadata.mode() & ALL_MODE_BITS,
             acl: Acl::of(file)?,
             selinux_label: acl::attribute(file, acl::SELINUX_LABEL)?,
         })
     }
 
-    /// Fails with `PermissionDenied` if this user cannot give `file` the same readers.
+    /// Gives these permissions to `file`. Fails with `PermissionDenied` if this user cannot give
+    /// `file` the same readers.
     pub fn give_to(&self, file: &File) -> io::Result<()> {
         // Only root may give a file away, but any member of a group may give it to that group.
         let _ = fchown(file, None, Some(self.group));
         let _ = fchown(file, Some(self.owner), None);
         let given = file.metadata()?;
-        let (owner_is_kept, group_is_kept) = (given.uid() == self.owner, given.gid() == self.group);
+        let owner_is_kept = given.uid() == self.owner;
+        let group_is_kept = given.gid() == self.group;
         if !group_is_kept && self.group_matters() {
             return Err(refusal(format!("this user is not in its group, {}", self.group)));
         }
         if let Some(label) = &self.selinux_label {
-            // If the policy forbids this, the file has the label that the policy gives it.
+            // If SELinux's policy forbids this, the file keeps the label that the policy gave it.
             let _ = acl::set_attribute(file, acl::SELINUX_LABEL, Some(label));
         }
         if owner_is_kept || self.owner == ROOT || self.anyone_reads() {
@@ -51,8 +57,9 @@ impl Permissions {
         } else {
             self.name_old_owner(file)?;
         }
-        // Set-user-ID and set-group-ID would now run the file as somebody else.
-        let mode = if owner_is_kept && group_is_kept { self.mode } else { self.mode & 0o777 };
+        // Under another owner or group, set-user-ID and set-group-ID would run the file as somebody
+        // else, so those bits are dropped.
+        let mode = if owner_is_kept && group_is_kept { self.mode } else { self.mode & ACCESS_BITS };
         file.set_permissions(fs::Permissions::from_mode(mode))
     }
 
@@ -60,7 +67,7 @@ impl Permissions {
     fn name_old_owner(&self, file: &File) -> io::Result<()> {
         let owner = self.owner;
         let lost = || refusal(format!("its owner, user {owner}, could not read a replacement"));
-        // The group's bits are also the most that an entry can grant.
+        // In a file with an ACL, the mode's bits for the group limit what any entry can grant.
         if self.mode & GROUP_READS == 0 {
             return Err(lost());
         }
@@ -68,6 +75,7 @@ impl Permissions {
         Acl::set(file, Some(&acl.with_owner_named(owner))).map_err(|_| lost())
     }
 
+    /// Whether a change of the file's group could change who may use the file.
     fn group_matters(&self) -> bool {
         self.acl.is_some() || (self.mode >> 3) & 0o7 != self.mode & 0o7
     }

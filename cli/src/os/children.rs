@@ -1,8 +1,9 @@
 //! Starting child processes, and reaping every child of this process.
 //!
-//! A process has children that it never started: those of the shell that it replaced, and every
-//! orphan if it is a container's first process. One task reaps them all. It would take the exit
-//! status of a child that was started in any other way, so every child is started as a [`Child`].
+//! A process can have children that it never started: the children of the shell that it replaced,
+//! and every orphan if it is a container's first process. So one task reaps all children. That task
+//! would swallow the exit status of a child that `std` or tokio was waiting for, so every child
+//! must be started as a [`Child`].
 
 use std::{
     collections::BTreeMap,
@@ -23,11 +24,11 @@ use super::Signals;
 #[cfg(target_os = "linux")]
 use super::kill_on_exit::KillOnExit;
 
-/// The children that have been started and not yet reaped. Reaping holds this lock, so whoever
-/// finds a pid here knows that no other process has been given it.
+/// The children that have been started and not yet reaped, each with the sender for its exit
+/// status. Reaping holds this lock, so a pid that is found here has not been reused.
 static RUNNING: Mutex<BTreeMap<Pid, oneshot::Sender<ExitStatus>>> = Mutex::new(BTreeMap::new());
 
-/// Reaps the children of this process from now on.
+/// Starts the task that reaps the children of this process.
 pub fn reap_children() -> io::Result<()> {
     let mut exits = Signals::new(&[Signal::SIGCHLD])?;
     tokio::spawn(async move {
@@ -50,17 +51,17 @@ fn reap_ended() {
     }
 }
 
-/// Runs `work` while the children that end stay zombies.
+/// Runs `work` with reaping held off, so that children which end meanwhile stay zombies.
 pub(super) fn without_reaping<T>(work: impl FnOnce() -> T) -> T {
     let _running = RUNNING.lock();
     work()
 }
 
-/// A child that has ended, which this call reaps, or one that has stopped.
+/// Returns a child that has ended or stopped, without waiting. A child that has ended is reaped.
 #[allow(unsafe_code)]
 pub(super) fn next_change() -> Option<(Pid, ExitStatus)> {
     let mut status = 0;
-    // nix's `waitpid` loses a child that a real-time signal killed.
+    // nix's `waitpid` is not used, because it loses a child that a real-time signal killed.
     // SAFETY: `status` is valid for writing.
     let pid = unsafe { libc::waitpid(-1, &mut status, libc::WNOHANG | libc::WUNTRACED) };
     (pid > 0).then(|| (Pid::from_raw(pid), ExitStatus::from_raw(status)))
@@ -97,12 +98,12 @@ impl Child {
         })
     }
 
-    /// As [`spawn`](Self::spawn), but Linux kills the child's group if this process ends before
-    /// the child does.
+    /// Starts `command` as [`spawn`](Self::spawn) does. In addition, Linux kills the child's group
+    /// if this process ends before the child does.
     pub fn spawn_dependent(mut command: Command) -> io::Result<Self> {
         #[cfg(target_os = "linux")]
         {
-            let kill_on_exit = Some(KillOnExit::arm_for(&mut command)?);
+            let kill_on_exit = Some(KillOnExit::arm_before_spawn(&mut command)?);
             Ok(Self { kill_on_exit, ..Self::spawn(&mut command)? })
         }
         #[cfg(not(target_os = "linux"))]
@@ -117,12 +118,14 @@ impl Child {
         }
     }
 
-    /// Waits for the child to end. It may be awaited to its end only once.
+    /// Waits for the child to end. This must not be called again once it has returned.
     pub async fn wait(&mut self) -> ExitStatus {
         let status = (&mut self.exit).await;
-        // Only daemons may still be running in the group.
+        // Any process that still runs in the child's group is a daemon, and may live on.
         #[cfg(target_os = "linux")]
-        self.kill_on_exit.take().into_iter().for_each(KillOnExit::disarm);
+        if let Some(kill_on_exit) = self.kill_on_exit.take() {
+            kill_on_exit.disarm();
+        }
         status.expect("a listed child is unlisted only to send its status")
     }
 }

@@ -2,11 +2,12 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// macOS has no hard limit, and takes no more than this.
+/// The limit to ask for on macOS, which reports no hard limit and refuses a higher soft one.
 const WITHOUT_A_HARD_LIMIT: u64 = 10_240;
 
-/// Raises this process's limit as far as it may, and returns it. The usual 1,024 is too few for a
-/// server, and a wrapper must not call this, since its command would inherit the new limit.
+/// Raises this process's limit on open files as far as is allowed, and returns the new limit. The
+/// usual 1,024 is too few for a server. A wrapper must not call this, because its command would
+/// inherit the new limit.
 pub fn raise_file_limit() -> u64 {
     let old = getrlimit(Resource::Nofile);
     let most = old.maximum.unwrap_or(WITHOUT_A_HARD_LIMIT);

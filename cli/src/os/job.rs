@@ -1,4 +1,8 @@
-//! A command that runs under a guard, and the job control that a shell would do for it.
+//! The wrapper's view of a command that runs under a guard, and the job control that goes with it.
+//!
+//! The command has a process group of its own, so the user's shell sees only the wrapper. The
+//! wrapper therefore does for the command what a shell would do: it lends the terminal, stops
+//! itself when the command is stopped by Ctrl-Z, and passes Ctrl-C on to the calling script.
 
 use std::{
     ffi::OsStr,
@@ -18,101 +22,142 @@ use tokio::{runtime::Handle, task::block_in_place};
 
 use super::{
     Signals,
-    guard::{AtDeadline, GuardLink, Order, Report, Start, Terms},
-    signals::{signal_siblings, suspend},
+    guard::{
+        AtDeadline, CommandSpec, Daemons, GuardConnection, GuardOptions, Report, Request, Start,
+    },
+    signals::{exit_code_after, signal_siblings, suspend},
     terminal::Terminal,
 };
 use crate::{
-    exit::{Exit, Failure},
-    output::{say, seconds},
+    exit::{Exit, FAILED, Failure},
+    log::{self, say},
+    output::seconds,
 };
 
-/// A running command. Dropping it kills the command's tree, and waits for `--on-lost`.
+/// The pause before a command that needs the terminal is continued without having got it.
+const TERMINAL_RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// In a status from `waitpid`, the exit code starts at this bit.
+const EXIT_CODE_SHIFT: u32 = 8;
+
+/// A running command. Dropping the job kills the command's tree, and waits for `--on-lost`.
 pub struct Job {
-    guard: GuardLink,
+    guard: GuardConnection,
     runtime: Handle,
-    /// The command's process group, once it has started.
+    /// The command's process group, once the command has started.
     group: Option<Pid>,
     terminal: Option<Terminal>,
-    /// The group that gets the terminal at the next thaw, if not the command's.
+    /// The group that had the terminal when the wrapper took it, if that was not the command's own
+    /// group. The terminal goes back to this group.
     foreground: Option<Pid>,
-    /// TSTP, if there is a terminal.
+    /// Catches TSTP if there is a terminal, so that Ctrl-Z reaches the command even while the
+    /// wrapper has the terminal.
     stop_requests: Signals,
     clock: Clock,
-    deadline: Time,
+    /// The deadline that the guard was last given, or `None` if the command runs under no lock.
+    deadline: Option<Time>,
+    /// Whether the wrapper has asked for a freeze because the lock is in jeopardy.
     is_frozen: bool,
     /// Whether the command's group is stopped for job control.
     is_suspended: bool,
-    /// Whether we have sent it a signal that Ctrl-C might have.
-    interrupted: bool,
-    /// Whether we have asked it to end. It has then not succeeded, whatever its exit status.
+    /// Whether the wrapper has sent INT to the command. If not, a death by INT came from Ctrl-C.
+    was_sent_int: bool,
+    /// Whether the wrapper has asked the command to end. The command has then not succeeded,
+    /// whatever its exit status.
     told_to_end: bool,
+    /// The command's exit status, once the guard has reported it.
     status: Option<ExitStatus>,
-    /// It is settled when the command exits, so a later signal does not change it.
+    /// Whether the command succeeded. This is decided when the command exits, so a signal that the
+    /// wrapper gets afterwards does not change it.
     succeeded: bool,
-    ending: Option<Ending>,
+    /// The job's result, once the guard has reported that nothing is left to wait for.
+    exit: Option<JobExit>,
 }
 
 /// What [`Job::next`] waits for.
 pub enum JobEvent {
-    /// The command has ended, with all that must end with it, and `--on-lost` is over.
-    Ended(Ending),
-    /// It stopped, and may go on with [`Job::thaw`]. Any amount of time may have passed.
+    /// The command has ended, so has every process that must end with it, and `--on-lost` is over.
+    Ended(JobExit),
+    /// The command was stopped for job control, and [`Job::resume`] continues it. The wrapper may
+    /// have been stopped too, so any amount of time may have passed.
     Stopped,
 }
 
 /// How a command ended.
 #[derive(Clone, Copy, Debug)]
-pub struct Ending {
+pub struct JobExit {
     status: ExitStatus,
-    /// By Ctrl-C, which the processes of our own group missed because it had the terminal.
+    /// Whether Ctrl-C ended the command. The wrapper's own process group has then missed the
+    /// signal, because the command had the terminal.
     by_keyboard: bool,
     killed: bool,
     succeeded: bool,
 }
 
-impl Ending {
-    /// Whether it exited with 0, and had not been told to end.
-    pub fn success(self) -> bool {
+impl JobExit {
+    /// Whether the command exited with 0, and had not been told to end.
+    pub fn succeeded(self) -> bool {
         self.succeeded
     }
 
-    /// Whether a deadline, [`Job::kill`] or the death of the guard ended it.
+    /// Whether the deadline, [`Job::kill`] or the death of the guard ended the command.
     pub fn was_killed(self) -> bool {
         self.killed
     }
 
-    /// How the wrapper ends. Call it last: after Ctrl-C it interrupts the calling script too.
-    pub fn pass_on(self) -> Exit {
+    /// Returns how the wrapper must end to pass the command's result on. This must be the wrapper's
+    /// last step, because after Ctrl-C it also interrupts the calling script.
+    pub fn propagate(self) -> Exit {
         if self.by_keyboard {
             signal_siblings(SIGINT);
             return Exit::Signal(SIGINT);
         }
-        let code = self.status.code().or(self.status.signal().map(|signal| 128 + signal));
-        Exit::Code(code.unwrap_or(1) as u8)
+        let code = self.status.code().map(|code| code as u8);
+        Exit::Code(code.or(self.status.signal().map(exit_code_after)).unwrap_or(FAILED))
     }
 }
 
 impl Job {
-    /// Starts the program of `command`, with its arguments and the variables that it sets. A
-    /// command that runs under a lock has terms and a first deadline.
-    pub fn start(command: Command, hold: Option<(Terms, Time)>) -> Result<Self, Failure> {
-        let no_lock = Terms { at_deadline: AtDeadline::Kill, on_lost: None, daemons_survive: true };
-        let (terms, deadline) = hold.unwrap_or((no_lock, Time::NEVER));
+    /// Starts a command that may run only until `deadline`, unless [`Job::run_until`] extends that.
+    pub fn start_under_lock(
+        command: Command,
+        options: GuardOptions,
+        deadline: Time,
+    ) -> Result<Self, Failure> {
+        Self::start(command, options, Some(deadline))
+    }
+
+    /// Starts a command that has no deadline. The guard still kills the tree if the wrapper dies.
+    pub fn start_without_lock(command: Command) -> Result<Self, Failure> {
+        let options = GuardOptions {
+            at_deadline: AtDeadline::Kill,
+            on_lost: None,
+            daemons: Daemons::Survive,
+        };
+        Self::start(command, options, None)
+    }
+
+    /// Only the program of `command`, its arguments and the variables that it sets are used.
+    fn start(
+        command: Command,
+        options: GuardOptions,
+        deadline: Option<Time>,
+    ) -> Result<Self, Failure> {
         let terminal = Terminal::open();
         let stop_requests = Signals::new(if terminal.is_some() { &[SIGTSTP] } else { &[] })?;
-        let lends_terminal = terminal.as_ref().is_some_and(|terminal| terminal.wanted);
+        let lends_terminal = terminal.as_ref().is_some_and(|terminal| terminal.should_lend);
         let start = Start {
-            program: command.get_program().to_owned(),
-            arguments: command.get_args().map(OsStr::to_owned).collect(),
-            terms,
-            deadline: deadline - Time::ZERO,
-            terminal_from: lends_terminal.then(|| getpgrp().as_raw()),
+            command: CommandSpec {
+                program: command.get_program().to_owned(),
+                arguments: command.get_args().map(OsStr::to_owned).collect(),
+                terminal_from: lends_terminal.then(|| getpgrp().as_raw()),
+            },
+            options,
+            deadline: deadline.unwrap_or(Time::NEVER) - Time::ZERO,
         };
         let environment = Vec::from_iter(
             command.get_envs().filter_map(|(name, value)| Some((name.into(), value?.into()))),
         );
-        let guard = GuardLink::start(start, &environment)
+        let guard = GuardConnection::start(start, &environment)
             .map_err(|error| Failure::other(format!("cannot start a guard process: {error}")))?;
         let mut job = Self {
             guard,
@@ -125,179 +170,204 @@ impl Job {
             deadline,
             is_frozen: false,
             is_suspended: false,
-            interrupted: false,
+            was_sent_int: false,
             told_to_end: false,
             status: None,
             succeeded: false,
-            ending: None,
+            exit: None,
         };
         match job.block_for_report() {
             Report::NotStarted { code, why } => return Err(Failure::new(code, why)),
-            report => job.note(report),
+            report => job.on_report(report),
         }
         Ok(job)
     }
 
-    /// Leaves the terminal with this process until the command tries to use it.
+    /// Keeps the terminal with the wrapper until the command tries to use the terminal.
     pub fn keep_terminal(&mut self) {
         self.take_terminal();
-        self.terminal.iter_mut().for_each(|terminal| terminal.wanted = false);
+        if let Some(terminal) = &mut self.terminal {
+            terminal.should_lend = false;
+        }
     }
 
     /// Signals the command's process group.
     pub fn signal(&mut self, signal: Signal) {
-        self.interrupted |= signal == SIGINT;
-        // HUP is left out, since to a service it means "reload".
+        self.was_sent_int |= signal == SIGINT;
+        // HUP does not count as a request to end, because to a service HUP means "reload".
         self.told_to_end |= matches!(signal, SIGTERM | SIGINT | SIGQUIT);
-        self.guard.send(Order::Signal(signal as i32));
+        self.guard.send(Request::Signal(signal as i32));
     }
 
-    /// Asks the command to end, by a signal of any kind.
+    /// Sends `signal` as a request to end, whichever signal it is. A stopped command is continued,
+    /// so that it can act on the signal.
     pub fn ask_to_end(&mut self, signal: Signal) {
         self.told_to_end = true;
         self.signal(signal);
-        self.thaw();
+        self.resume();
     }
 
     /// Moves the deadline, and lets the command go on if it was frozen or stopped.
     pub fn run_until(&mut self, deadline: Time) {
-        // The terminal goes back first, or a command that reads it would be stopped again.
+        // The terminal is lent first. Otherwise a command that reads it would be stopped again.
         if std::mem::take(&mut self.is_frozen) {
             self.lend_terminal();
         }
         self.set_deadline(deadline);
-        self.thaw();
+        self.resume();
     }
 
-    /// Freezes the tree. The terminal comes back meanwhile, so that Ctrl-C still does something.
+    /// Freezes the tree, by giving the guard a deadline that has passed. The wrapper takes the
+    /// terminal meanwhile, so that Ctrl-C still has an effect.
     pub fn freeze(&mut self) {
-        if !std::mem::replace(&mut self.is_frozen, true) {
+        if !self.is_frozen {
+            self.is_frozen = true;
             self.set_deadline(Time::ZERO);
             self.take_terminal();
         }
     }
 
     /// Lets the command go on after [`JobEvent::Stopped`].
-    pub fn thaw(&mut self) {
+    pub fn resume(&mut self) {
         if std::mem::take(&mut self.is_suspended) {
             self.lend_terminal();
-            self.guard.send(Order::Resume);
+            self.guard.send(Request::Resume);
         }
     }
 
-    /// Kills the tree and runs `--on-lost`. It waits for the hook, and for every process to be
-    /// gone. Once `give_up` has ended, it waits only briefly for those that outlast KILL.
+    /// Kills the tree, and waits until `--on-lost` has run and every process is gone. Once
+    /// `give_up` has completed, processes that outlast KILL are waited for only briefly.
     pub async fn kill(&mut self, give_up: impl Future<Output = ()>) {
-        self.guard.send(Order::Kill);
+        self.guard.send(Request::Kill);
         tokio::select! {
-            () = self.await_ending() => return,
+            () = self.await_exit() => return,
             () = give_up => {}
         }
         self.guard.hang_up();
-        self.await_ending().await;
+        self.await_exit().await;
     }
 
-    /// Waits for the command to end or stop, and does a shell's job control for it. Dropping the
-    /// future loses nothing.
+    /// Waits for the command to end or to stop, and does a shell's job control meanwhile. This is
+    /// cancel safe.
     pub async fn next(&mut self) -> JobEvent {
         loop {
-            if let Some(ending) = self.ending {
-                return JobEvent::Ended(ending);
+            if let Some(exit) = self.exit {
+                return JobEvent::Ended(exit);
             }
             tokio::select! {
                 report = self.guard.next() => match report {
-                    Report::Stopped(signal) if self.follow_stop(signal) => return JobEvent::Stopped,
-                    report => self.note(report),
+                    Report::Stopped(signal) => {
+                        if self.follow_stop(signal) {
+                            return JobEvent::Stopped;
+                        }
+                    }
+                    report => self.on_report(report),
                 },
                 signal = self.stop_requests.next() => self.signal(signal),
             }
         }
     }
 
-    async fn await_ending(&mut self) {
-        while self.ending.is_none() {
+    async fn await_exit(&mut self) {
+        while self.exit.is_none() {
             let report = self.guard.next().await;
-            self.note(report);
+            self.on_report(report);
         }
     }
 
-    /// The session's KeepAlives run on another thread meanwhile.
+    /// Blocks this thread until the guard's next report. The session's KeepAlives go on meanwhile,
+    /// because they run on another thread.
     fn block_for_report(&mut self) -> Report {
         block_in_place(|| self.runtime.block_on(self.guard.next()))
     }
 
-    fn note(&mut self, report: Report) {
+    fn on_report(&mut self, report: Report) {
         match report {
             Report::Started(group) => self.group = Some(Pid::from_raw(group)),
             Report::NotStarted { code, why } => {
                 say(why);
-                self.note_exit(ExitStatus::from_raw(i32::from(code) << 8));
+                self.on_command_exit(ExitStatus::from_raw(i32::from(code) << EXIT_CODE_SHIFT));
             }
-            Report::Exited(status) => self.note_exit(ExitStatus::from_raw(status)),
-            Report::Done { killed } => self.note_ending(killed),
-            _ => {}
+            Report::Exited(status) => self.on_command_exit(ExitStatus::from_raw(status)),
+            Report::Done { killed } => self.on_done(killed),
+            Report::Deferred
+            | Report::Stopped(_)
+            | Report::HookStarted(_)
+            | Report::HookEnded
+            | Report::Message(_) => {}
         }
     }
 
-    fn note_exit(&mut self, status: ExitStatus) {
+    fn on_command_exit(&mut self, status: ExitStatus) {
         self.status = Some(status);
         self.succeeded = status.success() && !self.told_to_end;
-        self.guard.send(Order::Finish { succeeded: self.succeeded });
+        self.guard.send(Request::Finish { succeeded: self.succeeded });
     }
 
-    fn note_ending(&mut self, killed: bool) {
+    fn on_done(&mut self, killed: bool) {
+        // There is no status if the guard died, or if the command was never started.
         let status = self.status.unwrap_or(ExitStatus::from_raw(libc::SIGKILL));
         let had_terminal = self.take_terminal();
-        if status.signal() == Some(libc::SIGKILL) {
-            self.terminal.iter().for_each(Terminal::reset);
+        if status.signal() == Some(libc::SIGKILL)
+            && let Some(terminal) = &self.terminal
+        {
+            terminal.reset();
         }
-        let interrupted = status.signal() == Some(libc::SIGINT) && !self.interrupted;
+        let interrupted = status.signal() == Some(libc::SIGINT) && !self.was_sent_int;
+        // A wrapper that leads its terminal's session has no calling script to interrupt.
         let by_keyboard = had_terminal && interrupted && getsid(None) != Ok(getpid());
-        self.ending = Some(Ending { status, by_keyboard, killed, succeeded: self.succeeded });
+        self.exit = Some(JobExit { status, by_keyboard, killed, succeeded: self.succeeded });
     }
 
-    /// Returns whether the command stopped for job control, and has been dealt with.
+    /// Reacts to the command's stop by `signal`, and returns whether that stop was for job control.
+    /// If so, the wrapper usually stops itself too, so that the user's shell gets the terminal.
+    /// This then returns only after `fg` or `bg`.
     fn follow_stop(&mut self, signal: i32) -> bool {
-        let (Some(terminal), Some(group)) = (&mut self.terminal, self.group) else { return false };
-        if signal == libc::SIGSTOP && !terminal.is_with(group) {
+        let Some(terminal) = &mut self.terminal else { return false };
+        let Some(group) = self.group else { return false };
+        if signal == libc::SIGSTOP && !terminal.has_foreground(group) {
             return false;
         }
         self.is_suspended = true;
         let needs_terminal = [libc::SIGTTIN, libc::SIGTTOU].contains(&signal);
-        terminal.wanted |= needs_terminal;
+        terminal.should_lend |= needs_terminal;
+        // The wrapper need not stop if the tree is frozen anyway, or if the command only wants a
+        // terminal that the wrapper can lend.
         if self.is_frozen || (needs_terminal && terminal.is_ours()) {
             return true;
         }
-        // This stops the members of the group that ignore Ctrl-Z.
-        self.guard.send(Order::Signal(libc::SIGSTOP));
+        // STOP also stops the members of the command's group that ignore Ctrl-Z.
+        self.guard.send(Request::Signal(libc::SIGSTOP));
         let had_terminal = terminal.take_back(group);
-        if self.deadline != Time::NEVER {
-            let left = seconds(self.deadline - self.clock.now());
+        if let Some(deadline) = self.deadline {
+            let left = seconds(deadline - self.clock.now());
             say(format_args!("stopped: the lock may be lost unless this goes on within {left}"));
         }
         if had_terminal {
             signal_siblings(SIGTSTP);
         }
-        crate::log::flush();
+        log::flush();
         suspend();
         if needs_terminal && !terminal.is_ours() {
-            // With no shell above us we were not stopped, and this would spin.
-            std::thread::sleep(Duration::from_millis(100));
+            // If no shell is above the wrapper, the kernel did not stop the wrapper. Without a
+            // pause the command would be continued and stopped in a tight loop.
+            std::thread::sleep(TERMINAL_RETRY_PAUSE);
         }
         true
     }
 
     fn set_deadline(&mut self, deadline: Time) {
-        self.deadline = deadline;
-        self.guard.send(Order::Until(deadline - Time::ZERO));
+        self.deadline = Some(deadline);
+        self.guard.send(Request::SetDeadline(deadline - Time::ZERO));
     }
 
-    /// Takes the terminal from the command or a descendant. Returns whether one of them had it.
+    /// Takes the terminal from the command or from a descendant. Returns whether either had it.
     fn take_terminal(&mut self) -> bool {
         let Some(terminal) = &self.terminal else { return false };
-        let Some(holder) = terminal.foreground().filter(|_| !terminal.is_ours()) else {
+        let Some(holder) = terminal.foreground() else { return false };
+        if terminal.is_ours() {
             return false;
-        };
+        }
         // A command that is an interactive shell passes the terminal on to its jobs.
         if Some(holder) != self.group && self.guard.has_group(holder) {
             self.foreground = Some(holder);
@@ -307,7 +377,9 @@ impl Job {
 
     fn lend_terminal(&mut self) {
         let group = self.foreground.take().or(self.group);
-        if let (Some(terminal), Some(group)) = (&self.terminal, group) {
+        if let Some(terminal) = &self.terminal
+            && let Some(group) = group
+        {
             terminal.lend(group);
         }
     }
@@ -315,11 +387,11 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        // The caller goes on to release the lock, which must wait for this.
+        // The caller releases the lock next, so the tree must be gone before this returns.
         self.guard.hang_up();
-        while self.ending.is_none() {
+        while self.exit.is_none() {
             let report = self.block_for_report();
-            self.note(report);
+            self.on_report(report);
         }
     }
 }

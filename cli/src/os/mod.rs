@@ -1,4 +1,7 @@
-//! Processes, signals and terminals: all that depends on the platform, which is Linux or macOS.
+//! Processes, signals and terminals, on Linux and macOS.
+//!
+//! The main export is [`Job`], a command that runs under a deadline. The `guard` module explains
+//! how the deadline is enforced.
 
 mod children;
 mod files;
@@ -13,7 +16,7 @@ mod tree;
 
 pub use children::{Child, reap_children};
 pub use files::raise_file_limit;
-pub use guard::{AtDeadline, GUARD_COMMAND, Terms, stand_guard};
-pub use job::{Ending, Job, JobEvent};
+pub use guard::{AtDeadline, Daemons, GUARD_COMMAND, GuardOptions, run_guard};
+pub use job::{Job, JobEvent, JobExit};
 pub use nix::sys::signal::Signal;
-pub use signals::{Signals, die_by, ends_a_process, parse_signal};
+pub use signals::{Signals, die_by, ends_a_process, exit_code_after, parse_signal};

@@ -1,4 +1,5 @@
-//! The descendants of this process, as Linux's `/proc` shows them. Elsewhere none are found.
+//! Finds the descendants of this process in Linux's `/proc`, and signals them without the risk of
+//! hitting a reused pid. On other systems no descendant is ever found.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -12,29 +13,41 @@ use rustix::fs::{Mode, OFlags, openat};
 
 use super::children;
 
-/// How often one walk lists `/proc`, if new descendants keep appearing.
+/// The most times that one walk lists `/proc`, if new descendants keep appearing.
 const MOST_LISTINGS: usize = 50;
+/// More than the length of any `/proc/PID/stat`.
+const STAT_BYTES: usize = 2048;
 
-/// Names one process for good, which its pid alone does not.
+/// The numbers of fields in `/proc/PID/stat`, as proc(5) gives them.
+mod stat_field {
+    pub const STATE: usize = 3;
+    pub const PARENT: usize = 4;
+    pub const GROUP: usize = 5;
+    pub const THREADS: usize = 20;
+    pub const START_TIME: usize = 22;
+    pub const IGNORED_SIGNALS: usize = 33;
+}
+
+/// Identifies one process for good. A pid alone does not, because pids are reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ProcessId {
     pub pid: Pid,
-    /// In clock ticks since boot.
+    /// The process's start time, in clock ticks since boot.
     started: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    /// It has a processor, or is waiting for one.
+    /// The process is running, or is waiting for a processor.
     Runnable,
     Waiting,
-    /// A signal has stopped it.
+    /// A signal has stopped the process.
     Stopped,
-    /// Every thread has ended, and it has not been reaped.
+    /// Every thread of the process has ended, and the process has not been reaped.
     Zombie,
 }
 
-/// A process, as it was when it was read.
+/// A snapshot of one process, taken when its entry in `/proc` was read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Process {
     pub id: ProcessId,
@@ -53,9 +66,9 @@ impl Process {
         let (pid, rest) = stat.split_once(" (")?;
         let (name, rest) = rest.rsplit_once(") ")?;
         let fields = Vec::from_iter(rest.split(' '));
-        // Fields are numbered as in proc(5), where the state is the third.
-        let field = |number: usize| fields.get(number - 3).copied();
-        let state = match (field(3)?, field(20)?) {
+        // The state is the first field after the name.
+        let field = |number: usize| fields.get(number - stat_field::STATE).copied();
+        let state = match (field(stat_field::STATE)?, field(stat_field::THREADS)?) {
             ("R", _) => State::Runnable,
             ("T", _) => State::Stopped,
             // A process whose first thread has ended shows as a zombie while its others run on.
@@ -63,22 +76,26 @@ impl Process {
             _ => State::Waiting,
         };
         // The lowest bit of this mask stands for HUP.
-        let ignored_signals: u64 = field(33)?.trim_end().parse().ok()?;
+        let ignored_signals: u64 = field(stat_field::IGNORED_SIGNALS)?.trim_end().parse().ok()?;
         Some(Self {
-            id: ProcessId { pid: parse_pid(pid)?, started: field(22)?.parse().ok()? },
+            id: ProcessId {
+                pid: parse_pid(pid)?,
+                started: field(stat_field::START_TIME)?.parse().ok()?,
+            },
             name: name.to_owned(),
             state,
-            parent: parse_pid(field(4)?)?,
-            group: parse_pid(field(5)?)?,
+            parent: parse_pid(field(stat_field::PARENT)?)?,
+            group: parse_pid(field(stat_field::GROUP)?)?,
             ignores_hangup: ignored_signals & 1 != 0,
         })
     }
 
-    /// The process that has `pid` now, and its directory, which goes on naming that very process.
+    /// Reads the process that has `pid` at this moment, and also returns its directory in `/proc`.
+    /// The open directory goes on naming that process, even after the pid has been reused.
     fn open(pid: Pid) -> Option<(Self, File)> {
         let directory = File::open(format!("/proc/{pid}")).ok()?;
         let stat = openat(&directory, "stat", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty());
-        let mut contents = [0; 2048];
+        let mut contents = [0; STAT_BYTES];
         let length = File::from(stat.ok()?).read(&mut contents).ok()?;
         Some((Self::parse(&contents[..length])?, directory))
     }
@@ -90,8 +107,18 @@ impl fmt::Display for Process {
     }
 }
 
+/// Names the first few of `processes`, for a message to the user.
+pub fn name_first_few(processes: &[Process]) -> String {
+    const NAMED: usize = 3;
+    let names = Vec::from_iter(processes.iter().take(NAMED).map(Process::to_string)).join(", ");
+    match processes.len().saturating_sub(NAMED) {
+        0 => names,
+        others => format!("{names} and {others} more"),
+    }
+}
+
 impl ProcessId {
-    /// Its state now, or `None` once it has been reaped.
+    /// Returns the process's present state, or `None` once the process has been reaped.
     pub fn state(self) -> Option<State> {
         self.open().map(|(process, _)| process.state)
     }
@@ -100,11 +127,12 @@ impl ProcessId {
         self.state().is_some_and(|state| state != State::Zombie)
     }
 
-    /// Signals this process, and never another that has been given its pid.
+    /// Signals the process that this id names, and never a later process with the same pid.
     pub fn signal(self, signal: Signal) -> Result<(), Errno> {
         let (_, directory) = self.open().ok_or(Errno::ESRCH)?;
         match signal_by_directory(&directory, signal) {
-            // Linux before 5.1 lacks the call, and some sandboxes forbid it.
+            // Linux before 5.1 lacks `pidfd_send_signal`, and some sandboxes forbid it. A plain
+            // `kill` will do, provided that `/proc` shows the pids of this process's namespace.
             Err(Errno::ENOSYS | Errno::EPERM) if own_pid() == Some(Pid::this()) => {
                 nix::sys::signal::kill(self.pid, signal)
             }
@@ -129,55 +157,60 @@ fn signal_by_directory(_: &File, _: Signal) -> Result<(), Errno> {
     Err(Errno::ENOSYS)
 }
 
-/// Calls `visit` for each descendant as soon as it is found, and for a parent before its children.
-/// It leaves out the processes in `spared` and their descendants.
+/// Calls `visit` for each descendant of this process as soon as that descendant is found, and for a
+/// parent before its children. The processes in `spared` and their descendants are left out.
 ///
-/// A process that is orphaned meanwhile may be missed, so callers walk more than once.
+/// A process that is orphaned during the walk may be missed, so callers walk more than once.
 pub fn walk_descendants(spared: &HashSet<ProcessId>, mut visit: impl FnMut(Process)) {
-    let Some(own_pid) = own_pid().filter(|_| children::any_exist()) else { return };
-    let mut family = Family::new(own_pid, spared);
+    let Some(own_pid) = own_pid() else { return };
+    if !children::any_exist() {
+        return;
+    }
+    let mut finder = DescendantFinder::new(own_pid, spared);
     let mut listed = HashSet::new();
-    // Reading every process takes so long that one which keeps forking and exiting is gone by its
-    // turn. Later listings are quick, since only what is new in them is read, the newest first.
+    // Reading every process takes so long that a descendant which keeps forking and exiting is gone
+    // before its turn. Later listings catch such a descendant, because they read only the pids that
+    // are new, and the newest first.
     for _ in 0..MOST_LISTINGS {
         let Ok(entries) = fs::read_dir("/proc") else { return };
         let pids = Vec::from_iter(entries.filter_map(|entry| Some(entry.ok()?.file_name())));
         let pids = pids.iter().rev().filter_map(|name| parse_pid(name.to_str()?));
-        let size_before = family.start_times.len();
+        let size_before = finder.start_times.len();
         for (process, _) in pids.filter(|&pid| listed.insert(pid)).filter_map(Process::open) {
-            family.place(process, &mut visit);
+            finder.add(process, &mut visit);
         }
-        if family.start_times.len() == size_before {
+        if finder.start_times.len() == size_before {
             return;
         }
     }
 }
 
-/// Picks out the descendants of one process from processes that come in any order.
-struct Family<'a> {
-    /// The ancestor and the descendants that have been found.
+/// Picks out the descendants of one ancestor from processes that are added in any order.
+struct DescendantFinder<'a> {
+    /// The start times of the ancestor and of the descendants that have been found so far.
     start_times: HashMap<Pid, u64>,
-    /// The other processes, by parent.
-    unplaced: HashMap<Pid, Vec<Process>>,
+    /// The other processes, by the pid of their parent, which may yet turn out to be a descendant.
+    unrelated: HashMap<Pid, Vec<Process>>,
     spared: &'a HashSet<ProcessId>,
 }
 
-impl<'a> Family<'a> {
+impl<'a> DescendantFinder<'a> {
     fn new(ancestor: Pid, spared: &'a HashSet<ProcessId>) -> Self {
-        Self { start_times: HashMap::from([(ancestor, 0)]), unplaced: HashMap::new(), spared }
+        Self { start_times: HashMap::from([(ancestor, 0)]), unrelated: HashMap::new(), spared }
     }
 
-    /// Calls `visit` for each process that is now known to be a descendant.
-    fn place(&mut self, process: Process, visit: &mut impl FnMut(Process)) {
+    /// Adds `process`, and calls `visit` for each process that this reveals to be a descendant.
+    fn add(&mut self, process: Process, visit: &mut impl FnMut(Process)) {
         let mut candidates = vec![process];
         while let Some(process) = candidates.pop() {
-            // A process that is older than its supposed parent had another of the same pid.
+            // If a process is older than its supposed parent, the real parent was an earlier
+            // process with the same pid.
             let parent_started = self.start_times.get(&process.parent);
             if parent_started.is_none_or(|&started| started > process.id.started) {
-                self.unplaced.entry(process.parent).or_default().push(process);
+                self.unrelated.entry(process.parent).or_default().push(process);
             } else if !self.spared.contains(&process.id) {
                 self.start_times.insert(process.id.pid, process.id.started);
-                candidates.extend(self.unplaced.remove(&process.id.pid).unwrap_or_default());
+                candidates.extend(self.unrelated.remove(&process.id.pid).unwrap_or_default());
                 visit(process);
             }
         }
@@ -232,10 +265,10 @@ mod tests {
         let child_of_an_earlier_30 = process(6, 30, 2);
         let child_of_logger = process(21, 20, 9);
         let child = process(30, 10, 8);
-        let mut family = Family::new(Pid::from_raw(10), &spared);
+        let mut finder = DescendantFinder::new(Pid::from_raw(10), &spared);
         let mut visited = Vec::new();
         for process in [grandchild, child_of_an_earlier_30, logger, child_of_logger, child] {
-            family.place(process, &mut |found| visited.push(found.id.pid.as_raw()));
+            finder.add(process, &mut |found| visited.push(found.id.pid.as_raw()));
         }
         assert_eq!(visited, [30, 5]);
     }

@@ -1,4 +1,4 @@
-//! Receiving signals, and acting as if they had not been caught.
+//! Catching signals, and making a caught signal have its default effect after all.
 
 use std::{io, task::Poll};
 
@@ -12,19 +12,19 @@ use nix::{
 };
 use tokio::signal::unix::{self, SignalKind};
 
-/// Signals that are caught from now on.
+/// A set of signals that this process catches, from the set's creation on.
 pub struct Signals(Vec<(Signal, unix::Signal)>);
 
 impl Signals {
-    /// TERM and INT.
+    /// Catches the signals that ask a server or a client command to stop, which are TERM and INT.
     pub fn to_stop() -> io::Result<Self> {
         Self::new(&[SIGTERM, SIGINT])
     }
 
-    /// Those that a wrapper passes on to its command.
+    /// Catches the signals that a wrapper passes on to its command.
     pub fn to_forward() -> io::Result<Self> {
         let mut signals = vec![SIGTERM, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH];
-        // Catching it would undo `nohup`, for the command too.
+        // Catching HUP would undo `nohup`, both for the wrapper and for its command.
         if !hangup_is_ignored()? {
             signals.push(SIGHUP);
         }
@@ -36,19 +36,22 @@ impl Signals {
         signals.iter().map(catch).collect::<io::Result<_>>().map(Self)
     }
 
-    /// Waits for the next one. Dropping the future loses none.
+    /// Waits for the next signal of the set. This is cancel safe.
     pub async fn next(&mut self) -> Signal {
         std::future::poll_fn(|cx| {
-            let mut streams = self.0.iter_mut();
-            let come =
-                streams.find_map(|(s, stream)| stream.poll_recv(cx).is_ready().then_some(*s));
-            come.map_or(Poll::Pending, Poll::Ready)
+            for (signal, stream) in &mut self.0 {
+                if stream.poll_recv(cx).is_ready() {
+                    return Poll::Ready(*signal);
+                }
+            }
+            Poll::Pending
         })
         .await
     }
 
-    /// Runs `work`, unless a signal comes first that would have ended this process.
-    pub async fn unless<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Signal> {
+    /// Runs `work` to its end, or drops it and returns the signal that came first. WINCH interrupts
+    /// nothing, because WINCH would not have ended the process either.
+    pub async fn interruptible<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Signal> {
         let mut work = std::pin::pin!(work);
         loop {
             tokio::select! {
@@ -62,17 +65,17 @@ impl Signals {
     }
 }
 
-/// Whether this process runs under `nohup`, as the commands that it starts then do.
+/// Whether this process ignores HUP, as under `nohup`. The commands that it starts then do too.
 pub(super) fn hangup_is_ignored() -> io::Result<bool> {
     with_action(SIGHUP, Action::Ignore, |before| matches!(before, SigHandler::SigIgn))
 }
 
-/// Whether this is how people ask a process to end.
+/// Whether `signal` is one that people send to ask a process to end.
 pub fn ends_a_process(signal: Signal) -> bool {
     matches!(signal, SIGTERM | SIGINT | SIGQUIT | SIGHUP)
 }
 
-/// Reads `TERM`, `sigterm` or `15`.
+/// Parses a signal's name or number, such as `TERM`, `sigterm` or `15`.
 pub fn parse_signal(text: &str) -> Result<Signal, String> {
     let name = text.to_ascii_uppercase();
     let signal = match text.parse::<i32>() {
@@ -82,22 +85,29 @@ pub fn parse_signal(text: &str) -> Result<Signal, String> {
     signal.map_err(|_| "a signal looks like TERM, INT or 15".to_owned())
 }
 
-/// Ends this process by `signal`. A shell breaks out of a loop only for a child that ends so.
+/// The exit code that a shell reports for a process that the signal of this number has ended.
+pub fn exit_code_after(signal: i32) -> u8 {
+    const SIGNALLED: i32 = 128;
+    (SIGNALLED + signal) as u8
+}
+
+/// Ends this process by `signal`, and not with an exit code. After Ctrl-C, a shell breaks out of a
+/// loop only if its child has died of the signal.
 pub fn die_by(signal: Signal) -> ! {
-    // QUIT would dump core.
+    // Dying of QUIT would dump core.
     if signal != SIGQUIT {
         let _ = with_action(signal, Action::Default, |_| raise(signal));
     }
-    std::process::exit(128 + signal as i32)
+    std::process::exit(exit_code_after(signal as i32).into())
 }
 
-/// Signals the other processes of this one's group, such as the script that started it.
+/// Signals the other processes in this process's group, such as the script that ran `rimlock`.
 pub(super) fn signal_siblings(signal: Signal) {
     let _ = with_action(signal, Action::Ignore, |_| killpg(getpgrp(), signal));
 }
 
-/// Stops this process as Ctrl-Z would, and returns when it is continued. Where no shell could
-/// continue it, the kernel does not stop it.
+/// Stops this process as Ctrl-Z would, and returns when the process is continued. If no shell could
+/// continue the process, the kernel does not stop it, and this returns at once.
 pub(super) fn suspend() {
     let _ = with_action(SIGTSTP, Action::Default, |_| raise(SIGTSTP));
 }
@@ -107,7 +117,8 @@ enum Action {
     Ignore,
 }
 
-/// Runs `work` with `signal` treated so. It is given the handler that is then put back.
+/// Runs `work` while `signal` has `action`, and then restores the previous action. `work` is given
+/// the previous handler.
 #[allow(unsafe_code)]
 fn with_action<T>(
     signal: Signal,
@@ -122,7 +133,7 @@ fn with_action<T>(
     let before =
         unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) }?;
     let output = work(before.handler());
-    // SAFETY: it is the action that was in place, exactly as the kernel reported it.
+    // SAFETY: `before` is the action that was in place, exactly as the kernel reported it.
     unsafe { sigaction(signal, &before) }?;
     Ok(output)
 }

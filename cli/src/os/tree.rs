@@ -1,12 +1,12 @@
-//! Freezing, thawing and killing a command with all its descendants.
+//! Freezing, thawing and killing a command's *tree*: the command and all its descendants.
 //!
-//! On Linux this process is a subreaper, so a descendant stays one however it detaches. The
-//! command's process group is signalled too: it is all that macOS offers, and on Linux it reaches
-//! processes that a `/proc` mounted with `hidepid` does not show.
+//! On Linux this process is a subreaper, so a descendant stays a descendant however it detaches.
+//! The command's process group is signalled too. The group is all that macOS offers, and on Linux a
+//! signal to the group reaches processes that a `/proc` mounted with `hidepid` does not show.
 //!
-//! A process can fork between being listed and being signalled, so a walk is repeated until it
-//! finds nothing new. The caller must reap no child meanwhile. A process that forks and exits
-//! during one walk is then a new zombie in the next, which forces another.
+//! A process can fork between being listed and being signalled, so a walk of the tree is repeated
+//! until it finds nothing new. The caller must reap no child meanwhile. A process that forks and
+//! exits during one walk then shows as a new zombie in the next walk, which forces another walk.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -28,27 +28,34 @@ use super::{
     procfs::{Process, ProcessId, State, walk_descendants},
 };
 
-/// A process that cannot be signalled could otherwise keep the walks going by forking for ever.
+/// The most walks in one freeze or kill. Without a limit, a process that cannot be signalled could
+/// keep the walks going for ever by forking.
 const MOST_WALKS: usize = 100;
 /// How long one freeze may spend, in all, on letting parents stop before their children.
-const PARENT_PATIENCE: Duration = Duration::from_millis(20);
+const PARENT_TIMEOUT: Duration = Duration::from_millis(20);
+/// The time between two checks of whether a parent has stopped.
+const PARENT_POLL_INTERVAL: Duration = Duration::from_micros(100);
 
-/// The descendants that this process gains from the tree's creation on.
+/// The descendants that this process gains after the tree's creation. They are the tree's members.
 pub struct Tree {
-    /// The command's process group, until it is empty and its number may be given out again.
+    /// The command's process group. The group is forgotten once it is empty, because the kernel may
+    /// then give its number to an unrelated group.
     group: Option<Pid>,
-    /// The descendants that were there before, such as a logger of the script that ran `exec`.
+    /// The descendants that this process had before the tree was created, such as a logger that a
+    /// script started before it ran `exec rimlock`. They are never signalled.
     spared: HashSet<ProcessId>,
+    /// The record of the present freeze, while the tree is frozen.
     freeze: Option<Freeze>,
 }
 
 /// What a thaw has to undo.
 #[derive(Default)]
 struct Freeze {
+    /// Every process that is in `stopped` or in `already_stopped`.
     seen: HashSet<ProcessId>,
     /// The processes that the freeze stopped, parents first.
     stopped: Vec<ProcessId>,
-    /// The processes that somebody else had stopped. A thaw leaves them so.
+    /// The processes that somebody else had stopped before the freeze. A thaw leaves them stopped.
     already_stopped: HashSet<ProcessId>,
 }
 
@@ -63,7 +70,7 @@ impl Tree {
         Ok(Self { group: None, spared, freeze: None })
     }
 
-    /// Counts the descendants that were there before as members too.
+    /// Makes members of the descendants that this process had before the tree was created.
     pub fn spare_none(&mut self) {
         self.spared.clear();
     }
@@ -72,9 +79,15 @@ impl Tree {
         self.group = Some(group);
     }
 
+    /// Forgets the command's group if it has no member that this process may signal. This must
+    /// follow any reaping, before the group's number can be reused.
+    pub fn forget_group_if_empty(&mut self) {
+        self.group.take_if(|group| killpg(*group, None).is_err());
+    }
+
     /// Whether the command's group has a member that this process may signal.
     pub fn has_group(&mut self) -> bool {
-        self.group.take_if(|group| killpg(*group, None).is_err());
+        self.forget_group_if_empty();
         self.group.is_some()
     }
 
@@ -94,9 +107,10 @@ impl Tree {
         members
     }
 
-    /// The members of the command's group that are not under `nohup`, if any member is. A process is
-    /// under `nohup` if it or one of its ancestors in the group ignores HUP.
-    pub fn group_beside_nohup(&self) -> Option<Vec<Process>> {
+    /// Returns the members of the command's group that are not under `nohup`, or `None` if no
+    /// member is under `nohup`. A process is under `nohup` if it or one of its ancestors in the
+    /// group ignores HUP.
+    pub fn group_without_nohup(&self) -> Option<Vec<Process>> {
         let mut under_nohup = HashSet::new();
         let mut others = Vec::new();
         for member in self.members().into_iter().filter(|member| Some(member.group) == self.group) {
@@ -106,9 +120,10 @@ impl Tree {
                 others.push(member);
             }
         }
-        (!under_nohup.is_empty()).then_some(others)
+        if under_nohup.is_empty() { None } else { Some(others) }
     }
 
+    /// Signals the command's group, and forgets the group if the signal reaches nobody.
     pub fn signal_group(&mut self, signal: Signal) {
         self.group.take_if(|group| killpg(*group, signal).is_err());
     }
@@ -127,13 +142,13 @@ impl Tree {
         self.signal_group(signal);
     }
 
-    /// Stops every member, and returns those that may not be signalled. Calling it again stops any
-    /// that has been continued since.
+    /// Stops every member, and returns the members that this process may not signal. A further call
+    /// stops any member that somebody has continued meanwhile.
     pub fn freeze(&mut self) -> Vec<Process> {
         let is_first = self.freeze.is_none();
         let freeze = self.freeze.get_or_insert_default();
-        let mut parents = Parents::new();
-        let mut unreachable = HashMap::new();
+        let mut parents = StoppingParents::new();
+        let mut not_permitted = HashMap::new();
         walk_until_settled(&self.spared, |process| {
             let id = process.id;
             let is_new = freeze.seen.insert(id);
@@ -145,48 +160,54 @@ impl Tree {
             if matches!(process.state, State::Stopped | State::Zombie) {
                 return is_new;
             }
+            // Somebody has continued a process that was stopped before the freeze, so the thaw must
+            // continue that process too.
             if freeze.already_stopped.remove(&id) {
                 freeze.stopped.push(id);
             }
-            parents.let_stop(process.parent);
+            parents.await_stop(process.parent);
             if id.signal(SIGSTOP) == Err(Errno::EPERM) {
                 freeze.seen.remove(&id);
                 freeze.stopped.retain(|&stopped| stopped != id);
-                unreachable.insert(id, process);
+                not_permitted.insert(id, process);
                 return false;
             }
             parents.signalled.insert(id.pid, id);
             is_new
         });
         self.signal_group(SIGSTOP);
-        unreachable.into_values().collect()
+        not_permitted.into_values().collect()
     }
 
-    /// Continues what [`Tree::freeze`] stopped. Children go first, so no parent finds one stopped.
+    /// Continues the processes that [`Tree::freeze`] stopped. Children are continued first, so that
+    /// no parent finds a child stopped.
     pub fn thaw(&mut self) {
         let Some(freeze) = self.freeze.take() else { return };
         for id in freeze.stopped.iter().rev() {
             let _ = id.signal(SIGCONT);
         }
+        // A signal to the group would also continue the processes that must stay stopped.
         if freeze.already_stopped.is_empty() {
             self.signal_group(SIGCONT);
         }
     }
 
-    /// Kills every member. It returns them all, since some may take time to end and others may not
-    /// be signalled.
+    /// Kills every member, and returns them all. The caller must wait for them, because some take
+    /// time to end, and others cannot be signalled by this process.
     pub fn kill(&mut self) -> Vec<Process> {
         self.kill_group();
         let mut members = HashMap::new();
         walk_until_settled(&self.spared, |process| {
             let id = process.id;
-            members.insert(id, process).is_none() && id.signal(SIGKILL) != Err(Errno::EPERM)
+            let is_new = members.insert(id, process).is_none();
+            is_new && id.signal(SIGKILL) != Err(Errno::EPERM)
         });
         members.into_values().collect()
     }
 }
 
-/// Walks the descendants until `visit` has returned false for every one in a walk.
+/// Walks the descendants again and again, until a walk finds nothing new. `visit` returns whether a
+/// process is new, and so may have forked a child that the walk has missed.
 fn walk_until_settled(spared: &HashSet<ProcessId>, mut visit: impl FnMut(Process) -> bool) {
     for _ in 0..MOST_WALKS {
         let mut found_new = false;
@@ -197,24 +218,26 @@ fn walk_until_settled(spared: &HashSet<ProcessId>, mut visit: impl FnMut(Process
     }
 }
 
-/// Lets a parent stop before its child does. A shell, `su` or `sudo` that sees its child stop takes
-/// that for Ctrl-Z, and would act on it after the thaw.
-struct Parents {
+/// Makes a freeze wait for a parent to stop before the parent's child is stopped. A shell, `su` or
+/// `sudo` that sees its child stop takes that for Ctrl-Z, and would act on it after the thaw.
+struct StoppingParents {
+    /// The processes that have been sent STOP, and have not been waited for.
     signalled: HashMap<Pid, ProcessId>,
-    patience_left: Duration,
+    /// What is left of [`PARENT_TIMEOUT`].
+    time_left: Duration,
 }
 
-impl Parents {
+impl StoppingParents {
     fn new() -> Self {
-        Self { signalled: HashMap::new(), patience_left: PARENT_PATIENCE }
+        Self { signalled: HashMap::new(), time_left: PARENT_TIMEOUT }
     }
 
-    fn let_stop(&mut self, parent: Pid) {
+    fn await_stop(&mut self, parent: Pid) {
         let Some(parent) = self.signalled.remove(&parent) else { return };
         let began = Instant::now();
-        while began.elapsed() < self.patience_left && parent.state() == Some(State::Runnable) {
-            std::thread::sleep(Duration::from_micros(100));
+        while began.elapsed() < self.time_left && parent.state() == Some(State::Runnable) {
+            std::thread::sleep(PARENT_POLL_INTERVAL);
         }
-        self.patience_left = self.patience_left.saturating_sub(began.elapsed());
+        self.time_left = self.time_left.saturating_sub(began.elapsed());
     }
 }

@@ -1,4 +1,5 @@
-//! Messages over a socket, as lines of JSON. Neither end ever blocks on the other.
+//! Messages between the wrapper and the guard, sent over a socket as lines of JSON. Either process
+//! may be paused, so neither end ever blocks on the other.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -10,14 +11,20 @@ use std::{
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::io::{Interest, unix::AsyncFd};
 
-/// The other end has gone, and all that it sent has been received.
+/// The most that one read takes from the socket.
+const READ_BYTES: usize = 4096;
+
+/// The error when the other end has gone, and all of its messages have been received.
 pub struct Closed;
 
+/// One end of the socket, which sends messages of type `Out` and receives those of type `In`.
 pub struct Channel<Out, In> {
     socket: AsyncFd<UnixStream>,
+    /// Bytes that the socket has had no room for.
     unsent: Vec<u8>,
+    /// Bytes that have been read from the socket, and not yet returned as a message.
     unread: Vec<u8>,
-    /// How much of `unread` is known to hold no end of a line.
+    /// How many bytes at the start of `unread` are known to hold no newline.
     searched: usize,
     messages: PhantomData<fn(Out) -> In>,
 }
@@ -37,26 +44,30 @@ impl<Out: Serialize, In: DeserializeOwned> Channel<Out, In> {
         })
     }
 
-    /// Sends a message that occurs only a few times in a command's life, now or later.
+    /// Sends a message, or queues it until the socket has room. Nothing bounds that queue, so this
+    /// is only for messages that occur a few times for each command.
     pub fn send(&mut self, message: &Out) {
         serde_json::to_writer(&mut self.unsent, message).expect("every message has a JSON form");
         self.unsent.push(b'\n');
         self.flush();
     }
 
-    /// Sends a message that can recur, unless the other end has let the socket fill up.
-    pub fn offer(&mut self, message: &Out) {
+    /// Sends a message that can recur without limit. The message is dropped if the other end has
+    /// let the socket fill up.
+    pub fn send_unless_full(&mut self, message: &Out) {
         if self.is_flushed() {
             self.send(message);
         }
     }
 
+    /// Writes what the socket has room for, and returns whether the queue is then empty.
     pub fn is_flushed(&mut self) -> bool {
         self.flush();
         self.unsent.is_empty()
     }
 
-    /// The next message, if it has arrived. This asks the kernel, so it misses none that was sent.
+    /// Returns the next message, if one has arrived. This always asks the kernel, and not tokio's
+    /// record of readiness, so it sees every message that was sent before the call.
     pub fn try_receive(&mut self) -> Result<Option<In>, Closed> {
         self.flush();
         loop {
@@ -66,7 +77,7 @@ impl<Out: Serialize, In: DeserializeOwned> Channel<Out, In> {
                 return serde_json::from_slice(&line).map(Some).map_err(|_| Closed);
             }
             self.searched = self.unread.len();
-            let mut bytes = [0; 4096];
+            let mut bytes = [0; READ_BYTES];
             match self.socket.get_ref().read(&mut bytes) {
                 Ok(count @ 1..) => self.unread.extend(&bytes[..count]),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
@@ -75,7 +86,7 @@ impl<Out: Serialize, In: DeserializeOwned> Channel<Out, In> {
         }
     }
 
-    /// Waits for the next message. Dropping the future loses none.
+    /// Waits for the next message. This is cancel safe.
     pub async fn receive(&mut self) -> Result<In, Closed> {
         loop {
             match self.try_receive()? {
@@ -85,18 +96,20 @@ impl<Out: Serialize, In: DeserializeOwned> Channel<Out, In> {
         }
     }
 
-    /// Waits until there may be something to do. Call it once `try_receive` has found nothing.
+    /// Waits until the socket may have a message, or room for the queue. This clears the socket's
+    /// readiness, so [`Self::try_receive`] must have found nothing before the call.
     pub async fn ready(&self) {
-        let interest = match self.unsent.is_empty() {
-            true => Interest::READABLE,
-            false => Interest::READABLE | Interest::WRITABLE,
+        let interest = if self.unsent.is_empty() {
+            Interest::READABLE
+        } else {
+            Interest::READABLE | Interest::WRITABLE
         };
         if let Ok(mut readiness) = self.socket.ready(interest).await {
             readiness.clear_ready();
         }
     }
 
-    /// Looks closed to the other end from now on, and can still receive.
+    /// Makes the other end see a closed socket. This end can still receive.
     pub fn hang_up(&self) {
         let _ = self.socket.get_ref().shutdown(Shutdown::Write);
     }
@@ -106,6 +119,7 @@ impl<Out: Serialize, In: DeserializeOwned> Channel<Out, In> {
             match self.socket.get_ref().write(&self.unsent) {
                 Ok(count) => drop(self.unsent.drain(..count)),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                // The other end has gone, which the next read reports.
                 Err(_) => self.unsent.clear(),
             }
         }

@@ -1,24 +1,27 @@
-//! When the processes that a command leaves behind get TERM and KILL. It does no I/O.
+//! The schedule on which *leftovers*, the processes that a command leaves behind, get TERM and then
+//! KILL. This module does no I/O.
 
 use std::time::Duration;
 
 use rimlock_proto::time::Time;
 
 /// How long leftovers have between TERM and KILL.
-const TERM_PATIENCE: Duration = Duration::from_secs(2);
+const TERM_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Which of a command's descendants must end with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
-    /// Those that are still in its process group, and not under `nohup`. The others are daemons,
-    /// and live on.
+    /// The descendants that are still in the command's process group, and not under `nohup`. The
+    /// others are daemons, and live on.
     Group,
+    /// Every descendant.
     Tree,
 }
 
 impl Scope {
-    /// How long leftovers have before TERM. A daemon needs time to leave the group.
-    fn patience(self) -> Duration {
+    /// How long leftovers have before TERM. The time is longer where daemons survive, because a
+    /// daemon needs time to leave the group.
+    fn time_before_term(self) -> Duration {
         match self {
             Self::Group => Duration::from_secs(1),
             Self::Tree => Duration::from_millis(200),
@@ -41,10 +44,10 @@ pub struct Leftovers {
 
 impl Leftovers {
     pub fn new(scope: Scope, now: Time) -> Self {
-        Self { scope, next_step_at: now + scope.patience(), had_term: false }
+        Self { scope, next_step_at: now + scope.time_before_term(), had_term: false }
     }
 
-    /// What to do about the processes that are still there.
+    /// Returns what to do at `now` about the leftovers that have not ended.
     pub fn step(&mut self, now: Time) -> Step {
         if now < self.next_step_at {
             return Step::Wait;
@@ -53,7 +56,7 @@ impl Leftovers {
             return Step::Kill;
         }
         self.had_term = true;
-        self.next_step_at = now + TERM_PATIENCE;
+        self.next_step_at = now + TERM_TIMEOUT;
         Step::Term
     }
 }

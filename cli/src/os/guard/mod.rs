@@ -1,49 +1,60 @@
-//! The guard: a second process, which is the command's parent and keeps its deadline.
+//! The guard: a second process, which is the command's parent and enforces the command's deadline.
+//!
+//! The *wrapper* is the `rimlock lock`, `elect` or `announce` process that the user started. A
+//! wrapper can be paused or killed, and its command must still stop before the lock passes on. So
+//! the wrapper only holds the lock and moves the deadline with each renewal, and the guard does
+//! all the signalling. The command and all its descendants are called the *tree*.
 //!
 //! ```text
-//! wrapper ── deputy ── guard ─┬─ command ── its children
-//!                             └─ orphans of the command, such as daemons
+//! wrapper ── standby ── guard ─┬─ command ── the command's children
+//!                              └─ orphans of the command, such as daemons
 //! ```
 //!
-//! The wrapper holds the lock, and moves the deadline with each renewal. Only the guard signals the
-//! command's tree and runs `--on-lost`, so both happen in one way whatever the cause:
+//! No single fault leaves the tree running past the deadline:
 //!
 //! | Fault | What follows |
 //! |---|---|
-//! | The wrapper is cut off or paused | The deadline passes |
+//! | The wrapper is cut off or paused | The guard freezes or kills the tree at the deadline |
 //! | The wrapper is killed | The socket closes, and the guard kills the tree |
-//! | The guard is paused | The wrapper continues it, and on Linux so does a timer |
-//! | The guard is killed | The tree becomes the deputy's, which does the guard's last duties |
-//! | The deputy is killed too, or there is none, as on macOS | The wrapper does them |
-//! | All three are killed | Linux kills the command and its group |
+//! | The guard is paused | The wrapper continues the guard, and on Linux so does a timer |
+//! | The guard is killed | The standby inherits the tree, kills it and runs `--on-lost` |
+//! | The standby is killed too, or there is none, as on macOS | The wrapper does the same |
+//! | All three are killed | Linux kills the command and its process group |
+//!
+//! [`connection`] runs in the wrapper, and exchanges the messages of [`protocol`] with the guard.
+//! The guard starts in [`process`], keeps its [`state`], and goes through two phases:
+//! [`deadline`] while the tree may run, and then [`cleanup`].
 
 mod channel;
+mod cleanup;
+mod connection;
 #[cfg(target_os = "linux")]
 mod continue_timer;
-mod deputy;
+mod deadline;
 mod leftovers;
-mod link;
 mod process;
 mod protocol;
 mod spawn;
+mod standby;
+mod state;
 
 use std::time::Duration;
 
-pub(super) use link::GuardLink;
-pub use process::stand_guard;
-pub use protocol::{AtDeadline, Terms};
-pub(super) use protocol::{Order, Report, Start};
+pub(super) use connection::GuardConnection;
+pub use process::run_guard;
+pub use protocol::{AtDeadline, Daemons, GuardOptions};
+pub(super) use protocol::{CommandSpec, Report, Request, Start};
 
-/// The argument that makes this program a guard. The number of its socket follows, and for a
-/// deputy its duty.
+/// The first argument that makes this program run as a guard. The second is the number of the
+/// guard's socket. A standby that takes over gets a third, which says what work remains.
 pub const GUARD_COMMAND: &str = "--guard-a-command";
 
 const GUARD_DIED: &str = "the guard process has died, so the command has been killed";
 
-/// How long `--on-lost` waits for killed processes to be gone. A command that has the hook is
-/// killed this long before its deadline, so that the hook starts by the deadline.
+/// How long the start of `--on-lost` waits for killed processes to be gone. A command that has
+/// this hook is killed this long before its deadline, so that the hook starts by the deadline.
 const HOOK_DELAY: Duration = Duration::from_millis(100);
-/// How long killed processes are waited for when the lock no longer depends on it.
-const KILL_PATIENCE: Duration = Duration::from_secs(2);
-/// How often processes are looked at while their end is awaited.
-const POLL: Duration = Duration::from_millis(10);
+/// How long a killed process is given to end before it counts as one that cannot be killed.
+const KILL_TIMEOUT: Duration = Duration::from_secs(2);
+/// The time between two checks of whether some processes have ended.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);

@@ -1,61 +1,27 @@
-//! `init` and `status`.
+//! `status`, and the report on a cell's servers and partitions that `init` and `member` print too.
 
-use std::{path::PathBuf, time::Duration};
+use std::time::Duration;
 
 use clap::Args;
-use rimlock_client::admin::{self, CellStatus, InitOptions, PartitionStatus, ReplicaStatus};
+use rimlock_client::admin::{self, CellStatus, PartitionStatus, ReplicaStatus};
 use rimlock_proto::{Endpoint, Level};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::{
-    common::Common,
-    exit::{CONDITION, Failure, Result, UNAVAILABLE, UNKNOWN},
-    output::{print, print_line, row, say, table},
+    common::{Common, EXPLAIN_WAIT_AFTER},
+    exit::{CONDITION, Failure, Result, UNAVAILABLE},
+    log::say,
+    output::{print, print_line, row, table},
 };
 
-const POLL: Duration = Duration::from_millis(200);
-/// The proxies are known only to masters, and `status` must not hang on those.
-const PROXIES_PATIENCE: Duration = Duration::from_secs(1);
-
-#[derive(Args, Debug)]
-pub struct Init {
-    /// How many partitions the cell has
-    #[arg(long, value_name = "N", value_parser = super::partitions(), default_value_t = 4)]
-    partitions: u32,
-    /// How many servers hold each [default: 5 with five servers or more, else 3, else all]
-    #[arg(long, value_name = "N")]
-    replicas: Option<usize>,
-    /// The cell's name [default: rimlock]
-    #[arg(long)]
-    name: Option<String>,
-    /// Start with the files and directories of this backup, and by default with its name. With -,
-    /// it is read from standard input
-    #[arg(long, value_name = "FILE")]
-    from_backup: Option<PathBuf>,
-    #[command(flatten)]
-    common: Common,
-}
-
-impl Init {
-    pub async fn run(self) -> Result {
-        let mut options = InitOptions::default();
-        (options.partitions, options.replicas) = (self.partitions, self.replicas);
-        options.name = self.name;
-        let patience = self.common.timeout.unwrap_or(Duration::MAX);
-        let form = async {
-            match &self.from_backup {
-                Some(file) => super::backup::restore(file, &self.common, options).await,
-                None => Ok(admin::init(&self.common.builder()?, options).await?),
-            }
-        };
-        let Ok(status) = timeout(patience, form).await else {
-            let why = format!("the cell was not ready within {patience:?}: run `init` again");
-            return Err(Failure::new(UNKNOWN, why));
-        };
-        show(&status?, &[], self.common.json).await
-    }
-}
+/// The time between two questions to the cell under `--wait-healthy`.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// How long `status` waits for the list of proxies. Only masters have that list, and `status` must
+/// work when they do not answer.
+const PROXIES_TIMEOUT: Duration = Duration::from_secs(1);
+/// Stands in for a missing `--timeout`. `Duration::MAX` would overflow an `Instant`.
+const NO_TIMEOUT: Duration = Duration::from_secs(u32::MAX as u64);
 
 #[derive(Args, Debug)]
 pub struct Status {
@@ -71,47 +37,55 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self) -> Result {
-        let status = self.survey().await?;
+        let status = self.fetch().await?;
+        let proxies = if status.is_available() { self.fetch_proxies().await } else { None };
+        let printed = print_status(&status, &proxies.unwrap_or_default(), &self.common).await;
+        // The cell's state decides the exit code, even if the reader of the report has gone.
+        self.check(&status).and(printed)
+    }
+
+    async fn fetch_proxies(&self) -> Option<Vec<String>> {
         let proxies = async {
             let client = self.common.builder().ok()?.connect().await.ok()?;
             admin::proxies(&client).await.ok()
         };
-        let proxies = match status.is_available() {
-            true => timeout(PROXIES_PATIENCE, proxies).await.ok().flatten(),
-            false => None,
-        };
-        let shown = show(&status, &proxies.unwrap_or_default(), self.common.json).await;
-        self.judge(&status).and(shown)
+        timeout(PROXIES_TIMEOUT, proxies).await.ok().flatten()
     }
 
-    /// The status now, or with `--wait-healthy` the first healthy one or the last in time.
-    async fn survey(&self) -> Result<CellStatus> {
-        let (started, endpoints) = (Instant::now(), &self.common.endpoints);
-        let deadline =
-            started + self.common.timeout.unwrap_or(Duration::from_secs(u32::MAX.into()));
+    /// Returns the cell's present status. With `--wait-healthy` it returns the first healthy
+    /// status, or the last one that came before `--timeout`.
+    async fn fetch(&self) -> Result<CellStatus> {
+        let started = Instant::now();
+        let endpoints = &self.common.endpoints;
+        let deadline = started + self.common.timeout.unwrap_or(NO_TIMEOUT);
         let mut last =
             Err(Failure::new(UNAVAILABLE, format!("no answer from {endpoints} in time")));
         let mut explained = false;
         while let Ok(status) = timeout_at(deadline, admin::status(&self.common.builder()?)).await {
-            let why = match &status {
+            let reason_to_wait = match &status {
                 Ok(status) if status.is_healthy() => None,
-                Ok(status) => Some(ailment(status)),
+                Ok(status) => Some(worst_problem(status)),
                 Err(rimlock_client::Error::Unavailable(why)) => Some(why.clone()),
                 Err(_) => None,
             };
             last = status.map_err(Failure::from);
-            let Some(why) = why.filter(|_| self.wait_healthy) else { break };
-            if started.elapsed().as_secs() >= 2 && !std::mem::replace(&mut explained, true) {
+            if !self.wait_healthy {
+                break;
+            }
+            let Some(why) = reason_to_wait else { break };
+            if !explained && started.elapsed() >= EXPLAIN_WAIT_AFTER {
+                explained = true;
                 say(format_args!("waiting: {why}"));
             }
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
         last
     }
 
-    fn judge(&self, status: &CellStatus) -> Result {
+    /// Fails unless the cell is available, and also meets `--wait-healthy` and `--can-stop`.
+    fn check(&self, status: &CellStatus) -> Result {
         if !status.is_available() || self.wait_healthy && !status.is_healthy() {
-            return Err(Failure::new(UNAVAILABLE, ailment(status)));
+            return Err(Failure::new(UNAVAILABLE, worst_problem(status)));
         }
         match &self.can_stop {
             Some(address) if status.server(address).is_none() => {
@@ -126,8 +100,8 @@ impl Status {
     }
 }
 
-/// The worst thing that is wrong.
-pub(super) fn ailment(status: &CellStatus) -> String {
+/// Describes the worst problem of a cell that is not healthy.
+pub(super) fn worst_problem(status: &CellStatus) -> String {
     if let Some(partition) = status.partitions.iter().find(|partition| partition.master.is_none()) {
         return format!("partition {} has no master", partition.id);
     }
@@ -138,11 +112,15 @@ pub(super) fn ailment(status: &CellStatus) -> String {
     }
 }
 
-pub(super) async fn show(status: &CellStatus, proxies: &[String], json: bool) -> Result {
-    if json {
+pub(super) async fn print_status(
+    status: &CellStatus,
+    proxies: &[String],
+    common: &Common,
+) -> Result {
+    if common.json {
         return print_line(status_json(status, proxies)).await;
     }
-    let health = if status.is_healthy() { "healthy".into() } else { ailment(status) };
+    let health = if status.is_healthy() { "healthy".into() } else { worst_problem(status) };
     let servers = status.servers.iter().map(|server| {
         let up = if server.leaving { "leaving" } else { "up" };
         let state = server.problem.as_ref().map_or(up.into(), |why| format!("down: {why}"));
@@ -151,7 +129,7 @@ pub(super) async fn show(status: &CellStatus, proxies: &[String], json: bool) ->
     });
     let partitions = status.partitions.iter().map(|partition| {
         let master = partition.master.as_ref().map_or("none".into(), Endpoint::to_string);
-        let replicas: Vec<_> = partition.replicas.iter().map(describe).collect();
+        let replicas: Vec<_> = partition.replicas.iter().map(describe_replica).collect();
         row![
             partition.id,
             master,
@@ -174,13 +152,14 @@ pub(super) async fn show(status: &CellStatus, proxies: &[String], json: bool) ->
 
 fn level_line(status: &CellStatus) -> String {
     let level = status.level;
-    match Vec::from_iter(status.to_upgrade().map(|server| server.address.to_string())).join(", ") {
-        none if none.is_empty() => format!("feature level {level}"),
-        servers => format!("feature level {level}, until these are upgraded and up: {servers}"),
+    let to_upgrade = Vec::from_iter(status.to_upgrade().map(|server| server.address.to_string()));
+    if to_upgrade.is_empty() {
+        return format!("feature level {level}");
     }
+    format!("feature level {level}, until these are upgraded and up: {}", to_upgrade.join(", "))
 }
 
-fn describe(replica: &ReplicaStatus) -> String {
+fn describe_replica(replica: &ReplicaStatus) -> String {
     match (replica.up, replica.lag) {
         (false, _) => format!("{} (down)", replica.address),
         _ if replica.leaving => format!("{} (leaving)", replica.address),
@@ -202,8 +181,16 @@ fn status_json(status: &CellStatus, proxies: &[String]) -> Value {
             "problem": server.problem,
         })
     });
-    let replica =
-        |ReplicaStatus { address, up, caught_up, lag, voter, leaving, .. }: &ReplicaStatus| json!({"address": address.to_string(), "up": up, "caught_up": caught_up, "lag": lag, "voter": voter, "leaving": leaving});
+    let replica = |replica: &ReplicaStatus| {
+        json!({
+            "address": replica.address.to_string(),
+            "up": replica.up,
+            "caught_up": replica.caught_up,
+            "lag": replica.lag,
+            "voter": replica.voter,
+            "leaving": replica.leaving,
+        })
+    };
     let partition = |partition: &PartitionStatus| {
         json!({
             "id": partition.id.0,
