@@ -1,4 +1,4 @@
-//! ACL files, however they were saved.
+//! ACL files mean the same whichever editor saved them, and an ACL name must have a file.
 
 use proptest::{
     prelude::*,
@@ -6,8 +6,9 @@ use proptest::{
 };
 use rimlock_client::{Client, Connections, Error};
 
-use crate::cell::{Dev, Private, RUNTIME};
+use crate::cell::{Dev, RUNTIME, TlsCell};
 
+/// What one line does to the ACL file that it is in.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Effect {
     LetsAliceIn,
@@ -15,6 +16,7 @@ enum Effect {
     Refused,
 }
 
+/// Generates a line of an ACL file, with the effect that the line must have.
 fn line() -> impl Strategy<Value = (Vec<u8>, Effect)> {
     let text =
         |pattern: &'static str, effect| pattern.prop_map(move |line| (line.into_bytes(), effect));
@@ -30,7 +32,7 @@ fn line() -> impl Strategy<Value = (Vec<u8>, Effect)> {
 
 #[test]
 fn a_file_lets_in_exactly_those_that_it_lists_or_is_refused_with_the_line() {
-    let cell = Private::start("alice");
+    let cell = TlsCell::start("alice");
     cell.admin("put /private hush").ok();
     cell.admin("put /acl/some bob").ok();
     cell.admin("acl set /private --read some").ok();
@@ -47,11 +49,11 @@ fn a_file_lets_in_exactly_those_that_it_lists_or_is_refused_with_the_line() {
     };
     let files = ("\u{feff}?", prop::collection::vec(line(), 0..5), "\r|\n|\r\n", any::<bool>());
     let checked = TestRunner::new(config).run(&files, |(mark, lines, end, has_last_end)| {
-        let text = Vec::from_iter(lines.iter().map(|line| &line.0[..])).join(end.as_bytes());
+        let text = Vec::from_iter(lines.iter().map(|(bytes, _)| &bytes[..])).join(end.as_bytes());
         let last_end = if has_last_end { end.as_bytes() } else { b"" };
         let file = [mark.as_bytes(), &text, last_end].concat();
         let written = RUNTIME.block_on(admin.put("/acl/some", file));
-        if let Some(index) = lines.iter().position(|line| line.1 == Effect::Refused) {
+        if let Some(index) = lines.iter().position(|(_, effect)| *effect == Effect::Refused) {
             let place = format!("/acl/some, line {}:", index + 1);
             let names_it = matches!(&written, Err(Error::Invalid(why)) if why.contains(&place));
             prop_assert!(names_it, "{:?}", written);
@@ -62,7 +64,7 @@ fn a_file_lets_in_exactly_those_that_it_lists_or_is_refused_with_the_line() {
             Err(Error::Denied(_)) => false,
             read => read?.contents == "hush",
         };
-        prop_assert_eq!(is_let_in, lines.iter().any(|line| line.1 == Effect::LetsAliceIn));
+        prop_assert_eq!(is_let_in, lines.iter().any(|(_, effect)| *effect == Effect::LetsAliceIn));
         Ok(())
     });
     checked.unwrap();

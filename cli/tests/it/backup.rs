@@ -16,7 +16,7 @@ use crate::{
     process::{SIGINT, SIGKILL, until},
 };
 
-const SHORT: Duration = Duration::from_secs(4);
+const SHORT_LEASE: Duration = Duration::from_secs(4);
 const GENERATIONS: [&str; 4] =
     ["instance", "content_generation", "lock_generation", "acl_generation"];
 
@@ -25,7 +25,7 @@ fn generations(user: &User, path: &str) -> [u64; 4] {
     GENERATIONS.map(|name| stat[name].as_u64().unwrap())
 }
 
-/// Asserts that every generation at `path` is above `floor`, and gives the highest.
+/// Asserts that every generation at `path` is above `floor`, and returns the highest.
 #[track_caller]
 fn assert_above(user: &User, path: &str, floor: u64) -> u64 {
     let found = generations(user, path);
@@ -39,7 +39,9 @@ fn tree(user: &User) -> String {
 
 /// Kills every server, and starts blank ones at the same addresses.
 fn start_over(cell: &mut Cell) {
-    (0..cell.servers.len()).for_each(|server| cell.kill(server));
+    for server in 0..cell.servers.len() {
+        cell.kill(server);
+    }
     for server in 0..cell.servers.len() {
         fs::remove_dir_all(cell.user.file(&format!("data{server}"))).ok();
         cell.restart(server);
@@ -55,12 +57,13 @@ fn after_two_of_three_servers_are_destroyed_the_survivor_brings_the_data_back() 
     let before = tree(&cell.user);
     let given = ["/l", "/d0/f25", "/empty"].map(|path| assert_above(&cell.user, path, 0));
     let given = given.into_iter().max().unwrap();
-    let client = Client::builder(&cell.user.endpoints).lease(SHORT).grace(SHORT).connect();
+    let client =
+        Client::builder(&cell.user.endpoints).lease(SHORT_LEASE).grace(SHORT_LEASE).connect();
     let client = RUNTIME.block_on(client).unwrap();
     cell.await_health();
     let lock = RUNTIME.block_on(client.lock("/l")).unwrap();
     let (_proxy, proxy) = cell.proxy();
-    let watcher = Client::builder(proxy).lease(SHORT).grace(SHORT).connect();
+    let watcher = Client::builder(proxy).lease(SHORT_LEASE).grace(SHORT_LEASE).connect();
     let mut watch = RUNTIME.block_on(async { watcher.await?.watch("/l").await }).unwrap();
 
     cell.kill(0);
@@ -110,7 +113,7 @@ fn a_backup_restores_into_any_shape_and_each_restore_raises_the_generations() {
 
     let mut given = 0;
     for partitions in [1, 7] {
-        // These come after the backup, and must not be given again either.
+        // These writes come after the backup, and their generations must not be used again either.
         cell.user.sh("rimlock put /top 2; rimlock put /top 3").ok();
         given = given.max(assert_above(&cell.user, "/top", 0));
         start_over(&mut cell);
@@ -126,16 +129,19 @@ fn a_backup_restores_into_any_shape_and_each_restore_raises_the_generations() {
         assert!(cell.user.run("acl get /guarded/new").ok().contains("few"));
     }
 
-    // A server that joins later gets what was restored, which no log has.
+    // A server that joins later must get the restored nodes, although they are in no log.
     cell.kill(0);
     fs::remove_dir_all(cell.user.file("data0")).unwrap();
     cell.restart(0);
     cell.user.run(&format!("member replace {0} {0}", cell.addresses[0])).ok();
-    (0..3).for_each(|server| cell.kill(server));
+    for server in 0..3 {
+        cell.kill(server);
+    }
     assert_eq!(cell.user.run("backup again --data data0 --json").json()["nodes"], 12);
 }
 
-/// Restores `file` into a new cell with the shortest lease, and gives how long its first lock took.
+/// Restores `file` into a new cell with the shortest lease, and returns how long the first lock
+/// took.
 fn wait_after_restoring(file: &Path, meanwhile: impl FnOnce(&User)) -> Duration {
     let cell = Cell::blank(1, "--lease 2s --max-lease 2s");
     let began = Instant::now();
@@ -148,7 +154,8 @@ fn wait_after_restoring(file: &Path, meanwhile: impl FnOnce(&User)) -> Duration 
 #[test]
 fn a_restored_cell_grants_no_lock_for_the_old_cells_longest_lease() {
     let files = User::of("");
-    let (salvaged, waiting) = (files.file("salvaged"), files.file("waiting"));
+    let salvaged = files.file("salvaged");
+    let waiting = files.file("waiting");
     let mut old = Cell::start(1, "--lease 2s --max-lease 13s");
     old.user.run("put /l value").ok();
     old.kill(0);
@@ -193,7 +200,8 @@ fn a_backup_that_records_no_lease_waits_for_the_new_cells_longest() {
 #[test]
 fn a_bad_file_is_refused_and_a_good_one_is_never_half_replaced() {
     let cell = Cell::blank(1, "");
-    let (user, good) = (&cell.user, fs::read(fixture("cell.backup")).unwrap());
+    let user = &cell.user;
+    let good = fs::read(fixture("cell.backup")).unwrap();
     let newer = [&good[..18], &[3], &good[19..]].concat();
     for (bytes, cause) in [
         (&good[..good.len() - 1], "damaged"),
@@ -285,7 +293,8 @@ fn a_backup_of_format_1_is_restored() {
 
 #[test]
 fn a_data_directory_of_format_1_is_served() {
-    let (address, mut user) = (free_address(), User::of(""));
+    let address = free_address();
+    let mut user = User::of("");
     assert!(user.command("cp").args(["-R", &fixture("data"), "data"]).status().unwrap().success());
     user.run("backup saved --data data").ok();
     assert!(user.run("backup saved --verify").ok().contains("8 nodes"));

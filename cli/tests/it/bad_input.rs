@@ -1,4 +1,4 @@
-//! Mistakes get a message that names the cause, and change nothing.
+//! A user's mistake gets a message that names the cause, and changes nothing.
 
 use std::net::TcpListener;
 
@@ -11,7 +11,8 @@ use crate::{
 fn malformed_paths_and_oversized_files_change_nothing() {
     let dev = Dev::start();
     dev.run("put /kept old").ok();
-    let (long, deep) = (format!("/{}", "n".repeat(256)), "/d".repeat(65));
+    let long = format!("/{}", "n".repeat(256));
+    let deep = "/d".repeat(65);
     for (path, cause) in [
         ("relative", "must start with /"),
         ("/a/../b", ". and .."),
@@ -57,7 +58,8 @@ fn endpoints_work_as_people_type_them() {
 
 #[test]
 fn a_cell_that_cannot_be_reached_is_named_with_each_cause() {
-    let (silent, closed) = (TcpListener::bind("127.0.0.1:0").unwrap(), free_address());
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let closed = free_address();
     let address = silent.local_addr().unwrap();
     let user = User::of(&format!("{address},{closed}"));
     for process in ["get /a", "status", "lock /a -- true", "init"].map(|line| user.start(line)) {
@@ -69,7 +71,8 @@ fn a_cell_that_cannot_be_reached_is_named_with_each_cause() {
 #[test]
 fn a_port_or_a_data_directory_in_use_is_refused() {
     let cell = Cell::start(1, "");
-    let (user, taken) = (&cell.user, &cell.addresses[0]);
+    let user = &cell.user;
+    let taken = &cell.addresses[0];
     user.run("put /a kept").ok();
     user.run("master --data data0 --listen :0").fails(1, "data0").fails(1, "in use");
     for line in [
@@ -100,9 +103,11 @@ fn a_server_of_another_cell_is_refused_and_neither_cell_changes() {
     let [a, b, c] = &cell.addresses.clone()[..] else { unreachable!() };
     cell.user.run("get /a").fails(69, "init");
     let form = |at| cell.user.run(&format!("init --json --endpoints {at}")).json()["cell"].clone();
-    let (first, second) = (form(a), form(b));
+    let first = form(a);
+    let second = form(b);
     assert_eq!(form(a), first, "init is safe to repeat");
-    let (first, second) = (first.as_str().unwrap(), second.as_str().unwrap());
+    let first = first.as_str().unwrap();
+    let second = second.as_str().unwrap();
     cell.user.run(&format!("init --endpoints {a},{b}")).fails(4, first).fails(4, second);
     cell.user
         .run(&format!("init --endpoints {a},{c}"))
@@ -110,16 +115,18 @@ fn a_server_of_another_cell_is_refused_and_neither_cell_changes() {
         .fails(4, "`rimlock member`");
     cell.user.run(&format!("status --endpoints {c}")).fails(69, "init");
 
-    // A client of the first cell finds the second at its address.
+    // A client of the first cell then finds the second cell at the first one's address.
     let script = "echo > held; until [ -e done ]; do sleep 0.05; done";
     let line = format!("lock /a --lease 2s --grace 3s --endpoints {a}");
     let holder = cell.user.wrap(&line, script);
     cell.user.await_file("held");
-    (0..2).for_each(|server| cell.kill(server));
-    let mut impostor = cell.user.start(&format!("master --data data1 --listen {a}"));
-    impostor.expect("listening on");
+    for server in 0..2 {
+        cell.kill(server);
+    }
+    let mut other_cell = cell.user.start(&format!("master --data data1 --listen {a}"));
+    other_cell.expect("listening on");
     holder.finish().fails(76, "lost the lock");
-    drop(impostor);
+    drop(other_cell);
     cell.restart(1);
     cell.user.run(&format!("stat /a --endpoints {b}")).fails(3, "does not exist");
 }

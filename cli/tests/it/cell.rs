@@ -1,4 +1,4 @@
-//! Cells of real processes.
+//! The harness for cells of real processes, and for users who run commands against them.
 
 use std::{
     net::TcpListener,
@@ -19,39 +19,46 @@ use crate::process::{Finished, Process, RIMLOCK, command, text, until};
 
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
-/// A free address whose port the kernel never hands out, so that a server can come back to it.
+/// Returns a free address on loopback. Its port is below the range that the kernel hands out, so no
+/// other socket takes the port while a server is restarted.
 pub fn free_address() -> String {
+    const FIRST_PORT: u32 = 12_000;
+    const PORTS: u32 = 18_000;
     static NEXT: LazyLock<AtomicU32> =
         LazyLock::new(|| AtomicU32::new(rand::random::<u16>().into()));
     loop {
         let address =
-            format!("127.0.0.1:{}", 12_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 18_000);
+            format!("127.0.0.1:{}", FIRST_PORT + NEXT.fetch_add(1, Ordering::Relaxed) % PORTS);
         if TcpListener::bind(&address).is_ok() {
             return address;
         }
     }
 }
 
-/// One of a few places for a cell. Short leases lapse if too many cells share the machine.
-struct Place;
+/// Short leases lapse if more cells than this share the machine.
+const MAX_CELLS: usize = 4;
 
-static PLACES: (Mutex<usize>, Condvar) = (Mutex::new(4), Condvar::new());
+static FREE_PERMITS: Mutex<usize> = Mutex::new(MAX_CELLS);
+static PERMIT_FREED: Condvar = Condvar::new();
 
-impl Place {
+/// The right to run one cell, of which there are [`MAX_CELLS`].
+struct Permit;
+
+impl Permit {
     fn take() -> Self {
-        *PLACES.1.wait_while(PLACES.0.lock().unwrap(), |free| *free == 0).unwrap() -= 1;
+        *PERMIT_FREED.wait_while(FREE_PERMITS.lock().unwrap(), |free| *free == 0).unwrap() -= 1;
         Self
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
-        *PLACES.0.lock().unwrap() += 1;
-        PLACES.1.notify_one();
+        *FREE_PERMITS.lock().unwrap() += 1;
+        PERMIT_FREED.notify_one();
     }
 }
 
-/// Somebody with a working folder and a list of endpoints.
+/// A user of the command line, who has a working folder and a list of endpoints.
 pub struct User {
     pub endpoints: String,
     folder: TempDir,
@@ -90,21 +97,24 @@ impl User {
         Process::start(self.command(RIMLOCK).args(line.split_whitespace()))
     }
 
-    /// The same, with `script` as the command after `--`.
+    /// Starts `rimlock` with the words of `line`, and with the shell script `script` after `--`.
     pub fn wrap(&self, line: &str, script: &str) -> Process {
         let words = line.split_whitespace().chain(["--", "sh", "-c", script]);
         Process::start(self.command(RIMLOCK).args(words))
     }
 
+    /// Starts a shell script, which stops at its first failure.
     pub fn script(&self, script: &str) -> Process {
         Process::start(self.command("sh").args(["-euc", script]))
     }
 
+    /// Runs `rimlock` with the words of `line`, to its end.
     #[track_caller]
     pub fn run(&self, line: &str) -> Finished {
         self.start(line).finish()
     }
 
+    /// Runs a shell script to its end.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Finished {
         self.script(script).finish()
@@ -125,12 +135,12 @@ impl User {
     }
 }
 
-/// `rimlock dev`, and a user of it.
+/// A running `rimlock dev`, and a user whose endpoint is its proxy.
 pub struct Dev {
     pub process: Process,
     pub user: User,
     pub servers: Vec<String>,
-    _place: Place,
+    _permit: Permit,
 }
 
 impl Dev {
@@ -139,9 +149,10 @@ impl Dev {
     }
 
     pub fn with(options: &str) -> Self {
-        let (place, mut user) = (Place::take(), User::of(""));
+        let permit = Permit::take();
+        let mut user = User::of("");
         let line = format!("dev --listen 127.0.0.1:0 --json {options}");
-        // A killed cell cannot remove its temporary data.
+        // A killed cell cannot remove its temporary data, so the data goes in the user's folder.
         let mut dev = user.command(RIMLOCK);
         let mut process =
             Process::start(dev.env("TMPDIR", user.file("")).args(line.split_whitespace()));
@@ -149,10 +160,10 @@ impl Dev {
         let ready: Value = serde_json::from_str(&process.stdout()).unwrap();
         user.endpoints = ready["proxy"].as_str().unwrap().to_owned();
         let servers = serde_json::from_value(ready["servers"].clone()).unwrap();
-        Self { process, user, servers, _place: place }
+        Self { process, user, servers, _permit: permit }
     }
 
-    /// A way to the proxy that can be cut.
+    /// Starts a relay to the proxy, which a test can cut.
     pub fn relay(&self) -> Relay {
         RUNTIME.block_on(Relay::start(self.user.endpoints.parse().unwrap())).unwrap()
     }
@@ -166,24 +177,30 @@ impl std::ops::Deref for Dev {
     }
 }
 
-/// Servers and proxies, each a process.
+/// A cell in which each server and each proxy is a process of its own.
 pub struct Cell {
     pub addresses: Vec<String>,
+    /// The servers in the order of `addresses`. A server that has been killed is `None`.
     pub servers: Vec<Option<Process>>,
-    /// Of the servers.
+    /// A user whose endpoints are the servers.
     pub user: User,
+    /// Further options for every `rimlock master`.
     options: String,
-    _place: Place,
+    _permit: Permit,
 }
 
 impl Cell {
+    /// Starts servers, and does not form a cell from them.
     pub fn blank(servers: usize, options: &str) -> Self {
-        let (place, addresses) =
-            (Place::take(), Vec::from_iter((0..servers).map(|_| free_address())));
-        let (user, options) = (User::of(&addresses.join(",")), options.to_owned());
+        let permit = Permit::take();
+        let addresses = Vec::from_iter((0..servers).map(|_| free_address()));
+        let user = User::of(&addresses.join(","));
+        let options = options.to_owned();
         let down = addresses.iter().map(|_| None).collect();
-        let mut cell = Self { addresses, servers: down, user, options, _place: place };
-        (0..servers).for_each(|server| cell.restart(server));
+        let mut cell = Self { addresses, servers: down, user, options, _permit: permit };
+        for server in 0..servers {
+            cell.restart(server);
+        }
         cell
     }
 
@@ -194,7 +211,8 @@ impl Cell {
     }
 
     pub fn restart(&mut self, server: usize) {
-        let (address, options) = (&self.addresses[server], &self.options);
+        let address = &self.addresses[server];
+        let options = &self.options;
         let line = format!("master --data data{server} --listen {address} {options}");
         self.servers[server].insert(self.user.start(&line)).expect("listening on");
     }
@@ -231,17 +249,20 @@ impl Cell {
     }
 }
 
-/// One server and a proxy with TLS. The user is at the proxy, and has a folder for each principal.
-pub struct Private {
+/// A cell of one server and one proxy, with TLS. The user's endpoint is the proxy, and the user has
+/// a folder of certificates for each principal.
+pub struct TlsCell {
     pub user: User,
     _processes: [Process; 2],
-    _place: Place,
+    _permit: Permit,
 }
 
-impl Private {
-    /// `principal` gets a certificate, besides the three roles.
+impl TlsCell {
+    /// Starts the cell, with certificates for the three roles and for `principal`.
     pub fn start(principal: &str) -> Self {
-        let (place, server, user) = (Place::take(), free_address(), User::of(&free_address()));
+        let permit = Permit::take();
+        let server = free_address();
+        let user = User::of(&free_address());
         user.run("certs init ca").ok();
         for name in ["rimlock-server", "rimlock-proxy", "rimlock-admin", principal] {
             user.run(&format!("certs issue ca {name} --out {name} --host 127.0.0.1")).ok();
@@ -253,7 +274,7 @@ impl Private {
         let listen = &user.endpoints;
         let proxy = user
             .start(&format!("proxy --endpoints {server} --listen {listen} --tls rimlock-proxy"));
-        let cell = Self { user, _processes: [master, proxy], _place: place };
+        let cell = Self { user, _processes: [master, proxy], _permit: permit };
         until("the proxy", || cell.admin("stat /").code() == 0);
         cell
     }

@@ -1,4 +1,5 @@
-//! Certificates as people come by them, and what becomes of connections when they lapse.
+//! Certificates in the forms that users have them, and what becomes of a connection when its
+//! certificate is no longer valid.
 
 use std::{
     fs,
@@ -19,7 +20,8 @@ use crate::{
 
 const DAY: i64 = 86_400;
 
-/// A folder with the authority `ca`, and certificates from it in `server` and `admin`.
+/// Returns a user whose folder has the authority `ca`, and certificates from it in `server` and
+/// `admin`.
 fn keys() -> User {
     let keys = User::of(&free_address());
     keys.sh("rimlock certs init ca
@@ -37,7 +39,7 @@ fn start_server(keys: &User, options: &str) -> Process {
     server
 }
 
-/// A server's certificate, valid between these numbers of seconds from now.
+/// Describes a server's certificate that is valid between these numbers of seconds from now.
 fn valid(from: i64, to: i64) -> CertificateParams {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
     let at = |offset| {
@@ -64,7 +66,8 @@ fn issue(keys: &User, folder: &str, params: &CertificateParams) {
     fs::write(folder.join("tls.crt"), certificate).unwrap();
 }
 
-/// Opens an idle connection with the files in `folder`. The task ends, with the cause, when it does.
+/// Opens an idle connection with the files in `folder`. The task ends when the connection does, and
+/// returns the cause.
 fn connect(keys: &User, folder: &str) -> JoinHandle<String> {
     let dialer = Dialer(Some(Tls::load(&keys.file(folder), None).unwrap()));
     let server = keys.endpoints.parse().unwrap();
@@ -185,7 +188,7 @@ fn a_server_and_a_proxy_come_up_when_their_files_arrive() {
     keys.sh("cp -r admin late-admin").ok();
     until("the announcement", || keys.run("stat /here --tls admin").code() == 0);
 
-    // A service manager tries again after this status, and not after that of wrong usage.
+    // A service manager restarts a command after status 1, but not after wrong usage.
     keys.sh("cp admin/tls.key server/").ok();
     keys.run("master --data e --listen 127.0.0.1:0 --tls server").fails(1, "does not go with");
 }
@@ -223,11 +226,11 @@ fn a_server_closes_a_connection_whose_certificate_expires_or_loses_its_authority
 #[test]
 fn a_caller_closes_a_connection_whose_server_expires_or_loses_its_authority() {
     let keys = keys();
-    keys.sh("rimlock certs init other; cp -r admin fickle").ok();
+    keys.sh("rimlock certs init other; cp -r admin changing").ok();
     let _server = start_server(&keys, "");
-    let fickle = connect(&keys, "fickle");
-    keys.sh("cp other/ca.crt fickle/").ok();
-    let cause = await_close(fickle);
+    let changing = connect(&keys, "changing");
+    keys.sh("cp other/ca.crt changing/").ok();
+    let cause = await_close(changing);
     assert!(cause.contains("not signed by an authority in our ca.crt"), "{cause}");
 
     issue(&keys, "server", &valid(-DAY, 8));

@@ -1,4 +1,4 @@
-//! Servers and proxies that are killed, paused and stopped.
+//! No write or lock is lost when servers and proxies are killed, paused or stopped.
 
 use std::{
     sync::{
@@ -20,7 +20,13 @@ use crate::{
 /// Writers that would notice a lost write and a repeated one.
 struct Writers {
     stop: Arc<AtomicBool>,
-    writers: Vec<(Arc<AtomicUsize>, JoinHandle<()>)>,
+    writers: Vec<Writer>,
+}
+
+struct Writer {
+    /// How many rounds of writes have been acknowledged.
+    done: Arc<AtomicUsize>,
+    task: JoinHandle<()>,
 }
 
 impl Writers {
@@ -32,17 +38,20 @@ impl Writers {
         let writer = |number| {
             let done = Arc::<AtomicUsize>::default();
             let client = RUNTIME.block_on(Client::connect(endpoints)).unwrap();
-            (done.clone(), RUNTIME.spawn(write(client, number, done, stop.clone())))
+            let task = RUNTIME.spawn(write(client, number, done.clone(), stop.clone()));
+            Writer { done, task }
         };
         Self { writers: (0..Self::COUNT).map(writer).collect(), stop }
     }
 
-    /// Waits until each has made `writes` more.
+    /// Waits until each writer has made `writes` more rounds of writes.
     #[track_caller]
     fn advance(&self, writes: usize) {
-        let goals = Vec::from_iter(self.writers.iter().map(|(done, _)| done.load(SeqCst) + writes));
-        for ((done, task), goal) in self.writers.iter().zip(goals) {
-            // Only a writer that stands still fails: a slow disk may take any time over them all.
+        let goals =
+            Vec::from_iter(self.writers.iter().map(|writer| writer.done.load(SeqCst) + writes));
+        for (Writer { done, task }, goal) in self.writers.iter().zip(goals) {
+            // Each write has a timeout of its own, because a slow disk may take any time over them
+            // all.
             while let seen = done.load(SeqCst)
                 && seen < goal
             {
@@ -54,20 +63,22 @@ impl Writers {
         }
     }
 
-    /// Stops them, and returns what each one's file must hold.
+    /// Stops the writers, and returns what each writer's files must hold.
     fn finish(self) -> Vec<String> {
         self.stop.store(true, SeqCst);
-        let last = |(done, task): (Arc<AtomicUsize>, _)| {
-            RUNTIME.block_on::<JoinHandle<()>>(task).unwrap();
+        let last = |Writer { done, task }| {
+            RUNTIME.block_on(task).unwrap();
             done.load(SeqCst).to_string()
         };
         self.writers.into_iter().map(last).collect()
     }
 }
 
-/// Each write is conditional on the last, so the loss of one, or its second run, fails the next.
+/// Writes until `stop` is set. Each write depends on the generation of the one before, so a write
+/// that is lost or repeated makes the next one fail.
 async fn write(client: Client, number: usize, done: Arc<AtomicUsize>, stop: Arc<AtomicBool>) {
-    let (chained, plain) = (format!("/w{number}/chained"), format!("/w{number}/plain"));
+    let chained = format!("/w{number}/chained");
+    let plain = format!("/w{number}/plain");
     let mut generation = client.put(&chained, "0").await.unwrap().content_generation;
     let first = client.put(&plain, "0").await.unwrap().content_generation;
     while !stop.load(SeqCst) {
@@ -110,8 +121,12 @@ fn killing_every_server_loses_no_write_and_repeats_none() {
     let writers = Writers::start(&address);
     for _ in 0..2 {
         writers.advance(10);
-        (0..3).for_each(|server| cell.kill(server));
-        (0..3).for_each(|server| cell.restart(server));
+        for server in 0..3 {
+            cell.kill(server);
+        }
+        for server in 0..3 {
+            cell.restart(server);
+        }
     }
     writers.advance(5);
     assert_stored(&cell.user, &writers.finish());
@@ -125,7 +140,9 @@ fn five_servers_keep_serving_with_two_killed_and_say_so() {
     let can_stop = format!("status --can-stop {}", cell.addresses[2]);
     cell.await_health();
     cell.user.run(&can_stop).ok();
-    (0..2).for_each(|server| cell.kill(server));
+    for server in 0..2 {
+        cell.kill(server);
+    }
     writers.advance(10);
     assert_stored(&cell.user, &writers.finish());
     cell.user.run(&can_stop).fails(4, "would lose its quorum");
@@ -147,7 +164,7 @@ fn a_server_that_was_down_past_the_trimming_of_the_log_catches_up() {
     cell.restart(0);
     cell.await_health();
     assert!(cell.server(0).stderr().contains("installing a snapshot"));
-    // With the others gone in turn, it is needed for every quorum, and serves as a master.
+    // With each of the others gone in turn, every quorum needs the server that has caught up.
     for other in [1, 2] {
         cell.kill(other);
         assert_stored(&cell.user, &expected);
@@ -197,7 +214,8 @@ fn a_counter_under_a_lock_stays_exact_while_masters_are_killed() {
     assert_eq!(runs.sum::<u32>().to_string(), user.read("counter").trim());
 }
 
-/// Holds `/a/lock` through `endpoints` until the file `done` appears.
+/// Holds `/a/lock` through `endpoints` until the file `done` appears. Returns the holder and its
+/// sequencer.
 fn hold(user: &User, endpoints: &str) -> (Process, String) {
     let line = format!("lock /a/lock --lease 4s --lock-delay 0s --endpoints {endpoints}");
     let script = "echo $RIMLOCK_SEQUENCER > held; until [ -e done ]; do sleep 0.05; done";
@@ -222,7 +240,8 @@ fn a_paused_master_costs_no_lock() {
 #[test]
 fn a_paused_proxy_costs_no_lock_when_there_is_another() {
     let cell = Cell::start(3, "");
-    let ((first, at_first), (_second, at_second)) = (cell.proxy(), cell.proxy());
+    let (first, at_first) = cell.proxy();
+    let (_second, at_second) = cell.proxy();
     let (holder, sequencer) = hold(&cell.user, &format!("{at_first},{at_second}"));
     first.signal(SIGSTOP);
     until("the paused proxy to be dropped", || {
@@ -240,7 +259,8 @@ fn a_paused_proxy_costs_no_lock_when_there_is_another() {
 #[test]
 fn a_rolling_restart_is_graceful_and_costs_no_lock() {
     let mut cell = Cell::start(3, "");
-    let ((first, at_first), (_second, at_second)) = (cell.proxy(), cell.proxy());
+    let (first, at_first) = cell.proxy();
+    let (_second, at_second) = cell.proxy();
     let (holder, sequencer) = hold(&cell.user, &format!("{at_first},{at_second}"));
     for (server, signal) in [SIGTERM, SIGINT, SIGTERM].into_iter().enumerate() {
         cell.server(server).signal(signal);
@@ -284,6 +304,6 @@ fn a_cached_lock_goes_to_a_waiter_that_the_dead_master_never_told_of() {
     relay.sever();
     relay.heal();
     waiter.finish().ok();
-    // It was given up, and not lost with its session.
+    // The lock can be taken again, so it was released and not lost with its session.
     drop(RUNTIME.block_on(cached.lock()).unwrap());
 }

@@ -1,10 +1,11 @@
-//! The manual's shell commands work as they are written.
+//! Checks that the shell commands in the manual work as they are written.
 
 use std::path::Path;
 
 use crate::{cell::Dev, process::Process};
 
-/// The `sh` blocks of a page, as one script. What builds or starts a cell is in `console` blocks.
+/// Joins the `sh` blocks of a page into one script. Commands that build the program or start a cell
+/// belong in `console` blocks, which are not run.
 fn script_of(page: &str) -> String {
     let page = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(page);
     let text = std::fs::read_to_string(page).unwrap();
@@ -16,8 +17,10 @@ fn script_of(page: &str) -> String {
     script
 }
 
+/// Runs a page's script against a new `rimlock dev`, and returns what the script printed.
 fn run(page: &str) -> String {
-    let (dev, script) = (Dev::start(), script_of(page));
+    let dev = Dev::start();
+    let script = script_of(page);
     assert!(script.contains("rimlock "), "{page} has no commands to run");
     let script = format!("trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}");
     Process::start(dev.command("bash").args(["-euo", "pipefail", "-xc", &script])).finish().ok()

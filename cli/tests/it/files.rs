@@ -1,4 +1,4 @@
-//! Files and directories.
+//! The commands for files and directories: `put`, `get`, `ls`, `mkdir`, `rm` and `acl`.
 
 use futures_util::{StreamExt, stream};
 use rimlock_client::{Client, Error, MAX_FILE_BYTES, Status};
@@ -94,7 +94,7 @@ fn list_and_delete(count: usize) {
         client.mkdir("/big").await.unwrap();
         let lock = client.lock("/big").await.unwrap();
         let put = async |name: &String| {
-            // It shares its connection with a thousand calls, and must fail alone.
+            // The oversized write shares its connection with a thousand calls, and must fail alone.
             if name.ends_with("1000") {
                 let refusal = client.put("/big/over", vec![0; MAX_FILE_BYTES + 1]).await;
                 assert!(matches!(&refusal, Err(Error::Invalid(why) | Error::Limit(why)) if why.contains("256 KiB")), "{refusal:?}");
@@ -111,7 +111,7 @@ fn list_and_delete(count: usize) {
     RUNTIME.block_on(lock.release()).unwrap();
 
     let mut delete = dev.start("rm -r /big --json");
-    // It may take longer than any one wait, but must keep getting on.
+    // The deletion may take longer than one wait allows, so the test only asks for steady progress.
     for name in names.iter().step_by(10_000) {
         until(name, || {
             !RUNTIME.block_on(client.uncached().exists(&format!("/big/{name}"))).unwrap()

@@ -9,10 +9,11 @@ use std::{
 use serde_json::Value;
 
 use crate::{
-    cell::{Dev, Private, User, free_address},
+    cell::{Dev, TlsCell, User, free_address},
     process::{Process, until},
 };
 
+// The response codes of DNS.
 const NO_ERROR: u8 = 0;
 const REFUSED: u8 = 5;
 
@@ -22,10 +23,10 @@ fn address(process: &Process, protocol: &str) -> String {
     addresses[protocol].as_str().unwrap().to_owned()
 }
 
-/// The status and the body at `target`.
+/// Returns the HTTP status and the body that the gateway serves for `target`.
 fn fetch(gateway: &Process, target: &str) -> (u16, String) {
-    let (mut stream, mut reply) =
-        (TcpStream::connect(address(gateway, "http")).unwrap(), String::new());
+    let mut stream = TcpStream::connect(address(gateway, "http")).unwrap();
+    let mut reply = String::new();
     stream.write_all(format!("GET {target} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
     stream.read_to_string(&mut reply).unwrap();
     (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.to_owned())
@@ -56,7 +57,8 @@ impl Gateway {
             query.extend(label.bytes());
         }
         query.extend([0, 0, 16, 0, 1]);
-        let (socket, mut reply) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 512]);
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let mut reply = [0; 512];
         socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         socket.send_to(&query, address(&self.process, "dns")).unwrap();
         let length = socket.recv(&mut reply).unwrap();
@@ -77,14 +79,14 @@ fn dev_has_a_gateway_and_another_can_serve_one_directory() {
 
 #[test]
 fn a_gateway_shows_only_what_its_principal_may_read() {
-    let cell = Private::start("door");
+    let cell = TlsCell::start("reader");
     for line in
-        ["put /acl/few door", "put /svc/a plain", "put /svc/b hush", "acl set /svc/b --read few"]
+        ["put /acl/few reader", "put /svc/a plain", "put /svc/b hush", "acl set /svc/b --read few"]
     {
         cell.admin(line).ok();
     }
-    let gateway = Gateway::start(&cell.user, "--dns 127.0.0.1:0 --tls door");
-    // Now it is in the gateway's cache, and in its memory for outages.
+    let gateway = Gateway::start(&cell.user, "--dns 127.0.0.1:0 --tls reader");
+    // This puts the file in the gateway's cache, and among the answers that it keeps for outages.
     assert!(gateway.txt("b.svc.rimlock").1.contains("hush"));
     assert_eq!(gateway.get("/v1/file/svc/b"), (200, "hush".into()));
 
@@ -93,11 +95,11 @@ fn a_gateway_shows_only_what_its_principal_may_read() {
     for target in ["/v1/file/svc/b", "/v1/leader/svc/b"] {
         let (code, body) = gateway.get(target);
         assert!(
-            code == 403 && body.contains("door may not read /svc/b"),
+            code == 403 && body.contains("reader may not read /svc/b"),
             "{target}: {code} {body}"
         );
     }
-    assert!(gateway.get("/ui/node?path=/svc/b").1.contains("door may not read /svc/b"));
+    assert!(gateway.get("/ui/node?path=/svc/b").1.contains("reader may not read /svc/b"));
     assert_eq!(gateway.txt("b.svc.rimlock").0, REFUSED);
     let (code, records) = gateway.txt("svc.rimlock");
     assert_eq!(code, NO_ERROR);
@@ -112,8 +114,8 @@ fn a_gateway_shows_only_what_its_principal_may_read() {
 
 #[test]
 fn the_status_page_has_sessions_and_locks_only_from_an_admins_gateway() {
-    let cell = Private::start("door");
-    for (principal, private) in [("door", 403), ("rimlock-admin", 200)] {
+    let cell = TlsCell::start("reader");
+    for (principal, private) in [("reader", 403), ("rimlock-admin", 200)] {
         let gateway = Gateway::start(&cell.user, &format!("--tls {principal}"));
         let codes = ["cell", "node", "sessions", "locks", "traffic"]
             .map(|part| gateway.get(&format!("/ui/{part}")).0);

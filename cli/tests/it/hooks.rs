@@ -8,7 +8,7 @@ use crate::{
     process::{SIGKILL, is_alive, until},
 };
 
-/// It runs until its folder is deleted, so none outlives a test that fails.
+/// A loop that runs until the test's folder is deleted, so that it cannot outlive a failed test.
 const LOOP: &str = "while [ -e hook ]; do sleep 0.05; done";
 
 #[test]

@@ -14,7 +14,8 @@ use crate::{
 #[test]
 fn a_write_that_hangs_on_a_silent_client_behind_a_proxy_names_it() {
     let dev = Dev::with("--lease 20s");
-    let (relay, direct) = (dev.relay(), User::of(&dev.servers.join(",")));
+    let relay = dev.relay();
+    let direct = User::of(&dev.servers.join(","));
     dev.run("put /d/f old").ok();
     let cacher = RUNTIME.block_on(Client::connect(relay.address().to_string())).unwrap();
     // The first read may come before the lease that lets it be cached.
@@ -111,7 +112,7 @@ fn sessions_are_listed_through_proxies_and_can_be_evicted() {
 #[test]
 fn status_names_every_server_partition_and_proxy() {
     let dev = Dev::with("--partitions 2");
-    // A status goes without the proxies rather than wait for them.
+    // `status` leaves the proxies out if their list is slow to come, so it may need several tries.
     let status = wait_for("a proxy", || {
         Some(dev.run("status --wait-healthy --json").json()).filter(|s| s["proxies"] != json!([]))
     });

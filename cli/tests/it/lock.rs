@@ -1,4 +1,4 @@
-//! `rimlock lock`.
+//! `rimlock lock`: waiting for the lock, running the command, and stopping the command in time.
 
 mod tree;
 
@@ -11,21 +11,31 @@ use crate::{
     },
 };
 
+/// A command that writes its pid to the file `held`, and runs until the file `done` exists.
 pub const UNTIL_DONE: &str = "echo $$ > held; until [ -e done ]; do sleep 0.05; done";
-/// It ignores TERM, and has a grandchild that writes.
-const STUBBORN: &str = "trap '' TERM
+/// A command that ignores TERM, and has a child that keeps writing to the file `log`.
+const IGNORES_TERM: &str = "trap '' TERM
     sh -c 'echo $$ > held; while :; do echo old >> log; sleep 0.005; done' & wait";
 
+/// A holder of `/l` that reaches the cell through a relay.
+struct RelayedHolder {
+    relay: Relay,
+    holder: Process,
+    /// The pid of the process that writes to `log`, which is a child of the command.
+    grandchild: String,
+}
+
 /// Runs `script` under `/l` through a relay, with a short lease and no lock-delay.
-fn hold_through_relay(dev: &Dev, options: &str, script: &str) -> (Relay, Process, String) {
+fn hold_through_relay(dev: &Dev, options: &str, script: &str) -> RelayedHolder {
     let relay = dev.relay();
     let lease = if options.contains("--lease") { "" } else { "--lease 3s" };
     let line = format!("lock /l {lease} --lock-delay 0s --endpoints {} {options}", relay.address());
     let holder = dev.wrap(&line, script);
     dev.await_file("log");
-    (relay, holder, dev.await_file("held"))
+    RelayedHolder { relay, holder, grandchild: dev.await_file("held") }
 }
 
+/// Takes `/l` as soon as it is free, and writes `new` to `log` under the lock.
 fn run_rival(dev: &Dev) {
     dev.wrap("lock /l", "echo new >> log; sleep 0.3").finish().ok();
 }
@@ -109,7 +119,7 @@ fn signals_are_forwarded_unless_nohup_has_hidden_them() {
 #[test]
 fn what_a_command_leaves_in_its_group_ends_before_the_lock_passes() {
     let dev = Dev::start();
-    let script = STUBBORN.replace("& wait", "& until [ -e done ]; do sleep 0.05; done");
+    let script = IGNORES_TERM.replace("& wait", "& until [ -e done ]; do sleep 0.05; done");
     let holder = dev.wrap("lock /l", &script);
     dev.await_file("log");
     let grandchild = dev.read("held");
@@ -123,7 +133,8 @@ fn what_a_command_leaves_in_its_group_ends_before_the_lock_passes() {
 #[test]
 fn the_group_dies_with_a_wrapper_that_is_killed() {
     let dev = Dev::start();
-    let (_relay, holder, grandchild) = hold_through_relay(&dev, "", STUBBORN);
+    let RelayedHolder { relay: _relay, holder, grandchild } =
+        hold_through_relay(&dev, "", IGNORES_TERM);
     holder.signal(SIGKILL);
     until("the grandchild to die", || !is_alive(&grandchild));
     run_rival(&dev);
@@ -133,7 +144,8 @@ fn the_group_dies_with_a_wrapper_that_is_killed() {
 #[test]
 fn a_command_that_is_cut_off_writes_nothing_once_its_rival_has_started() {
     let dev = Dev::start();
-    let (relay, holder, grandchild) = hold_through_relay(&dev, "--grace 5s", STUBBORN);
+    let RelayedHolder { relay, holder, grandchild } =
+        hold_through_relay(&dev, "--grace 5s", IGNORES_TERM);
     relay.cut(Direction::Both);
     run_rival(&dev);
     holder.finish().fails(76, "frozen").fails(76, "lost the lock on /l");
@@ -144,7 +156,8 @@ fn a_command_that_is_cut_off_writes_nothing_once_its_rival_has_started() {
 #[test]
 fn a_command_whose_wrapper_is_paused_writes_nothing_once_its_rival_has_started() {
     let dev = Dev::start();
-    let (_relay, holder, grandchild) = hold_through_relay(&dev, "", STUBBORN);
+    let RelayedHolder { relay: _relay, holder, grandchild } =
+        hold_through_relay(&dev, "", IGNORES_TERM);
     holder.signal(SIGSTOP);
     run_rival(&dev);
     holder.signal(SIGCONT);
@@ -156,9 +169,9 @@ fn a_command_whose_wrapper_is_paused_writes_nothing_once_its_rival_has_started()
 #[test]
 fn on_jeopardy_stop_asks_first_and_then_kills() {
     let dev = Dev::start();
-    let script = format!("({STUBBORN}) & trap 'echo asked' TERM; wait; wait");
+    let script = format!("({IGNORES_TERM}) & trap 'echo asked' TERM; wait; wait");
     // The time between the two signals is a share of the lease.
-    let (relay, holder, grandchild) =
+    let RelayedHolder { relay, holder, grandchild } =
         hold_through_relay(&dev, "--on-jeopardy stop --lease 12s", &script);
     relay.cut(Direction::Both);
     run_rival(&dev);
@@ -184,7 +197,8 @@ fn a_frozen_command_goes_on_once_the_cell_is_back() {
 #[test]
 fn term_ends_a_frozen_command_without_letting_it_run() {
     let dev = Dev::start();
-    let (relay, mut holder, grandchild) = hold_through_relay(&dev, "", STUBBORN);
+    let RelayedHolder { relay, mut holder, grandchild } =
+        hold_through_relay(&dev, "", IGNORES_TERM);
     relay.cut(Direction::Both);
     holder.expect("frozen");
     holder.signal(SIGTERM);
@@ -201,9 +215,13 @@ fn twenty_starters_run_a_job_once_whether_early_or_late() {
     let early = Vec::from_iter((0..15).map(|_| start("monday")));
     dev.await_waiters("/l", 14);
     dev.touch("done");
-    early.into_iter().for_each(|starter| drop(starter.finish().ok()));
+    for starter in early {
+        starter.finish().ok();
+    }
     start("tuesday").finish().ok();
-    (0..5).for_each(|_| drop(start("monday").finish().ok()));
+    for _ in 0..5 {
+        start("monday").finish().ok();
+    }
     assert_eq!(dev.read("runs"), "monday\ntuesday\n");
 }
 
@@ -217,7 +235,9 @@ fn a_job_that_fails_or_is_killed_is_run_by_another() {
     let others = Vec::from_iter((0..3).map(|_| dev.wrap("lock /l --once k", "echo run >> runs")));
     dev.await_waiters("/l", 3);
     killed.signal(SIGKILL);
-    others.into_iter().for_each(|other| drop(other.finish().ok()));
+    for other in others {
+        other.finish().ok();
+    }
     assert_eq!(dev.read("runs"), "run\n");
 }
 
@@ -234,8 +254,9 @@ fn a_job_that_is_told_to_end_is_not_recorded_though_it_exits_with_0() {
 #[test]
 fn a_steady_stream_of_shared_holders_lets_an_exclusive_waiter_in() {
     let dev = Dev::start();
-    // Each stays until the next has come or somebody waits, so the lock is never free by chance.
-    // Each signs its line: those who come at once would all count the same number of lines.
+    // Each holder stays until the next has come or somebody waits, so the lock is never free by
+    // chance. A holder finds its own line by its pid, because holders that come at the same time
+    // would count the same number of lines.
     let stay = r#"echo $$ >> came
         until [ "$(tail -n 1 came)" != $$ -o -e done ] || rimlock locks /l | grep -q waits; do
             sleep 0.02
@@ -245,5 +266,7 @@ fn a_steady_stream_of_shared_holders_lets_an_exclusive_waiter_in() {
     let streams = Vec::from_iter((0..3).map(|_| dev.script(stream)));
     until("the stream", || dev.read("came").lines().count() >= 6);
     dev.run("lock /l -- touch done").ok();
-    streams.into_iter().for_each(|stream| drop(stream.finish().ok()));
+    for stream in streams {
+        stream.finish().ok();
+    }
 }

@@ -1,5 +1,5 @@
-//! Commands that run for long: they boot before their cell, outlast a restore, and have logs that
-//! nobody reads.
+//! Long-running commands boot before their cell, outlast a restore, and go on when nobody reads
+//! their logs.
 
 use std::{
     fs::{self, File},
@@ -16,7 +16,7 @@ use crate::{
     process::{Process, SIGTERM, until},
 };
 
-/// What the gateway at `address` serves for `path`. It is empty while the gateway is not up.
+/// Returns the gateway's reply for the file at `path`, which is empty while the gateway is not up.
 fn fetch(address: &str, path: &str) -> String {
     get(address, &format!("/v1/file{path}"))
 }
@@ -30,8 +30,8 @@ fn get(address: &str, target: &str) -> String {
     reply
 }
 
-/// One of each command that runs for long, all following `/config`.
-struct Followers<'a> {
+/// One instance of each long-running command. Together they must notice what [`publish`] writes.
+struct LongRunning<'a> {
     user: &'a User,
     name: &'a str,
     http: String,
@@ -42,7 +42,7 @@ struct Followers<'a> {
     gateway: Process,
 }
 
-impl<'a> Followers<'a> {
+impl<'a> LongRunning<'a> {
     fn start(user: &'a User, name: &'a str, endpoints: &str) -> Self {
         let start = |line: &str| user.start(&format!("{line} --endpoints {endpoints}"));
         let http = free_address();
@@ -81,8 +81,8 @@ fn commands_that_boot_before_the_cell_wait_for_it_and_say_so() {
     let mut cell = Cell::blank(1, "");
     cell.kill(0);
     let user = User::of(&cell.user.endpoints);
-    let mut followers = Followers::start(&user, "early", &user.endpoints);
-    let Followers { watch, mirror, leader, announce, gateway, .. } = &mut followers;
+    let mut commands = LongRunning::start(&user, "early", &user.endpoints);
+    let LongRunning { watch, mirror, leader, announce, gateway, .. } = &mut commands;
     for process in [watch, mirror, leader, announce, gateway] {
         process.expect("cannot reach the cell");
     }
@@ -92,10 +92,10 @@ fn commands_that_boot_before_the_cell_wait_for_it_and_say_so() {
     }
 
     cell.restart(0);
-    followers.mirror.expect("rimlock init");
+    commands.mirror.expect("rimlock init");
     user.run("init").ok();
     let _leader = publish(&user, "first");
-    followers.expect("first");
+    commands.expect("first");
 }
 
 #[test]
@@ -105,8 +105,8 @@ fn after_a_restore_commands_follow_the_new_cell_or_exit_with_the_cause() {
     let proxy_address = free_address();
     let mut proxy = user.start(&format!("proxy --listen {proxy_address} --lease 4s"));
     let leader = publish(&user, "before");
-    let mut direct = Followers::start(&user, "direct", &user.endpoints);
-    let mut proxied = Followers::start(&user, "proxied", &proxy_address);
+    let mut direct = LongRunning::start(&user, "direct", &user.endpoints);
+    let mut proxied = LongRunning::start(&user, "proxied", &proxy_address);
     direct.expect("before");
     proxied.expect("before");
     let waiter = user.start("lock /lead -- touch ran");
@@ -171,7 +171,7 @@ fn a_lease_that_is_cut_short_is_reported() {
     assert!(!lock(&cell.user.endpoints).fails(0, "").stderr.contains("asked for"));
 }
 
-/// Makes the pipe `full`, which takes no more for as long as the result is kept and not read.
+/// Makes a named pipe `full` and fills it. The pipe stays full for as long as the result is kept.
 fn full_pipe(user: &User) -> File {
     user.sh("mkfifo full").ok();
     let mut options = File::options();

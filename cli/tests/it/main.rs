@@ -1,4 +1,6 @@
-//! The `rimlock` program, tested from outside with real processes.
+//! Tests of the `rimlock` program from outside, with real processes.
+//!
+//! `process` and `cell` are the harness. Every other module tests one group of commands.
 #![allow(clippy::unwrap_used)]
 
 mod acl_files;

@@ -2,8 +2,8 @@
 
 use std::{fs, time::Duration};
 
-use rimlock_client::{Client, Status};
-use tokio::sync::watch;
+use rimlock_client::{Client, Lock, Status};
+use tokio::{sync::watch, task::JoinHandle};
 
 use crate::{
     cell::{Cell, RUNTIME, free_address},
@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl Cell {
-    /// Starts a blank server, and gives its address.
+    /// Starts a blank server, and returns its address.
     fn spare(&mut self) -> String {
         self.addresses.push(free_address());
         self.servers.push(None);
@@ -20,7 +20,7 @@ impl Cell {
     }
 
     fn members(&self) -> Vec<String> {
-        // During an election it exits with 69, and still lists the servers.
+        // During an election `status` exits with 69, and still lists the servers.
         let status =
             serde_json::from_str::<serde_json::Value>(&self.user.run("status --json").stdout)
                 .unwrap();
@@ -47,6 +47,13 @@ async fn count(client: Client, name: &str, rounds: watch::Sender<u64>) {
     }
 }
 
+/// A client that holds locks while it runs [`count`].
+struct Workload {
+    locks: [Lock; 6],
+    rounds: watch::Receiver<u64>,
+    writer: JoinHandle<()>,
+}
+
 #[test]
 fn a_cell_grows_to_six_and_loses_its_first_three_under_writes_with_locks_held() {
     let mut cell = Cell::start(3, "--checkpoint-entries 20");
@@ -54,14 +61,14 @@ fn a_cell_grows_to_six_and_loses_its_first_three_under_writes_with_locks_held() 
     let connect = |endpoints: &str| RUNTIME.block_on(Client::connect(endpoints)).unwrap();
     let idle = connect(&cell.user.endpoints);
     let clients = [("direct", connect(&cell.user.endpoints)), ("proxied", connect(&proxy))];
-    let users = clients.map(|(name, client)| {
+    let workloads = clients.map(|(name, client)| {
         let lock = |directory| RUNTIME.block_on(client.lock(&format!("/{directory}/{name}.lock")));
         let locks = ["a", "b", "c", "d", "e", "f"].map(|directory| lock(directory).unwrap());
         let (rounds, seen) = watch::channel(0);
-        (locks, seen, RUNTIME.spawn(count(client, name, rounds)))
+        Workload { locks, rounds: seen, writer: RUNTIME.spawn(count(client, name, rounds)) }
     });
     let writes_go_on = || {
-        for (_, rounds, writer) in &users {
+        for Workload { rounds, writer, .. } in &workloads {
             let goal = *rounds.borrow() + 2;
             until("writes", || writer.is_finished() || *rounds.borrow() >= goal);
             assert!(!writer.is_finished(), "a write failed");
@@ -90,7 +97,7 @@ fn a_cell_grows_to_six_and_loses_its_first_three_under_writes_with_locks_held() 
         cell.kill(old);
         writes_go_on();
     }
-    // Any way in will do, even a proxy that was told only of servers that are gone.
+    // Any endpoint will do, even a proxy that was told only of servers that are gone.
     cell.user.endpoints = proxy;
     let mut left = cell.addresses[3..].to_vec();
     left.sort();
@@ -99,7 +106,7 @@ fn a_cell_grows_to_six_and_loses_its_first_three_under_writes_with_locks_held() 
     cell.kill(3);
     writes_go_on();
     RUNTIME.block_on(async {
-        for (locks, rounds, writer) in users {
+        for Workload { locks, rounds, writer } in workloads {
             drop(rounds);
             writer.await.unwrap();
             for lock in locks {
@@ -149,7 +156,8 @@ fn a_client_that_slept_while_every_replica_moved_finds_the_cell_again() {
     let mut watcher = cell.user.start(&format!("watch /f --endpoints {holder}"));
     watcher.expect("before");
     watcher.signal(SIGSTOP);
-    // The one call that it has waiting is answered with this map, which moves nothing.
+    // The paused client has one call waiting. This change answers that call with a map in which
+    // nothing has moved, so the client misses the later maps.
     let new = cell.spare();
     cell.user.run(&format!("member add {new}")).ok();
     cell.user.run(&format!("member remove {holder}")).ok();

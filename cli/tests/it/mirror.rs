@@ -1,4 +1,5 @@
-//! `watch --output` and `--exec`, as far as that needs no other user and no mount.
+//! `watch --output` and `--exec`. The cases that need another user or a mount are in
+//! `.ci/local-files`.
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
@@ -27,7 +28,7 @@ fn a_command_that_hangs_is_reported_killed_and_run_again_with_the_latest_bytes()
 }
 
 #[test]
-fn a_reload_that_a_killed_watch_owed_is_run_by_the_next() {
+fn a_reload_that_was_due_when_a_watch_was_killed_is_run_by_the_next() {
     let dev = Dev::start();
     dev.run("put /c 1").ok();
     let watch = |exec| dev.script(&format!("exec rimlock watch /c --output copy --exec '{exec}'"));

@@ -1,4 +1,4 @@
-//! Starting processes, and waiting for what they do.
+//! The harness for starting processes, and for waiting until they have done something.
 
 use std::{
     fs::{self, File},
@@ -17,9 +17,12 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub const RIMLOCK: &str = env!("CARGO_BIN_EXE_rimlock");
-/// Far longer than anything takes, even on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// How long a test waits for anything. This is far longer than anything takes, even on a busy
+/// machine.
+const TIMEOUT: Duration = Duration::from_secs(120);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
+/// Calls `look` until it returns something. `what` names the wait in the message of a timeout.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
@@ -27,8 +30,8 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = look() {
             return found;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(20));
+        assert!(started.elapsed() < TIMEOUT, "gave up waiting for {what}");
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
@@ -37,7 +40,7 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
 
-/// A file's text, or none if it is missing.
+/// Returns a file's text, which is empty if the file is missing.
 pub fn text(file: impl AsRef<Path>) -> String {
     String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).into_owned()
 }
@@ -57,12 +60,14 @@ pub fn state(pid: &str) -> Option<char> {
     String::from_utf8_lossy(&ps.stdout).trim().chars().next()
 }
 
-/// A command with none of this process's settings, and with `rimlock` on its path.
+/// Builds a command that runs in `folder` with `rimlock` on its path. The command inherits none of
+/// this process's `RIMLOCK_` variables.
 #[allow(unsafe_code)]
 pub fn command(program: &str, endpoints: &str, folder: &Path) -> Command {
     let mut command = Command::new(program);
-    // A test run under `nohup` or in the background ignores these, and a user's shell does not.
-    let heed_signals = || {
+    // A test run under `nohup` or in the background ignores these signals. A user's shell does not,
+    // so the command gets their default actions back.
+    let restore_signals = || {
         for ignored in [SIGHUP, SIGINT, SIGQUIT] {
             // SAFETY: the default action runs none of our code.
             unsafe { signal(ignored, SigHandler::SigDfl) }?;
@@ -70,7 +75,7 @@ pub fn command(program: &str, endpoints: &str, folder: &Path) -> Command {
         Ok(())
     };
     // SAFETY: the closure only makes system calls.
-    unsafe { command.pre_exec(heed_signals) };
+    unsafe { command.pre_exec(restore_signals) };
     for (name, _) in std::env::vars_os() {
         if name.to_string_lossy().starts_with("RIMLOCK_") {
             command.env_remove(name);
@@ -82,7 +87,7 @@ pub fn command(program: &str, endpoints: &str, folder: &Path) -> Command {
     command
 }
 
-/// A process group that is killed when its leader's input closes. That happens however the test
+/// A process group that is killed when its leader's input closes. The input closes however the test
 /// ends, even by `kill -9`.
 struct Group(Child);
 
@@ -98,7 +103,8 @@ impl Group {
         self.0.id() as i32
     }
 
-    /// The leader is not reaped before the drop, so until then the id is nobody else's.
+    /// Kills the group. Its leader is not reaped before the drop, so the id cannot have been
+    /// reused.
     fn kill(&self) {
         let _ = killpg(Pid::from_raw(self.id()), SIGKILL);
     }
@@ -111,11 +117,13 @@ impl Drop for Group {
     }
 }
 
-/// A running process. Dropping it kills it, and all that it has left in its group.
+/// A running process. Dropping this kills the process, and whatever is left in its group.
 pub struct Process {
     child: Child,
     group: Group,
+    /// The folder with the files `out` and `err`, which receive the process's output.
     streams: TempDir,
+    /// The process's arguments, for the messages of failed assertions.
     line: String,
 }
 
@@ -150,7 +158,7 @@ impl Process {
         self.child.try_wait().unwrap().is_none()
     }
 
-    /// Waits until it has printed `wanted` on either stream.
+    /// Waits until the process has printed `wanted` on either stream.
     #[track_caller]
     pub fn expect(&mut self, wanted: &str) {
         until(wanted, || {
@@ -184,6 +192,7 @@ impl Drop for Process {
 #[derive(Debug)]
 pub struct Finished {
     pub status: ExitStatus,
+    /// The exact bytes of standard output.
     pub bytes: Vec<u8>,
     pub stdout: String,
     pub stderr: String,
@@ -191,12 +200,13 @@ pub struct Finished {
 }
 
 impl Finished {
-    /// Its status, as a shell gives it.
+    /// The exit status, as a shell reports it.
     pub fn code(&self) -> i32 {
         self.status.code().or(self.status.signal().map(|signal| 128 + signal)).unwrap()
     }
 
-    /// Asserts its status, and that it said `cause`.
+    /// Asserts that the exit status is `code`, which may be 0, and that standard error contains
+    /// `cause`.
     #[track_caller]
     pub fn fails(self, code: i32, cause: &str) -> Self {
         let Self { line, stdout, stderr, .. } = &self;
@@ -205,7 +215,7 @@ impl Finished {
         self
     }
 
-    /// Asserts success, and returns what it printed.
+    /// Asserts that the process succeeded, and returns its standard output.
     #[track_caller]
     pub fn ok(self) -> String {
         self.fails(0, "").stdout
@@ -224,10 +234,11 @@ fn nothing_outlives_a_test_that_ends_or_is_killed() {
         until("the parent to end", || !parent.is_running());
         let orphan = parent.stdout();
         assert!(is_alive(&orphan));
-        match is_killed {
-            // All that a killed test does is to close its files.
-            true => drop(parent.group.0.stdin.take()),
-            false => drop(parent),
+        if is_killed {
+            // A test that is killed runs no destructor, and only its files are closed.
+            drop(parent.group.0.stdin.take());
+        } else {
+            drop(parent);
         }
         until("the orphan to die", || !is_alive(&orphan));
     }

@@ -59,16 +59,20 @@ fn a_winner_that_never_gets_ready_says_so_and_resigns() {
 fn a_candidate_waits_for_a_cell_that_boots_later_unless_it_is_given_a_limit() {
     let mut cell = Cell::start(1, "");
     cell.kill(0);
-    let patient = ["", "--wait 2m"].map(|option| {
+    let waiting = ["", "--wait 2m"].map(|option| {
         let mut candidate = cell.user.start(&format!("elect /l a {option} -- echo led"));
         candidate.expect("waiting");
         candidate
     });
-    let hasty = ["--try", "--wait 1s", "--timeout 1s"]
+    let limited = ["--try", "--wait 1s", "--timeout 1s"]
         .map(|option| cell.user.start(&format!("elect /l a {option} -- true")));
-    hasty.into_iter().for_each(|candidate| drop(candidate.finish().fails(69, "")));
+    for candidate in limited {
+        candidate.finish().fails(69, "");
+    }
     cell.restart(0);
-    patient.into_iter().for_each(|candidate| assert_eq!(candidate.finish().ok(), "led\n"));
+    for candidate in waiting {
+        assert_eq!(candidate.finish().ok(), "led\n");
+    }
 }
 
 #[test]

@@ -35,7 +35,8 @@ impl Secure {
             keys.run(&format!("certs issue ca {name} --out {name} --host 127.0.0.1")).ok();
         }
         let tls = |name| format!("--tls {}", keys.file(name).display());
-        let (cell, proxy_address) = (Cell::blank(3, &tls("rimlock-server")), free_address());
+        let cell = Cell::blank(3, &tls("rimlock-server"));
+        let proxy_address = free_address();
         cell.user.run(&format!("init {}", tls("rimlock-admin"))).ok();
         let proxy =
             cell.user.start(&format!("proxy --listen {proxy_address} {}", tls("rimlock-proxy")));
@@ -56,6 +57,7 @@ impl Secure {
         self.run("rimlock-admin", &self.proxy_address, line).ok()
     }
 
+    /// The endpoints for reaching the cell directly, and through the proxy.
     fn both_ways(&self) -> [&str; 2] {
         [&self.cell.user.endpoints, &self.proxy_address]
     }
@@ -85,7 +87,7 @@ fn a_proxy_refuses_just_what_a_master_does() {
 
     for endpoints in secure.both_ways() {
         secure.run("alice", endpoints, "put /private/f hush").ok();
-        // This also puts them in the proxy's cache.
+        // These reads also put the file and the listing in the proxy's cache.
         assert_eq!(secure.run("alice", endpoints, "get /private/f").ok(), "hush");
         secure.run("alice", endpoints, "ls /private").ok();
         for line in [
@@ -138,10 +140,8 @@ fn a_change_to_an_acl_counts_from_the_next_call_and_an_admin_undoes_a_lock_out()
         secure.run("alice", endpoints, "put /f two").ok();
         RUNTIME.block_on(async {
             let alice = secure.client("alice", endpoints).await;
-            let (mut watch, lock) = (
-                alice.watch("/f").await.unwrap().only(&[EventKind::ContentsChanged]),
-                alice.lock("/f").await.unwrap(),
-            );
+            let mut watch = alice.watch("/f").await.unwrap().only(&[EventKind::ContentsChanged]);
+            let lock = alice.lock("/f").await.unwrap();
             secure.admin("put /f three");
             watch.next().await.unwrap();
 
@@ -170,7 +170,7 @@ fn each_privileged_call_is_for_its_role_alone() {
     {
         let tls = Tls::load(&secure.keys.file(who), None).unwrap();
         let channel = RUNTIME.block_on(async { Dialer(Some(tls)).channel(&at.parse().unwrap()) });
-        // Each call is malformed as well, so that none that is let through does anything.
+        // Each call is also malformed, so that a call which is let through changes nothing.
         macro_rules! only {
             ($roles:expr, $method:expr, $message:expr) => {
                 let reply: Result<tonic::Response<v1::Done>, _> = RUNTIME.block_on(async {
@@ -183,7 +183,8 @@ fn each_privileged_call_is_for_its_role_alone() {
                 assert_eq!(denied, !$roles.contains(who), "{who} at {at}: {}", $method);
             };
         }
-        let (empty, passed_on) = (v1::Done {}, [servers, proxies, admins]);
+        let empty = v1::Done {};
+        let passed_on = [servers, proxies, admins];
         for method in ["consensus.Raft/Exchange", "consensus.Raft/InstallSnapshot"] {
             only!([servers], method, empty);
         }
@@ -235,7 +236,8 @@ fn each_privileged_call_is_for_its_role_alone() {
 #[test]
 fn a_tls_mistake_is_reported_as_one() {
     let secure = Secure::start();
-    let (keys, user) = (&secure.keys, &secure.cell.user);
+    let keys = &secure.keys;
+    let user = &secure.cell.user;
     let mut lingering = TcpStream::connect(&secure.proxy_address).unwrap();
     lingering.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
     keys.sh("rimlock certs init other; rimlock certs issue other eve --out stranger
@@ -328,7 +330,8 @@ fn files_that_cannot_be_read_in_time_hold_up_no_connection() {
     let mut server = keys.start(&format!("master --data d --listen {address} --tls server"));
     server.expect("listening on");
     keys.sh("mkfifo hung; mv hung server/ca.crt").ok();
-    // This ends once the server has opened the pipe, whose reading then hangs while it stays open.
+    // The `open` returns once the server has opened the pipe. The server's read then hangs for as
+    // long as the pipe stays open.
     let _pipe = fs::File::options().write(true).open(keys.file("server/ca.crt")).unwrap();
     keys.run(&format!("init --endpoints {address} --tls admin")).ok();
     keys.run(&format!("put /f v --endpoints {address} --tls admin")).ok();

@@ -18,6 +18,7 @@ use crate::{
     process::{is_alive, state, until},
 };
 
+/// An interactive bash on a pseudo-terminal.
 struct Terminal {
     shell: Child,
     keyboard: File,
@@ -43,8 +44,10 @@ impl Terminal {
         };
         // SAFETY: the closure only makes system calls.
         let shell = unsafe { bash.pre_exec(take_terminal) }.spawn().unwrap();
-        let (keyboard, screen) = (File::from(master), Arc::<Mutex<String>>::default());
-        let (mut display, shown) = (keyboard.try_clone().unwrap(), screen.clone());
+        let keyboard = File::from(master);
+        let screen = Arc::<Mutex<String>>::default();
+        let mut display = keyboard.try_clone().unwrap();
+        let shown = screen.clone();
         std::thread::spawn(move || {
             let mut bytes = [0; 1024];
             while let Ok(count @ 1..) = display.read(&mut bytes) {
@@ -62,7 +65,9 @@ impl Terminal {
         self.keyboard.write_all(keys.as_bytes()).unwrap();
         until(wanted, || {
             let mut screen = self.screen.lock().unwrap();
-            screen.find(wanted).map(|at| drop(screen.drain(..at + wanted.len()))).is_some()
+            let Some(at) = screen.find(wanted) else { return false };
+            screen.drain(..at + wanted.len());
+            true
         });
     }
 
@@ -87,6 +92,7 @@ const CTRL_C: &str = "\x03";
 const CTRL_D: &str = "\x04";
 const CTRL_Z: &str = "\x1a";
 
+/// A script that echoes each line that it reads from the terminal.
 const ASK: &str =
     "echo $$ > held; echo asking; while read line; do echo got $line; done < /dev/tty";
 

@@ -35,7 +35,7 @@ fn the_state_comes_first_and_then_a_line_for_each_event() {
         format!("{} {} {}", event["event"], event["path"], event["value"]).replace('"', "")
     };
     let printed = watcher.stdout();
-    // A busy machine can add news of the session.
+    // On a busy machine there may also be events about the session.
     let about_nodes =
         |line: &String| !["failed_over", "jeopardy", "safe"].iter().any(|e| line.starts_with(e));
     let events: Vec<_> = printed.lines().map(summary).filter(about_nodes).collect();

@@ -1,4 +1,5 @@
-//! `lock` and `elect` reach every descendant of their command, and run `--on-lost` by every road.
+//! `lock` and `elect` reach every descendant of their command, and run `--on-lost` after every kind
+//! of fault.
 #![cfg(target_os = "linux")]
 
 use std::{fs::Permissions, os::unix::fs::PermissionsExt};
@@ -14,16 +15,20 @@ use crate::{
     process::{Process, SIGCONT, SIGKILL, SIGSTOP, SIGTERM, Signal, is_alive, state, text, until},
 };
 
-/// It writes until its folder is deleted, so none outlives a test that fails.
+/// A script that ignores TERM and HUP, and writes to `log` until the test's folder is deleted. So
+/// no writer outlives a failed test.
 const WRITER: &str = r#"trap '' TERM HUP; echo $$ > "$1"
     while echo old >> log; do sleep 0.01; done"#;
-/// Each of its processes starts the next in a new session, and exits at once.
-const HOPPER: &str = "echo old >> log && setsid sh hopper &";
-/// Writers in the command's group, in a new session, and orphaned with an empty environment.
+/// A script in which each process starts the next in a new session, and exits at once.
+const FORK_CHAIN: &str = "echo old >> log && setsid sh chain &";
+/// The names of three writers: one in the command's group, one in a new session, and one that is
+/// orphaned and has an empty environment.
 const WRITERS: [&str; 3] = ["grouped", "session", "orphan"];
+/// A script that records the guard's pid in the file `guard`, and starts the three writers.
 const START_WRITERS: &str = "echo $PPID > guard
     sh writer grouped & setsid sh writer session & (env -i setsid sh writer orphan &)
     until [ -s grouped -a -s session -a -s orphan ]; do sleep 0.01; done";
+/// A script that waits for the file `status`, and exits with the code in it.
 const AWAIT_STATUS: &str = "until [ -s status ]; do sleep 0.02; done; exit $(cat status)";
 
 fn write(user: &User, name: &str, contents: &str) {
@@ -38,8 +43,8 @@ fn signal(user: &User, name: &str, signal: Signal) {
     kill(pid_in(user, name), signal).unwrap();
 }
 
-/// The guard's parent.
-fn deputy(user: &User) -> Pid {
+/// The pid of the standby, which is the guard's parent.
+fn standby(user: &User) -> Pid {
     let stat = text(format!("/proc/{}/stat", pid_in(user, "guard")));
     Pid::from_raw(stat.rsplit_once(") ").unwrap().1.split(' ').nth(1).unwrap().parse().unwrap())
 }
@@ -47,13 +52,15 @@ fn deputy(user: &User) -> Pid {
 /// Runs `line` on a command that starts the writers and then runs `script`.
 fn start_writers(user: &User, line: &str, script: &str) -> Process {
     write(user, "writer", WRITER);
-    write(user, "hopper", HOPPER);
+    write(user, "chain", FORK_CHAIN);
     let wrapper = user.wrap(line, &format!("{START_WRITERS}\n{script}"));
-    WRITERS.iter().for_each(|name| drop(user.await_file(name)));
+    for name in WRITERS {
+        user.await_file(name);
+    }
     wrapper
 }
 
-/// A holder of `/l` whose way to the cell can be cut.
+/// A holder of `/l` whose connection to the cell can be cut.
 struct Holder {
     wrapper: Process,
     relay: Relay,
@@ -75,8 +82,8 @@ impl Holder {
         Self { wrapper, relay, dev }
     }
 
-    /// Takes the lock, and checks that nothing of the old command wrote after that.
-    fn replace(&self) {
+    /// Takes the lock, and checks that no process of the old command wrote after that.
+    fn run_rival(&self) {
         let rival = "touch lost; cp lost lost-before; echo new >> log; sleep 0.5";
         self.dev.wrap("lock /l", rival).finish().ok();
         let log = self.dev.read("log");
@@ -91,9 +98,9 @@ impl Holder {
         }
     }
 
-    /// Checks that the hook started before the rival did, and never again.
+    /// Runs a rival, and checks that `--on-lost` ran exactly once and started before the rival did.
     fn finish_after_hook(self, code: i32, cause: &str) {
-        self.replace();
+        self.run_rival();
         self.assert_all_dead();
         self.wrapper.signal(SIGCONT);
         self.wrapper.finish().fails(code, cause);
@@ -105,7 +112,7 @@ impl Holder {
 }
 
 fn holder_that_forks() -> Holder {
-    Holder::start("lock /l", &format!("sh hopper; {AWAIT_STATUS}"))
+    Holder::start("lock /l", &format!("sh chain; {AWAIT_STATUS}"))
 }
 
 fn holder_with_hook() -> Holder {
@@ -116,10 +123,12 @@ fn holder_with_hook() -> Holder {
 fn a_cut_freezes_every_descendant_and_the_loss_kills_them() {
     let holder = holder_that_forks();
     holder.relay.cut(Direction::Both);
-    holder.replace();
+    holder.run_rival();
     holder.relay.heal();
     holder.wrapper.finish().fails(76, "lost the lock");
-    WRITERS.iter().for_each(|name| assert!(!is_alive(&holder.dev.read(name))));
+    for name in WRITERS {
+        assert!(!is_alive(&holder.dev.read(name)));
+    }
 }
 
 #[test]
@@ -128,7 +137,7 @@ fn every_descendant_is_frozen_though_the_wrappers_group_and_the_guard_are_paused
     let group = getpgid(Some(Pid::from_raw(holder.wrapper.pid() as i32))).unwrap();
     killpg(group, SIGSTOP).unwrap();
     signal(&holder.dev, "guard", SIGSTOP);
-    holder.replace();
+    holder.run_rival();
     killpg(group, SIGCONT).unwrap();
     holder.wrapper.finish().fails(76, "lost the lock");
 }
@@ -137,7 +146,7 @@ fn every_descendant_is_frozen_though_the_wrappers_group_and_the_guard_are_paused
 fn every_descendant_dies_with_the_wrappers_group() {
     let holder = holder_that_forks();
     killpg(getpgid(Some(Pid::from_raw(holder.wrapper.pid() as i32))).unwrap(), SIGKILL).unwrap();
-    holder.replace();
+    holder.run_rival();
     holder.assert_all_dead();
 }
 
@@ -145,7 +154,7 @@ fn every_descendant_dies_with_the_wrappers_group() {
 fn every_descendant_dies_with_the_guard() {
     let holder = holder_that_forks();
     signal(&holder.dev, "guard", SIGKILL);
-    holder.replace();
+    holder.run_rival();
     holder.assert_all_dead();
     holder.wrapper.finish().fails(76, "the guard process has died");
 }
@@ -154,7 +163,7 @@ fn every_descendant_dies_with_the_guard() {
 fn the_commands_group_dies_even_if_the_wrapper_can_do_nothing_about_a_dead_guard() {
     let holder = Holder::start("lock /l", AWAIT_STATUS);
     holder.wrapper.signal(SIGSTOP);
-    kill(deputy(&holder.dev), SIGKILL).unwrap();
+    kill(standby(&holder.dev), SIGKILL).unwrap();
     signal(&holder.dev, "guard", SIGKILL);
     until("the group to die", || !is_alive(&holder.dev.read("grouped")));
     holder.wrapper.signal(SIGCONT);
@@ -168,7 +177,7 @@ fn a_dead_guard_costs_no_process_that_the_wrapper_inherited() {
         "sleep 600 & echo $! > logger
         exec rimlock lock /l -- sh -c 'echo $PPID > guard; exec sleep 600'",
     );
-    kill(deputy(&dev), SIGKILL).unwrap();
+    kill(standby(&dev), SIGKILL).unwrap();
     signal(&dev, "guard", SIGKILL);
     until("the wrapper to end", || !wrapper.is_running());
     assert!(is_alive(&dev.read("logger")));
@@ -198,9 +207,9 @@ fn a_thaw_continues_every_descendant_but_those_that_were_stopped_on_purpose() {
 #[test]
 fn nothing_outlives_an_election_or_a_command_that_fails() {
     for (command, status) in [("elect /l a", 0), ("lock /l", 3)] {
-        let holder = Holder::start(command, &format!("sh hopper; {AWAIT_STATUS}"));
+        let holder = Holder::start(command, &format!("sh chain; {AWAIT_STATUS}"));
         write(&holder.dev, "status", &status.to_string());
-        holder.replace();
+        holder.run_rival();
         holder.assert_all_dead();
         holder.wrapper.finish().fails(status, "left behind");
     }
@@ -213,7 +222,7 @@ fn the_daemon_of_a_successful_command_lives_on_and_holds_nothing_of_ours() {
     let job = "echo $PPID > guard; setsid sh writer daemon < /dev/null > /dev/null 2>&1 &
         until [ -s daemon ]; do sleep 0.01; done; ls /proc/self/fd";
     write(&dev, "job", job);
-    // The pipe closes only once no process has it.
+    // `cat` ends only once no process has the pipe open.
     let listed = dev.sh("rimlock lock /l --on-lost 'touch lost' -- sh job | cat").ok();
     assert_eq!(listed, dev.sh("ls /proc/self/fd").ok());
     until("the guard to end", || !is_alive(&dev.read("guard")));
@@ -238,7 +247,7 @@ fn a_daemon_under_nohup_outlives_a_successful_command_and_a_plain_background_job
     until("the daemon to write", || dev.read("daemon.log").len() > written + 1);
     signal(&dev, "daemon", SIGKILL);
 
-    // Here every descendant ignores HUP, which tells nothing about it.
+    // Under `nohup` every descendant ignores HUP, so that does not make a process a daemon.
     dev.sh("rm daemon plain; nohup rimlock lock /l -- sh job").ok();
     until("the background job to end", || !is_alive(&dev.read("plain")));
 }
@@ -287,8 +296,8 @@ fn the_tree_dies_and_on_lost_runs_though_every_process_of_this_program_is_killed
     // `killall` and `pidof` choose by this link when they are given a path.
     let program_of = |pid: Pid| std::fs::read_link(format!("/proc/{pid}/exe")).unwrap();
     let guard = pid_in(&holder.dev, "guard");
-    until("the deputy's shell", || program_of(deputy(&holder.dev)) != program_of(guard));
-    // Pausing the wrapper first keeps both it and the guard from acting on the other's death.
+    until("the standby's shell", || program_of(standby(&holder.dev)) != program_of(guard));
+    // The wrapper is paused first, so that neither it nor the guard can act on the other's death.
     holder.wrapper.signal(SIGSTOP);
     signal(&holder.dev, "guard", SIGKILL);
     holder.wrapper.signal(SIGKILL);
@@ -296,14 +305,14 @@ fn the_tree_dies_and_on_lost_runs_though_every_process_of_this_program_is_killed
 }
 
 #[test]
-fn the_tree_dies_and_on_lost_runs_though_the_deputy_is_killed_with_the_wrapper_or_the_guard() {
+fn the_tree_dies_and_on_lost_runs_though_the_standby_is_killed_with_the_wrapper_or_the_guard() {
     let holder = holder_with_hook();
-    kill(deputy(&holder.dev), SIGKILL).unwrap();
+    kill(standby(&holder.dev), SIGKILL).unwrap();
     holder.wrapper.signal(SIGKILL);
     holder.finish_after_hook(137, "");
 
     let holder = holder_with_hook();
-    kill(deputy(&holder.dev), SIGKILL).unwrap();
+    kill(standby(&holder.dev), SIGKILL).unwrap();
     signal(&holder.dev, "guard", SIGKILL);
     holder.finish_after_hook(76, "guard");
 }
@@ -350,7 +359,7 @@ fn a_release_waits_for_on_lost_whatever_happens_meanwhile() {
         if guard_dies {
             signal(&holder.dev, "guard", SIGKILL);
         }
-        // This is longer than the lease and the lock-delay.
+        // The wait is longer than the lease and the lock-delay together.
         holder.dev.run("lock /l --wait 6s -- true").fails(75, "/l");
         std::fs::remove_file(holder.dev.file("slow")).unwrap();
         holder.finish_after_hook(if guard_dies { 76 } else { 3 }, "");
@@ -361,7 +370,7 @@ fn a_release_waits_for_on_lost_whatever_happens_meanwhile() {
 fn orphans_are_reaped() {
     let dev = Dev::start();
     let orphan = |name| format!("(sleep 0.1 & echo $! > {name})");
-    // The first is a child that the wrapper did not start, as every orphan in a container is.
+    // `inherited` is a child that the wrapper did not start, as every orphan in a container is.
     let _wrapper = dev.script(&format!(
         "sleep 1 & echo $! > inherited; exec rimlock elect /l a --ready '{}' -- sh -c '{}; sleep 600'",
         orphan("of-hook"),
