@@ -1,7 +1,8 @@
-// The status page. Names and contents reach it only as text nodes and attribute values.
+// The script of the status page. It polls the reports under `/ui`, and draws them.
+// Names and contents come from users, so they enter the page only as text nodes and attribute values.
 
 const POLL_MS = 1000;
-const PATIENCE_MS = 15000;
+const FETCH_TIMEOUT_MS = 15000;
 const SHARE_WINDOW_MS = 60000;
 
 /** @typedef {Node | string} Content */
@@ -59,7 +60,8 @@ function table(headings, rows, ifEmpty, total = rows.length) {
   return [element("table", "", element("thead", "", row("th", headings)), body), ...rest];
 }
 
-/** Changes only what differs, so that a selection, the focus and a click survive an update.
+/** Makes the children of `parent` equal to `wanted`. It replaces only the nodes that differ, so that
+ * a selection, the focus and a click survive an update.
  * @param {Node} parent @param {Node[]} wanted */
 function patch(parent, wanted) {
   wanted.forEach((next, index) => {
@@ -94,7 +96,7 @@ function addSamples(traffic) {
   const sources = Object.entries({ ...traffic.partitions, ...traffic.proxies }).filter(([, counts]) => counts);
   samples = new Map(
     sources.map(([source, counts]) => {
-      // Counts start afresh with a new master or a restarted proxy.
+      // A new master or a restarted proxy counts from zero again, so samples with higher counts are dropped.
       const kept = (samples.get(source) ?? []).filter(
         (old) => at - old.at < SHARE_WINDOW_MS && old.calls <= counts.calls && old.keep_alives <= counts.keep_alives,
       );
@@ -103,13 +105,16 @@ function addSamples(traffic) {
   );
 }
 
-/** @param {string[]} sources */
+/** Formats the share of these partitions' or proxies' calls that were KeepAlives.
+ * @param {string[]} sources */
 function share(sources) {
-  let [calls, keepAlives] = [0, 0];
+  let calls = 0;
+  let keepAlives = 0;
   for (const history of sources.map((source) => samples.get(source) ?? [])) {
-    const [first, last] = [history[0], history.at(-1)];
+    const first = history[0];
+    const last = history.at(-1);
     if (!first || !last) continue;
-    // Until a few renewals have been seen, the totals say more.
+    // A short history holds too few renewals, so at first the totals since the source started are used.
     const base = last.at - first.at > SHARE_WINDOW_MS / 4 ? first : { calls: 0, keep_alives: 0 };
     calls += last.calls - base.calls;
     keepAlives += last.keep_alives - base.keep_alives;
@@ -118,7 +123,7 @@ function share(sources) {
 }
 
 /** @param {{id: string, host: string, pid: number, principal: string | null}} session */
-function who({ id, host, pid, principal }) {
+function sessionName({ id, host, pid, principal }) {
   const name = (principal ? `${principal}@` : "") + (host || id.slice(0, 8));
   const made = span(text(name), dim(pid ? ` pid\u00a0${pid}` : ""));
   made.title = id;
@@ -126,9 +131,9 @@ function who({ id, host, pid, principal }) {
 }
 
 /** @param {any[]} sessions @param {number} total */
-function people(sessions, total) {
+function sessionList(sessions, total) {
   const more = total > sessions.length ? [dim(`and ${count(total - sessions.length)} more`)] : [];
-  return total ? element("div", "", ...sessions.map((one) => element("div", "", who(one))), ...more) : dim("–");
+  return total ? element("div", "", ...sessions.map((one) => element("div", "", sessionName(one))), ...more) : dim("–");
 }
 
 /** @param {any} replica */
@@ -178,7 +183,7 @@ function drawProxies(traffic) {
 function drawSessions(report) {
   const rows = report.sessions.map((/** @type {any} */ session) => [
     code(session.id.slice(0, 8)),
-    who(session),
+    sessionName(session),
     session.proxy ? code(session.proxy) : dim("direct"),
     count(session.handles),
     seconds(session.lease_left),
@@ -195,8 +200,8 @@ function drawLocks(report) {
       lock.mode ? badge("good", lock.mode) : "",
       lock.lock_delay_left ? badge("warn", `lock-delay ${seconds(lock.lock_delay_left)}`) : "",
     ),
-    people(lock.holders, lock.holding),
-    people(lock.waiters, lock.waiting),
+    sessionList(lock.holders, lock.holding),
+    sessionList(lock.waiters, lock.waiting),
     String(lock.generation),
   ]);
   const headings = ["Path", "State", "Holders", "Waiters", "Generation"];
@@ -207,7 +212,7 @@ function drawLocks(report) {
 function drawDelays(report) {
   const rows = report.delays.map((/** @type {any} */ delay) => [
     link(delay.path, delay.path),
-    span(delay.is_proxy ? badge("dim", "proxy") : "", who(delay)),
+    span(delay.is_proxy ? badge("dim", "proxy") : "", sessionName(delay)),
     delay.proxy ? code(delay.proxy) : dim("direct"),
     seconds(delay.left),
   ]);
@@ -248,20 +253,25 @@ function drawNode(node) {
   return [heading, ...table(["Name", "Value", "", "Size"], rows, "It is empty."), more];
 }
 
-/** @param {any[] | undefined} all @param {(one: any) => unknown} isWell */
-function ratio(all, isWell) {
+/** @param {any[] | undefined} all @param {(one: any) => unknown} isHealthy */
+function ratio(all, isHealthy) {
   if (!all) return "–";
-  const well = all.filter(isWell).length;
-  return element("span", well < all.length ? "bad" : "", `${well} of ${all.length}`);
+  const healthy = all.filter(isHealthy).length;
+  return element("span", healthy < all.length ? "bad" : "", `${healthy} of ${all.length}`);
+}
+
+/** Sums up the cell's report in a few words, with the tone of their badge. @param {Report} cell */
+function summarise(cell) {
+  if (cell.offline) return { tone: "bad", health: "the gateway does not answer" };
+  if (cell.denied) return { tone: "dim", health: "health needs an admin" };
+  if (cell.error || cell.data?.available === false) return { tone: "bad", health: "unavailable" };
+  if (!cell.data) return { tone: "dim", health: "connecting" };
+  return cell.data.healthy ? { tone: "good", health: "healthy" } : { tone: "warn", health: "degraded" };
 }
 
 function draw() {
   const { cell = {}, traffic = {}, sessions = {}, locks = {}, node = {} } = reports;
-  let [tone, health] = ["dim", "connecting"];
-  if (cell.offline) [tone, health] = ["bad", "the gateway does not answer"];
-  else if (cell.denied) health = "health needs an admin";
-  else if (cell.error || cell.data?.available === false) [tone, health] = ["bad", "unavailable"];
-  else if (cell.data) [tone, health] = cell.data.healthy ? ["good", "healthy"] : ["warn", "degraded"];
+  const { tone, health } = summarise(cell);
   document.title = `${cell.data?.name ?? "Rimlock"}: ${health}`;
   document.body.classList.toggle("offline", Boolean(cell.offline));
   show("name", cell.data ? `cell ${cell.data.name}` : "");
@@ -289,20 +299,22 @@ async function refresh(name) {
   /** @type {Report} */
   let report;
   try {
-    const response = await fetch(`ui/${name}${asked}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const response = await fetch(`ui/${name}${asked}`, { signal: AbortSignal.timeout(FETCH_TIMEOUT_MS) });
     const body = await response.json();
     report = response.ok ? { data: body } : { error: body.error, denied: response.status === 403 };
     lastAnswer = new Date().toLocaleTimeString();
   } catch {
     report = { error: "The gateway does not answer.", offline: true };
   }
+  // The viewer may have opened another node while this request was under way.
   if (asked !== query()) return;
   reports[name] = report;
   if (name === "traffic" && report.data) addSamples(report.data);
   draw();
 }
 
-/** Each report has its own loop, so that a slow one holds up no other. @param {string} name */
+/** Refreshes one report for ever. Each report has its own loop, so that a slow one holds up no other.
+ * @param {string} name */
 async function poll(name) {
   try {
     if (!document.hidden || name === "cell") await refresh(name);

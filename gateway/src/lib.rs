@@ -1,6 +1,10 @@
 //! Rimlock's name service, for programs that link no client: DNS, read-only HTTP and a status page.
 //!
-//! It is an ordinary client of the cell, and answers from that client's consistent cache.
+//! A gateway is an ordinary client of the cell, and answers from that client's consistent cache.
+//!
+//! - `server` has the settings, and starts and stops a gateway.
+//! - `cell` keeps the client connected.
+//! - `dns` and `http` serve the two protocols.
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
@@ -10,15 +14,17 @@
 //! gateway.ready().await;
 //! # Ok(()) }
 //! ```
+//!
+//! This crate is a part of Rimlock, and its Rust items may change with any release. To run a
+//! gateway, use `rimlock gateway`.
 
 mod cell;
 mod connections;
 mod dns;
 mod http;
+mod listing;
 mod meters;
 mod server;
 
-#[doc(hidden)]
 pub use dns::Resolver;
-#[doc(hidden)]
 pub use server::{Config, Gateway, StartError};

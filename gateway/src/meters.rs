@@ -5,6 +5,7 @@ use hickory_server::proto::op::ResponseCode;
 use metrics::{Counter, Gauge, Label, Recorder};
 use rimlock_grantor::Metrics;
 
+/// The response codes that the gateway gives, each with the value of its `code` label.
 const DNS_CODES: [(ResponseCode, &str); 7] = [
     (ResponseCode::NoError, "noerror"),
     (ResponseCode::NXDomain, "nxdomain"),
@@ -14,16 +15,18 @@ const DNS_CODES: [(ResponseCode, &str); 7] = [
     (ResponseCode::NotImp, "notimp"),
     (ResponseCode::BADVERS, "badvers"),
 ];
+/// The statuses that the API under `/v1` gives.
 const HTTP_CODES: [u16; 10] = [200, 304, 400, 403, 404, 405, 409, 422, 429, 503];
 
-/// Handles that are registered once, so that every series exists from start-up.
+/// The handles of the metrics. They are all registered at start-up, so that every series exists
+/// before its first event.
 pub(crate) struct Meters {
-    dns: [(ResponseCode, Counter); DNS_CODES.len()],
-    http: [(u16, Counter); HTTP_CODES.len()],
-    pub stale: Counter,
-    pub truncated: Counter,
-    pub incomplete: Counter,
-    pub refused: Counter,
+    dns_answers: [(ResponseCode, Counter); DNS_CODES.len()],
+    http_responses: [(u16, Counter); HTTP_CODES.len()],
+    pub dns_stale: Counter,
+    pub dns_truncated: Counter,
+    pub dns_incomplete: Counter,
+    pub connections_refused: Counter,
     pub long_polls: Gauge,
     pub in_touch: Gauge,
 }
@@ -43,21 +46,21 @@ impl Meters {
             (code, by_code("rimlock_gateway_http_responses_total", help, code.to_string()))
         };
         Self {
-            dns: DNS_CODES.map(dns),
-            http: HTTP_CODES.map(http),
-            stale: counter(
+            dns_answers: DNS_CODES.map(dns),
+            http_responses: HTTP_CODES.map(http),
+            dns_stale: counter(
                 "rimlock_gateway_dns_stale_total",
                 "Names answered from memory, since the cell did not answer.",
             ),
-            truncated: counter(
+            dns_truncated: counter(
                 "rimlock_gateway_dns_truncated_total",
                 "DNS answers that were too long for their message.",
             ),
-            incomplete: counter(
+            dns_incomplete: counter(
                 "rimlock_gateway_dns_incomplete_total",
                 "DNS answers that left out a file, such as one that holds no address.",
             ),
-            refused: counter(
+            connections_refused: counter(
                 "rimlock_gateway_connections_refused_total",
                 "HTTP and DNS connections that were past the limit.",
             ),
@@ -69,12 +72,12 @@ impl Meters {
         }
     }
 
-    pub fn answered_dns(&self, code: ResponseCode) {
-        count(&self.dns, code);
+    pub fn count_dns_answer(&self, code: ResponseCode) {
+        count(&self.dns_answers, code);
     }
 
-    pub fn answered_http(&self, code: StatusCode) {
-        count(&self.http, code.as_u16());
+    pub fn count_http_response(&self, code: StatusCode) {
+        count(&self.http_responses, code.as_u16());
     }
 }
 

@@ -1,4 +1,4 @@
-//! A whole gateway: its settings and its ports.
+//! A gateway's settings, and starting and stopping a whole gateway.
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -8,25 +8,29 @@ use rimlock_proto::Endpoint;
 use rimlock_server::{AllowedHosts, Listener, Serving, Telemetry};
 use rimlock_transport::tls::Tls;
 
-use crate::{cell::Cell, connections::Limits, dns, http, meters::Meters};
+use crate::{cell::CellAccess, connections::Limits, dns, http, meters::Meters};
+
+/// How often [`Gateway::ready`] checks whether the cell has been reached.
+const READY_POLL_PERIOD: Duration = Duration::from_millis(10);
 
 /// The settings of a gateway.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
-    /// Makes its client. Every answer is fetched afresh if that has no cache.
+    /// The settings of the gateway's client. If they turn the cache off, every query reaches the
+    /// cell.
     pub client: Builder,
-    /// Where it serves HTTP, if anywhere.
+    /// Where the gateway serves HTTP, if anywhere.
     pub http: Option<SocketAddr>,
     /// The host names that HTTP answers to, besides `localhost` and IP addresses.
     pub allowed_hosts: Vec<String>,
-    /// Where it serves DNS over UDP and TCP, if anywhere.
+    /// Where the gateway serves DNS over UDP and TCP, if anywhere.
     pub dns: Option<SocketAddr>,
-    /// Looks up the host names that files hold. By default it is the machine's own.
+    /// Looks up the host names that files hold. The default is the machine's own resolver.
     pub resolver: Arc<dyn dns::Resolver>,
     /// The domain that stands for `root`.
     pub domain: String,
-    /// The directory that it serves. Nothing outside it is shown.
+    /// The directory that the gateway serves. Nothing outside this directory is shown.
     pub root: String,
     /// How long resolvers may keep an answer, in whole seconds.
     pub ttl: Duration,
@@ -35,13 +39,16 @@ pub struct Config {
     /// The most TCP connections at once: a tenth for DNS, and the rest for HTTP. Long polls may
     /// take eight tenths.
     pub max_connections: usize,
-    /// The client's TLS files, so that the metrics tell of their expiry.
+    /// The client's TLS files, so that the metrics can report when its certificate expires.
     pub tls: Option<Tls>,
+    /// The endpoints that `client` was made with. They are kept so that a malformed list fails the
+    /// start, and is not retried for ever.
     endpoints: String,
 }
 
 impl Config {
-    /// The defaults for the cell at `endpoints`, with no port yet.
+    /// Returns the default settings for the cell at `endpoints`. They serve neither HTTP nor DNS
+    /// until `http` or `dns` is set.
     pub fn new(endpoints: impl Into<String>) -> Self {
         let endpoints = endpoints.into();
         Self {
@@ -77,47 +84,46 @@ pub enum StartError {
 pub struct Gateway {
     http_address: Option<SocketAddr>,
     dns_address: Option<SocketAddr>,
-    cell: Arc<Cell>,
+    cell: Arc<CellAccess>,
     telemetry: Telemetry,
     serving: Serving,
 }
 
 impl Gateway {
-    /// Binds the ports. It then looks for the cell for as long as that takes.
+    /// Binds the ports and starts serving. The gateway looks for its cell in the background, for as
+    /// long as that takes: see [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let invalid = |error: &dyn std::error::Error| StartError::Invalid(error.to_string());
         Endpoint::parse_list(&config.endpoints).map_err(|error| invalid(&error))?;
         let root = Path::parse(&config.root).map_err(|error| invalid(&error))?;
         let zone = dns::Zone::new(&config.domain, root.clone(), config.ttl)
             .map_err(StartError::Invalid)?;
-        let limits = Limits::of(config.max_connections).map_err(StartError::Invalid)?;
-        let listener = config.http.map(Listener::bind).transpose()?;
-        let sockets = config.dns.map(Listener::bind_with_udp).transpose()?;
-        let http_address = listener.as_ref().map(Listener::address);
-        let dns_address = sockets.as_ref().map(Listener::address);
+        let limits = Limits::share_out(config.max_connections).map_err(StartError::Invalid)?;
+        let http_listener = config.http.map(Listener::bind).transpose()?;
+        let dns_listener = config.dns.map(Listener::bind_with_udp).transpose()?;
+        let http_address = http_listener.as_ref().map(Listener::address);
+        let dns_address = dns_listener.as_ref().map(Listener::address);
 
-        let (serving, telemetry) = (Serving::default(), Telemetry::new()?);
+        let serving = Serving::default();
+        let telemetry = Telemetry::new()?;
         let meters = Arc::new(Meters::new(&*telemetry.recorder()));
-        let cell = Arc::new(Cell::new(config.client.clone(), root));
-        serving.spawn(cell.clone().stay_connected(config.client, meters.clone()));
-        if let Some(sockets) = sockets {
-            let names = dns::Names::new(cell.clone(), config.serve_stale, meters.clone());
-            dns::serve(
-                &serving,
-                sockets,
-                limits.dns,
-                zone,
-                names,
-                config.resolver,
-                meters.clone(),
-            )?;
+        let cell = Arc::new(CellAccess::new(config.client, root));
+        serving.spawn(cell.clone().stay_connected(meters.clone()));
+        if let Some(listener) = dns_listener {
+            let finder = dns::NodeFinder::new(cell.clone(), config.serve_stale, meters.clone());
+            let answerer = dns::Answerer::new(zone, finder, config.resolver);
+            dns::serve(&serving, listener, limits.dns, answerer, meters.clone())?;
         }
-        // It stays ready through an outage, which is when its last answers are needed.
+        // The gateway stays ready through an outage, since that is when its stale answers are
+        // needed.
         let probed = cell.clone();
         let is_ready = move || probed.client().is_ok();
+        // The probes share the gateway's own HTTP port, so the telemetry gets no listener.
         telemetry.serve(&serving, None, is_ready.clone());
-        config.tls.into_iter().for_each(|tls| telemetry.watch_tls(&serving, tls));
-        if let Some(listener) = listener {
+        if let Some(tls) = config.tls {
+            telemetry.watch_tls(&serving, tls);
+        }
+        if let Some(listener) = http_listener {
             let probes = telemetry.pages(is_ready);
             let hosts = AllowedHosts::new(listener.address().ip(), &config.allowed_hosts);
             serving.spawn(http::serve(listener, hosts, limits, cell.clone(), probes, meters));
@@ -125,29 +131,29 @@ impl Gateway {
         Ok(Self { http_address, dns_address, cell, telemetry, serving })
     }
 
-    /// Where it serves HTTP.
+    /// Returns the address at which the gateway serves HTTP, if it does.
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http_address
     }
 
-    /// Where it serves DNS.
+    /// Returns the address at which the gateway serves DNS, if it does.
     pub fn dns_address(&self) -> Option<SocketAddr> {
         self.dns_address
     }
 
-    /// What `/metrics` would say.
+    /// Returns the metrics in Prometheus's text format, as `/metrics` does.
     pub fn metrics(&self) -> String {
         self.telemetry.render()
     }
 
-    /// Ends once it has reached the cell.
+    /// Waits until the gateway has reached its cell for the first time.
     pub async fn ready(&self) {
         while self.cell.client().is_err() {
-            tokio::time::sleep(Duration::from_millis(10)).await;
+            tokio::time::sleep(READY_POLL_PERIOD).await;
         }
     }
 
-    /// Stops, and closes its session so that no writer waits for its cache.
+    /// Stops serving and closes the session, so that no writer has to wait for the gateway's cache.
     pub async fn stop(self) {
         self.serving.stop().await;
         if let Ok(client) = self.cell.client() {

@@ -1,8 +1,12 @@
-//! What must hold for any input: no panic, and whatever is taken can be written and read back.
+//! The check for each parser. For any input, a parser must not panic, and a value that it accepts
+//! must be the same after it has been written out and parsed again.
+
+// The gateway keeps its parser of addresses private, so its source is compiled in here.
+#[path = "../../../gateway/src/dns/address/mod.rs"]
+mod address;
 
 use std::{
     fmt::{Debug, Display},
-    net::IpAddr,
     str::FromStr,
 };
 
@@ -15,9 +19,11 @@ use rimlock_proto::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::address::{Address, Host};
-
+/// Gives one input to a parser, and panics if the parser breaks a rule.
 pub type Check = fn(&[u8]);
+
+/// The size of the checksum with which a backup ends.
+const CHECKSUM_BYTES: usize = size_of::<u64>();
 
 const PARSERS: [(&str, Check); 7] = [
     ("path", path),
@@ -26,21 +32,22 @@ const PARSERS: [(&str, Check); 7] = [
     ("sequencer", sequencer),
     ("datagram", datagram),
     ("backup", backup),
-    ("address", address),
+    ("address", address::assert_round_trip),
 ];
 
-pub fn named(wanted: &str) -> Result<Check, String> {
+/// Returns the check for the parser that is named `wanted`.
+pub fn check_for(wanted: &str) -> Result<Check, String> {
     let found = PARSERS.iter().find(|(name, _)| *name == wanted).map(|(_, check)| *check);
     found.ok_or_else(|| format!("name a parser: {}", PARSERS.map(|(name, _)| name).join(", ")))
 }
 
-fn reads_back<T: FromStr + Display + Debug + PartialEq>(value: &T) {
+fn assert_round_trip<T: FromStr + Display + Debug + PartialEq>(value: &T) {
     assert_eq!(value.to_string().parse().ok().as_ref(), Some(value));
 }
 
 fn path(input: &[u8]) {
     let Ok(path) = Path::parse(&String::from_utf8_lossy(input)) else { return };
-    reads_back(&path);
+    assert_round_trip(&path);
     if let Some(parent) = path.parent() {
         assert!(path.is_within(&parent) && !parent.is_within(&path));
         assert_eq!(parent.join(path.name()), Ok(path));
@@ -49,8 +56,12 @@ fn path(input: &[u8]) {
 
 fn endpoint(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    text.parse::<Endpoint>().iter().for_each(reads_back);
-    Endpoint::parse_list(&text).iter().flatten().for_each(reads_back);
+    if let Ok(endpoint) = text.parse::<Endpoint>() {
+        assert_round_trip(&endpoint);
+    }
+    for endpoint in Endpoint::parse_list(&text).unwrap_or_default() {
+        assert_round_trip(&endpoint);
+    }
 }
 
 fn duration(input: &[u8]) {
@@ -60,33 +71,27 @@ fn duration(input: &[u8]) {
 }
 
 fn sequencer(input: &[u8]) {
-    String::from_utf8_lossy(input).parse::<Sequencer>().iter().for_each(reads_back);
+    if let Ok(sequencer) = String::from_utf8_lossy(input).parse::<Sequencer>() {
+        assert_round_trip(&sequencer);
+    }
 }
 
-/// The fuzzer does not know the secret, so nothing that it makes may be believed.
+/// The fuzzer does not know the session's secret, so no datagram that it makes may pass as
+/// authentic.
 fn datagram(input: &[u8]) {
     let request = KeepAliveRequest { secret: "sixteen bytes ok".into(), ..Default::default() };
     assert_eq!(open_answer(&request, input), None);
     assert_eq!(Unproved::parse(input).and_then(|sent| sent.prove(request.secret)), None);
 }
 
-/// Once as it is, and once with its checksum put right, or the body would never be read.
+/// Parses the input twice: as it is, and with a correct checksum in its last bytes. The fuzzer
+/// would never guess a checksum, so without the second attempt the backup's body would never be
+/// parsed.
 fn backup(input: &[u8]) {
-    let body = &input[..input.len().saturating_sub(8)];
+    let body = &input[..input.len().saturating_sub(CHECKSUM_BYTES)];
     for file in [input.to_vec(), [body, &xxh3_64(body).to_be_bytes()].concat()] {
         if let Ok(backup) = Backup::parse(file.into()) {
             assert!((1..input.len()).contains(&backup.nodes()) && backup.bytes() < input.len());
         }
     }
-}
-
-fn address(input: &[u8]) {
-    let Ok(address) = Address::parse(input) else { return };
-    let host = match &address.host {
-        Host::Ip(IpAddr::V6(ip)) => format!("[{ip}]"),
-        Host::Ip(ip) => ip.to_string(),
-        Host::Name(name) => name.to_ascii(),
-    };
-    let port = address.port.map(|port| format!(":{port}")).unwrap_or_default();
-    assert_eq!(Address::parse((host + &port).as_bytes()), Ok(address));
 }

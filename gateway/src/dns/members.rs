@@ -1,4 +1,6 @@
-//! The addresses that a node holds, and the files that hold none. It does no I/O.
+//! The members of a node, which are its files that hold an address. This module does no I/O.
+//!
+//! A directory's members are the files directly in it. A file is its own only member.
 
 use std::net::IpAddr;
 
@@ -6,21 +8,33 @@ use hickory_server::proto::rr::Name;
 use rand::seq::IteratorRandom;
 
 use super::{
-    address::{Address, Host, NoAddress, is_plain_label},
-    node::{Node, Value},
+    address::{Address, Host, NoAddress, labels::is_plain_label},
+    node::{FileValue, Node},
     omissions::{Omission, Reason},
 };
 
+const GENERATED_LABEL_PREFIX: &str = "ip-";
+
 /// A file that holds an address.
 pub(super) struct Member<'a> {
-    /// Its name in the directory, or None if the node is this file itself.
+    /// The file's name in the directory, or `None` if the node is this file itself.
     pub file: Option<&'a str>,
     pub address: Address,
 }
 
+/// A member whose address is a host name.
+pub(super) struct HostName<'file, 'name> {
+    /// The same as [`Member::file`].
+    pub file: Option<&'file str>,
+    pub name: &'name Name,
+}
+
+/// The files of one node, sorted into members and files that give no address.
 pub(super) struct Members<'a> {
     node: &'a Node,
     pub all: Vec<Member<'a>>,
+    /// The files that give no address. Whoever builds an answer adds the members that it leaves
+    /// out.
     pub omissions: Vec<Omission<'a>>,
 }
 
@@ -41,26 +55,29 @@ impl<'a> Members<'a> {
         self.all.iter().filter_map(|member| member.address.ip())
     }
 
-    /// The members that are host names.
-    pub fn hosts(&self) -> impl Iterator<Item = (Option<&'a str>, &Name)> {
+    pub fn host_names(&self) -> impl Iterator<Item = HostName<'a, '_>> {
         self.all.iter().filter_map(|member| match &member.address.host {
-            Host::Name(name) => Some((member.file, name)),
+            Host::Name(name) => Some(HostName { file: member.file, name }),
             Host::Ip(_) => None,
         })
     }
 
-    /// The host for which the node's name is an alias, if all its members are host names. An alias
-    /// can have no TXT record, so a file that holds more than a host and a port is never one. Nor is
-    /// a directory of settings, of which some happen to look like host names.
-    pub fn alias(&self) -> Option<Name> {
-        let others = self.omissions.iter().filter(|other| other.reason == Reason::NoAddress);
-        if self.ips().next().is_some() || others.count() >= self.all.len() {
+    /// If the node is to be served as an alias, returns one of its host names at random.
+    ///
+    /// A node is an alias only if all its members are host names. An alias can have no TXT record,
+    /// so two kinds of node whose contents matter are excepted: a file that holds more than a host
+    /// and a port, and a directory of settings of which some only happen to look like host names.
+    pub fn alias_target(&self) -> Option<Name> {
+        let settings = self.omissions.iter().filter(|other| other.reason == Reason::NoAddress);
+        if self.ips().next().is_some() || settings.count() >= self.all.len() {
             return None;
         }
-        if let Node::File(value) = self.node {
-            Address::parse_bare(value.contents().ok()?)?;
+        if let Node::File(value) = self.node
+            && Address::parse_bare(value.contents().ok()?).is_none()
+        {
+            return None;
         }
-        self.hosts().choose(&mut rand::rng()).map(|(_, host)| host.clone())
+        self.host_names().choose(&mut rand::rng()).map(|host| host.name.clone())
     }
 }
 
@@ -74,23 +91,29 @@ impl From<NoAddress> for Reason {
     }
 }
 
-/// The label that stands in for a member whose own name is no plain label.
-pub(super) fn label_of(ip: IpAddr) -> String {
+/// Makes a label from a member's address, such as `ip-10-0-0-7`. An SRV record uses it as the
+/// member's name when the name of the member's file is not a plain label.
+pub(super) fn generated_label(ip: IpAddr) -> String {
     match ip {
-        IpAddr::V4(ip) => format!("ip-{ip}").replace('.', "-"),
-        IpAddr::V6(ip) => format!("ip-{:032x}", ip.to_bits()),
+        IpAddr::V4(ip) => format!("{GENERATED_LABEL_PREFIX}{ip}").replace('.', "-"),
+        IpAddr::V6(ip) => format!("{GENERATED_LABEL_PREFIX}{:032x}", ip.to_bits()),
     }
 }
 
-/// Whether `label` may be one that [`member_by_label`] knows.
-pub(super) fn is_stand_in(label: &str) -> bool {
-    label.starts_with("ip-")
+pub(super) fn may_be_generated_label(label: &str) -> bool {
+    label.starts_with(GENERATED_LABEL_PREFIX)
 }
 
-/// The address of the member that `label` stands in for, as a file.
-pub(super) fn member_by_label(directory: &Node, label: &str) -> Option<Node> {
-    let members = Members::of(directory).all.into_iter();
-    let members = members.filter(|member| member.file.is_some_and(|name| !is_plain_label(name)));
-    let ip = members.filter_map(|member| member.address.ip()).find(|&ip| label_of(ip) == label)?;
-    Some(Node::File(Value::Plain(ip.to_string().into())))
+/// Finds the member of `directory` for which `label` was generated, and returns a file that holds
+/// only that member's IP address.
+pub(super) fn member_by_generated_label(directory: &Node, label: &str) -> Option<Node> {
+    for Member { file, address } in Members::of(directory).all {
+        if file.is_some_and(|name| !is_plain_label(name))
+            && let Some(ip) = address.ip()
+            && generated_label(ip) == label
+        {
+            return Some(Node::File(FileValue::Plain(ip.to_string().into())));
+        }
+    }
+    None
 }

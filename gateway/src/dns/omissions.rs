@@ -1,4 +1,4 @@
-//! Files that an answer leaves out, and telling people so.
+//! Describes the files that an answer leaves out, for the log and for the answer itself.
 
 use std::{
     collections::HashSet,
@@ -9,13 +9,13 @@ use parking_lot::Mutex;
 use rimlock_partition_map::Path;
 use xxhash_rust::xxh3::xxh3_64;
 
-/// A report names so many files, and counts the rest.
+/// A report names at most this many files, and counts the rest.
 const MAX_NAMED: usize = 3;
-/// One report is logged once in this time, however often it is made.
+/// The same report is logged only once in this time, however often it is made.
 const PERIOD: Duration = Duration::from_secs(600);
 const MAX_LINES_PER_PERIOD: usize = 1000;
 
-/// Why a file is left out. None repeats its contents, which may be secret.
+/// Why a file is left out of an answer. No message quotes the file's contents, which may be secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 pub(super) enum Reason {
     #[error("holds no address that the gateway can read")]
@@ -40,14 +40,15 @@ pub(super) enum Reason {
     LeaderGone,
 }
 
+/// One file that an answer leaves out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Omission<'a> {
-    /// The file's name in the directory, or None for the node itself.
+    /// The file's name in the directory, or `None` for the node itself.
     pub file: Option<&'a str>,
     pub reason: Reason,
 }
 
-/// One line about what the answer for the node at `path` leaves out, if anything.
+/// Describes in one line what the answer for the node at `path` leaves out, if anything.
 pub(super) fn report(path: &Path, mut omissions: Vec<Omission<'_>>) -> Option<String> {
     if omissions.is_empty() {
         return None;
@@ -64,18 +65,20 @@ pub(super) fn report(path: &Path, mut omissions: Vec<Omission<'_>>) -> Option<St
     Some(parts.join("; "))
 }
 
-/// Keeps reports from flooding the log. It is handed the time.
+/// Keeps reports from flooding the log. The caller passes in the time.
 #[derive(Default)]
-pub(super) struct Logged(Mutex<Period>);
+pub(super) struct ReportLimiter(Mutex<Period>);
 
 #[derive(Default)]
 struct Period {
+    /// `None` until the first report.
     began: Option<Instant>,
+    /// The hashes of the reports that have been logged in this period.
     reports: HashSet<u64>,
 }
 
-impl Logged {
-    /// Whether `report` should be logged now.
+impl ReportLimiter {
+    /// Returns whether `report` should be logged now, and if so counts it as logged.
     pub fn admit(&self, now: Instant, report: &str) -> bool {
         let mut period = self.0.lock();
         if period.began.is_none_or(|began| now.saturating_duration_since(began) >= PERIOD) {
@@ -92,11 +95,11 @@ mod tests {
 
     #[test]
     fn a_report_is_logged_once_in_a_period_and_a_period_has_a_limit() {
-        let logged = Logged::default();
+        let limiter = ReportLimiter::default();
         let now = Instant::now();
-        assert!(logged.admit(now, "a") && !logged.admit(now + PERIOD / 2, "a"));
-        let others = (0..5000).filter(|number| logged.admit(now, &number.to_string()));
+        assert!(limiter.admit(now, "a") && !limiter.admit(now + PERIOD / 2, "a"));
+        let others = (0..5000).filter(|number| limiter.admit(now, &number.to_string()));
         assert_eq!(others.count(), MAX_LINES_PER_PERIOD - 1);
-        assert!(logged.admit(now + PERIOD, "a"));
+        assert!(limiter.admit(now + PERIOD, "a"));
     }
 }

@@ -1,4 +1,14 @@
-//! Finds the node that a DNS name stands for, in the cell.
+//! Searches the cell for the node that a DNS name stands for.
+//!
+//! DNS ignores case, so one name may match several nodes. Resolvers change the case of a question
+//! and keep one answer for all cases, so the choice must never depend on how the question was
+//! spelled. The order of preference is:
+//!
+//! 1. The node at the very path that the name spells in lower case. This is the common case, and
+//!    needs no listing of the directories above the node.
+//! 2. The first match in a depth-first walk from the root, which tries the matching children of
+//!    each directory in reverse byte order.
+//! 3. A directory with no files. It comes last since it may only be left over from earlier members.
 
 use std::sync::Arc;
 
@@ -6,79 +16,91 @@ use rimlock_client::{Client, Error, ListOptions, Result};
 use rimlock_partition_map::Path;
 
 use super::{
-    node::{Found, Node, Value},
+    node::{FileValue, FoundNode, Node},
     spelling::{Match, compare},
 };
-use crate::cell::children;
+use crate::listing::list_children;
 
-/// Bounds the work for a name that very many spellings of its directories could lead to.
+/// Bounds the walk for a name whose directories exist in very many spellings.
 const MAX_STEPS: usize = 256;
 
-/// `name` is the path that the labels spell under `root`, in lower case. A node at that very path
-/// comes first. Otherwise every directory that matches is tried, always in the same order, since
-/// resolvers change the case of a question and keep one answer for all cases.
-///
-/// A directory with no files comes last, since it may only be left over from earlier members.
-pub(super) async fn search(client: &Client, root: &Path, name: &Path) -> Result<Option<Found>> {
-    let mut vacant = match read(client, name).await? {
-        Some(found) if !found.node.is_vacant() => return Ok(Some(found)),
+/// A node that the walk has yet to visit.
+struct Candidate {
+    path: Path,
+    /// How many of the name's labels, counted from the root, lead to this node.
+    labels_used: usize,
+}
+
+/// Finds the node for `wanted`, which is the path that a name's labels spell in lower case under
+/// `root`.
+pub(super) async fn search(
+    client: &Client,
+    root: &Path,
+    wanted: &Path,
+) -> Result<Option<FoundNode>> {
+    let mut empty_directory = match read(client, wanted).await? {
+        Some(found) if !found.node.is_directory_without_files() => return Ok(Some(found)),
         other => other,
     };
-    let below_root = name.as_str()[root.as_str().len()..].split('/');
+    let below_root = wanted.as_str()[root.as_str().len()..].split('/');
     let labels = Vec::from_iter(below_root.filter(|label| !label.is_empty()));
-    // Each is a node, and the number of labels that lead to it. The last is tried first.
-    let mut candidates = vec![(root.clone(), 0)];
+    let mut stack = vec![Candidate { path: root.clone(), labels_used: 0 }];
     let mut is_part_of_a_name = false;
     for _ in 0..MAX_STEPS {
-        let Some((path, used)) = candidates.pop() else {
-            // A resolver that asks label by label must not be told that nothing is below.
-            let empty =
-                || Found { path: name.clone(), node: Arc::new(Node::Directory(Vec::new())) };
-            return Ok(vacant.or_else(|| is_part_of_a_name.then(empty)));
+        let Some(Candidate { path, labels_used }) = stack.pop() else {
+            if empty_directory.is_none() && is_part_of_a_name {
+                // A resolver that asks label by label would take NXDOMAIN to mean that no longer
+                // name exists either.
+                let node = Arc::new(Node::Directory(Vec::new()));
+                return Ok(Some(FoundNode { path: wanted.clone(), node }));
+            }
+            return Ok(empty_directory);
         };
-        if used == labels.len() {
+        if labels_used == labels.len() {
             match read(client, &path).await? {
-                Some(found) if !found.node.is_vacant() => return Ok(Some(found)),
-                other => vacant = vacant.or(other),
+                Some(found) if !found.node.is_directory_without_files() => return Ok(Some(found)),
+                other => empty_directory = empty_directory.or(other),
             }
             continue;
         }
-        let names = match children(client, &path, ListOptions::new()).await {
+        let names = match list_children(client, &path, ListOptions::new()).await {
             Ok(entries) => entries.into_iter().map(|entry| entry.name).collect(),
             Err(Error::NotFound(_) | Error::WrongKind(_)) => continue,
             // Without a listing, only the spelling in lower case can be tried.
-            Err(Error::Denied(_) | Error::Limit(_)) => vec![labels[used].to_owned()],
+            Err(Error::Denied(_) | Error::Limit(_)) => vec![labels[labels_used].to_owned()],
             Err(error) => return Err(error),
         };
-        // Names come in byte order, so one in lower case is pushed last.
-        for child in &names {
-            match compare(child, &labels[used..]) {
+        // Names come in byte order, so a name in lower case is pushed last and tried first.
+        for name in &names {
+            match compare(name, &labels[labels_used..]) {
                 Some(Match::Whole(count)) => {
-                    candidates.extend(path.join(child).ok().map(|child| (child, used + count)));
+                    if let Ok(child) = path.join(name) {
+                        stack.push(Candidate { path: child, labels_used: labels_used + count });
+                    }
                 }
                 Some(Match::Part) => is_part_of_a_name = true,
                 None => {}
             }
         }
     }
-    Err(Error::Limit(format!("too many nodes have names like {name}")))
+    Err(Error::Limit(format!("too many nodes have names like {wanted}")))
 }
 
-/// The node at exactly `path`.
-async fn read(client: &Client, path: &Path) -> Result<Option<Found>> {
+/// Reads the file or directory at exactly `path`.
+async fn read(client: &Client, path: &Path) -> Result<Option<FoundNode>> {
     let node = loop {
         match client.get(path.as_str()).await {
             Err(Error::WrongKind(_)) => {}
-            file => break file.map(|file| Node::File(Value::of(&file.stat, file.contents))),
+            file => break file.map(|file| Node::File(FileValue::of(&file.stat, file.contents))),
         }
-        match children(client, path, ListOptions::new().contents(true)).await {
-            // It was replaced between the two reads.
+        match list_children(client, path, ListOptions::new().contents(true)).await {
+            // A file has replaced the directory between the two reads.
             Err(Error::WrongKind(_)) => tokio::task::yield_now().await,
-            children => break children.map(Node::of_children),
+            children => break children.map(Node::from_listing),
         }
     };
     match node {
-        Ok(node) => Ok(Some(Found { path: path.clone(), node: Arc::new(node) })),
+        Ok(node) => Ok(Some(FoundNode { path: path.clone(), node: Arc::new(node) })),
         Err(Error::NotFound(_)) => Ok(None),
         Err(error) => Err(error),
     }

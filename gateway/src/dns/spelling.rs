@@ -1,37 +1,38 @@
-//! Which names of nodes a DNS name can stand for. It does no I/O.
+//! Matches the labels of a DNS name with the names of nodes. This module does no I/O.
 //!
-//! DNS has no case, parts its labels with dots, and writes other alphabets as `xn--…`. A node's
-//! name has case, may hold dots, and is UTF-8.
+//! DNS ignores case, separates its labels with dots, and writes other alphabets as `xn--…`. A
+//! node's name has case, may hold dots, and is UTF-8. So one node's name may take up several
+//! labels.
 
 use hickory_server::proto::rr::domain::Label;
 
 /// How a node's name agrees with the labels that are still to be followed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Match {
-    /// The name is so many of the labels.
+    /// The whole name matches, and takes up this many labels.
     Whole(usize),
     /// The labels end inside the name, as `v2.svc.rimlock` does in `/svc/api.v2`.
     Part,
 }
 
-/// Compares `name` with `labels`, which are in lower case and run from the root down.
+/// Compares a node's `name` with `labels`, which are in lower case and run from the root down.
 pub(super) fn compare(name: &str, labels: &[&str]) -> Option<Match> {
-    if is_spelled(name, labels.first()?) {
+    if label_spells(labels.first()?, name) {
         return Some(Match::Whole(1));
     }
     let mut used = 0;
     for part in name.strip_suffix('.').unwrap_or(name).rsplit('.') {
         match labels.get(used) {
             None => return Some(Match::Part),
-            Some(label) if is_spelled(part, label) => used += 1,
+            Some(label) if label_spells(label, part) => used += 1,
             Some(_) => return None,
         }
     }
     Some(Match::Whole(used))
 }
 
-/// Whether `label`, which is in lower case, is how DNS writes `name`.
-pub(super) fn is_spelled(name: &str, label: &str) -> bool {
+/// Returns whether `label`, which is in lower case, is how DNS writes `name`.
+pub(super) fn label_spells(label: &str, name: &str) -> bool {
     if label.starts_with("xn--") && !name.is_ascii() {
         return Label::from_utf8(name).is_ok_and(|ascii| ascii.as_bytes() == label.as_bytes());
     }

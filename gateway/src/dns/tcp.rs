@@ -1,4 +1,5 @@
-//! One TCP connection. hickory's own listener has no limit on their number.
+//! Serves DNS on one TCP connection. hickory's own listener is not used, since it cannot limit the
+//! number of connections.
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -9,24 +10,31 @@ use tokio::{
     time::timeout,
 };
 
-use super::Handler;
-use crate::connections::Connection;
+use super::handler::Handler;
+use crate::connections::{Admission, Connection};
 
-/// The time for one query to arrive and for its answer to be taken.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The time allowed for one query to arrive, be answered, and have its answer sent.
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Answers queries in turn. A connection past the limit is closed, and its caller tries again.
+/// Answers queries one at a time. A connection past the limit is closed at once, which makes the
+/// caller try again.
 pub(super) async fn serve(connection: Connection, handler: Arc<Handler>) {
-    let Connection { mut stream, peer, admitted: true, stop } = connection else { return };
+    let Connection { mut stream, peer, admission, shutdown } = connection;
+    if admission == Admission::OverLimit {
+        return;
+    }
     let queries = async {
-        while let Ok(Ok(())) = timeout(PATIENCE, exchange(&mut stream, peer, &handler)).await {}
+        while let Ok(Ok(())) =
+            timeout(EXCHANGE_TIMEOUT, exchange(&mut stream, peer, &handler)).await
+        {}
     };
     tokio::select! {
         () = queries => {}
-        () = stop.come() => {}
+        () = shutdown.wait() => {}
     }
 }
 
+/// Answers one query. Over TCP, each message is preceded by its length in two bytes.
 async fn exchange(stream: &mut TcpStream, peer: SocketAddr, handler: &Handler) -> io::Result<()> {
     let mut query = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut query).await?;

@@ -1,4 +1,4 @@
-//! Queries over UDP.
+//! Serves DNS over UDP, with a task for each query.
 
 use std::sync::Arc;
 
@@ -6,30 +6,32 @@ use hickory_server::net::xfer::Protocol;
 use rimlock_server::ReplySocket;
 use tokio::task::JoinSet;
 
-use super::{Handler, handler::MAX_DATAGRAM};
+use super::{handler::Handler, reply::MAX_DATAGRAM_BYTES};
 
-/// Past this many, queries stay in the socket's buffer. It is more than may wait for the cell.
+/// The most queries that are handled at once. Further ones stay in the socket's buffer. This is
+/// more than the number that may wait for the cell, so that an outage does not hold up cached
+/// names.
 const MAX_IN_FLIGHT: usize = 16 * 1024;
 
 pub(super) async fn serve(socket: ReplySocket, handler: Arc<Handler>) {
     let socket = Arc::new(socket);
-    let mut buffer = vec![0; MAX_DATAGRAM.into()];
+    let mut buffer = vec![0; MAX_DATAGRAM_BYTES.into()];
     let mut running = JoinSet::new();
     loop {
         while running.try_join_next().is_some() {}
         if running.len() >= MAX_IN_FLIGHT {
             running.join_next().await;
         }
-        // An error is about one datagram, and the socket still works.
-        let Ok((length, path)) = socket.receive(&mut buffer).await else { continue };
+        // An error here concerns only one datagram, and the socket still works.
+        let Ok((length, return_path)) = socket.receive(&mut buffer).await else { continue };
         let query = buffer[..length].to_vec();
         let socket = socket.clone();
         let handler = handler.clone();
         running.spawn(async move {
-            if let Some(reply) = handler.respond(query, path.peer(), Protocol::Udp).await
-                && let Err(error) = socket.reply(&reply, path).await
+            if let Some(reply) = handler.respond(query, return_path.peer(), Protocol::Udp).await
+                && let Err(error) = socket.reply(&reply, return_path).await
             {
-                tracing::debug!("cannot answer {}: {error}", path.peer());
+                tracing::debug!("cannot answer {}: {error}", return_path.peer());
             }
         });
     }

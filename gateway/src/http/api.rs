@@ -1,4 +1,4 @@
-//! `/v1`: files, directories, leaders and sequencers.
+//! The API under `/v1`, which serves files, directories and leaders, and checks sequencers.
 
 use std::sync::Arc;
 
@@ -10,118 +10,136 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+use base64::{Engine, prelude::BASE64_STANDARD};
 use rimlock_client::{Client, Entry, Error, ListOptions, Result, Sequencer, recipes::Election};
 use rimlock_partition_map::Path;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
-    JSON, PATIENCE, Refusal, decode, json_response, kind, parameter,
-    poll::{Condition, Polls, Version},
-    with_value,
+    conditional::{Condition, Version},
+    json::{JSON_CONTENT_TYPE, json_response, kind},
+    poll::Poller,
+    refusal::Refusal,
+    request::{CELL_TIMEOUT, percent_decode, query_parameter},
 };
-use crate::{
-    cell::{Cell, children},
-    meters::Meters,
-};
+use crate::{cell::CellAccess, listing::list_children, meters::Meters};
 
-pub(super) fn routes(cell: Arc<Cell>, most_polls: usize, meters: Arc<Meters>) -> Router {
-    let polls = Arc::new(Polls::new(cell, most_polls, meters.clone()));
+pub(super) fn routes(cell: Arc<CellAccess>, max_long_polls: usize, meters: Arc<Meters>) -> Router {
+    let poller = Arc::new(Poller::new(cell, max_long_polls, meters.clone()));
     let count = move |response: Response| {
-        meters.answered_http(response.status());
+        meters.count_http_response(response.status());
         std::future::ready(response)
     };
     let routes = Router::new()
-        .route("/v1/check", get(check))
-        .merge(resource("/v1/file", file))
-        .merge(resource("/v1/dir", directory))
-        .merge(resource("/v1/leader", leader));
-    routes.route_layer(map_response(count)).with_state(polls)
+        .route("/v1/check", get(check_sequencer))
+        .merge(resource_routes("/v1/file", read_file))
+        .merge(resource_routes("/v1/dir", read_directory))
+        .merge(resource_routes("/v1/leader", read_leader));
+    routes.route_layer(map_response(count)).with_state(poller)
 }
 
-/// Serves `read` for each path after `prefix`.
-fn resource<F: Future<Output = Result<Version>> + Send + 'static>(
+/// Serves what `read` gives at each URL that consists of `prefix` and a path under the root.
+fn resource_routes<F: Future<Output = Result<Version>> + Send + 'static>(
     prefix: &'static str,
     read: fn(Client, Path) -> F,
-) -> Router<Arc<Polls>> {
+) -> Router<Arc<Poller>> {
     let serve =
-        get(move |State(polls): State<Arc<Polls>>, uri: Uri, headers: HeaderMap| async move {
-            let path =
-                polls.cell.root.join(&decode(uri.path().strip_prefix(prefix).unwrap_or(""))?)?;
-            polls.answer(&path, Condition::of(&uri, &headers)?, read).await
+        get(move |State(poller): State<Arc<Poller>>, uri: Uri, headers: HeaderMap| async move {
+            let relative = percent_decode(uri.path().strip_prefix(prefix).unwrap_or(""))?;
+            let path = poller.cell.root.join(&relative)?;
+            poller.answer(&path, Condition::parse(&uri, &headers)?, read).await
         });
-    ["", "/", "/{*path}"]
-        .iter()
-        .fold(Router::new(), |routes, rest| routes.route(&format!("{prefix}{rest}"), serve.clone()))
+    let mut routes = Router::new();
+    // axum's wildcard does not match an empty path, so the root needs routes of its own.
+    for rest in ["", "/", "/{*path}"] {
+        routes = routes.route(&format!("{prefix}{rest}"), serve.clone());
+    }
+    routes
 }
 
-async fn file(client: Client, path: Path) -> Result<Version> {
+async fn read_file(client: Client, path: Path) -> Result<Version> {
     or_absent(client.get(path.as_str()).await.map(|file| Version {
-        found: true,
-        tag: format!("\"{}-{:x}\"", file.stat.content_generation, file.stat.checksum),
+        exists: true,
+        etag: format!("\"{}-{:x}\"", file.stat.content_generation, file.stat.checksum),
         content_type: "application/octet-stream",
         body: file.contents,
     }))
 }
 
-/// It holds only what a watch announces, so its tag never changes unnoticed by a long poll.
-async fn directory(client: Client, path: Path) -> Result<Version> {
+/// A listing may hold only fields whose changes a watch of the directory announces. Otherwise its
+/// `ETag` could change without waking a long poll.
+async fn read_directory(client: Client, path: Path) -> Result<Version> {
     let child = |Entry { name, stat, contents, .. }: &Entry| {
-        let child = json!({
+        let mut child = json!({
             "name": name,
             "kind": kind(stat),
             "ephemeral": stat.ephemeral,
             "content_generation": stat.content_generation,
             "leader_gone": stat.leader_gone(),
         });
-        with_value(child, contents.as_deref())
-    };
-    let listing = children(&client, &path, ListOptions::new().contents(true)).await;
-    or_absent(listing.map(|entries| of_json(&entries.iter().map(child).collect())))
-}
-
-async fn leader(client: Client, path: Path) -> Result<Version> {
-    Ok(match Election::new(&client, path.as_str()).leader().await? {
-        None => absent(&Value::Null),
-        Some(leader) => {
-            let sequencer = &leader.sequencer;
-            let term =
-                json!({"generation": sequencer.generation(), "sequencer": sequencer.to_string()});
-            of_json(&with_value(term, Some(&leader.value)))
+        if let Some(contents) = contents {
+            add_value(&mut child, contents);
         }
-    })
+        child
+    };
+    let listing = list_children(&client, &path, ListOptions::new().contents(true)).await;
+    or_absent(listing.map(|entries| json_version(&entries.iter().map(child).collect())))
 }
 
-fn of_json(value: &Value) -> Version {
+async fn read_leader(client: Client, path: Path) -> Result<Version> {
+    let Some(leader) = Election::new(&client, path.as_str()).leader().await? else {
+        return Ok(absent_version(&Value::Null));
+    };
+    let sequencer = &leader.sequencer;
+    let mut body =
+        json!({"generation": sequencer.generation(), "sequencer": sequencer.to_string()});
+    add_value(&mut body, &leader.value);
+    Ok(json_version(&body))
+}
+
+/// Adds `contents` to a JSON object: as `value` if it is UTF-8, and otherwise as `value_base64`.
+fn add_value(object: &mut Value, contents: &[u8]) {
+    match str::from_utf8(contents) {
+        Ok(text) => object["value"] = text.into(),
+        Err(_) => object["value_base64"] = BASE64_STANDARD.encode(contents).into(),
+    }
+}
+
+/// Makes a version whose `ETag` is the hash of its JSON.
+fn json_version(value: &Value) -> Version {
     let body = format!("{value}\n");
-    let tag = format!("\"{:032x}\"", xxh3_128(body.as_bytes()));
-    Version { found: true, tag, content_type: JSON, body: body.into() }
+    let etag = format!("\"{:032x}\"", xxh3_128(body.as_bytes()));
+    Version { exists: true, etag, content_type: JSON_CONTENT_TYPE, body: body.into() }
 }
 
-fn absent(body: &Value) -> Version {
-    Version { found: false, tag: "\"absent\"".into(), ..of_json(body) }
+fn absent_version(body: &Value) -> Version {
+    Version { exists: false, etag: "\"absent\"".into(), ..json_version(body) }
 }
 
+/// Turns the error for a missing node into a version, so that a long poll can wait for the node.
 fn or_absent(result: Result<Version>) -> Result<Version> {
     match result {
-        Err(Error::NotFound(why)) => Ok(absent(&json!({"error": why}))),
+        Err(Error::NotFound(why)) => Ok(absent_version(&json!({"error": why}))),
         result => result,
     }
 }
 
-async fn check(State(polls): State<Arc<Polls>>, uri: Uri) -> Result<Response, Refusal> {
-    let text = parameter(&uri, "sequencer")
+async fn check_sequencer(State(poller): State<Arc<Poller>>, uri: Uri) -> Result<Response, Refusal> {
+    let text = query_parameter(&uri, "sequencer")
         .ok_or_else(|| Refusal::invalid("name the sequencer: /v1/check?sequencer=S"))?;
-    // A sequencer is safe in a URL as it is, but many callers encode it all the same.
+    // A sequencer is safe in a URL as it is, but many callers encode it all the same. It has
+    // percent signs of its own, so it is decoded only if it is not already in its exact form.
     let sequencer = match text.parse::<Sequencer>() {
         Ok(pasted) if pasted.to_string() == text => pasted,
-        _ => decode(text)?.parse::<Sequencer>().map_err(Error::from)?,
+        _ => percent_decode(text)?.parse::<Sequencer>().map_err(Error::from)?,
     };
-    if !Path::parse(sequencer.path())?.is_within(&polls.cell.root) {
+    if !Path::parse(sequencer.path())?.is_within(&poller.cell.root) {
         let why = format!("{} is not under this gateway's root", sequencer.path());
         return Err(Refusal::new(StatusCode::FORBIDDEN, why));
     }
-    let valid = polls.cell.client()?.with_timeout(PATIENCE).check_sequencer(&sequencer).await?;
+    let client = poller.cell.client()?.with_timeout(CELL_TIMEOUT);
+    let valid = client.check_sequencer(&sequencer).await?;
     let code = if valid { StatusCode::OK } else { StatusCode::CONFLICT };
     Ok((code, json_response(&json!({"valid": valid}))).into_response())
 }

@@ -1,4 +1,5 @@
-//! One HTTP connection. No caller can keep its place for ever, whether it is silent or slow.
+//! Serves one HTTP connection. Connections are limited in number, so each has timeouts that keep a
+//! silent or slow caller from holding it for ever.
 
 use std::{pin::pin, time::Duration};
 
@@ -10,35 +11,38 @@ use hyper_util::{
 };
 use tokio::time::timeout;
 
-use super::{Refusal, guarded, poll::MAX_WAIT};
-use crate::connections::Connection;
+use super::{conditional::MAX_WAIT, headers::with_security_headers, refusal::Refusal};
+use crate::connections::{Admission, Connection};
 
-/// The time for a request's head to arrive, from the connection's start or the last response.
-const IDLE: Duration = Duration::from_secs(30);
-/// After this long a connection takes no new request.
-const LIFE: Duration = Duration::from_secs(600);
-/// The time for its last request.
-const LAST_REQUEST: Duration = MAX_WAIT.saturating_add(IDLE);
-const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
+/// The time allowed for a request's head to arrive, counted from the connection's start or from the
+/// previous response.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A connection that is older than this takes no new request.
+const MAX_AGE: Duration = Duration::from_secs(600);
+/// The time allowed for a connection's last request, which may be the longest of long polls.
+const LAST_REQUEST_TIMEOUT: Duration = MAX_WAIT.saturating_add(IDLE_TIMEOUT);
+/// The time allowed for a connection past the limit to send its request and be refused.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 
-/// Serves `pages`, or says that there are already `most` connections.
-pub(super) async fn serve(connection: Connection, pages: Router, most: usize) {
-    let Connection { stream, admitted, stop, .. } = connection;
+/// Serves `pages` on an admitted connection. Any other is told that `limit` are already open.
+pub(super) async fn serve(connection: Connection, pages: Router, limit: usize) {
+    let Connection { stream, admission, shutdown, .. } = connection;
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(MAX_HEAD_BYTES);
-    http.keep_alive(admitted);
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
+    http.keep_alive(admission == Admission::Admitted);
     let open = |pages| http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(pages));
-    if !admitted {
-        let why = format!("{most} HTTP connections are already open");
+    if admission == Admission::OverLimit {
+        let why = format!("{limit} HTTP connections are already open");
         let refuse = async || Refusal::new(StatusCode::TOO_MANY_REQUESTS, why);
-        let _ = timeout(REFUSAL_PATIENCE, open(guarded(Router::new().fallback(refuse)))).await;
+        let refusal = with_security_headers(Router::new().fallback(refuse));
+        let _ = timeout(REFUSAL_TIMEOUT, open(refusal)).await;
         return;
     }
     let mut served = pin!(open(pages));
     tokio::select! {
         _ = &mut served => return,
-        _ = timeout(LIFE, stop.come()) => served.as_mut().graceful_shutdown(),
+        _ = timeout(MAX_AGE, shutdown.wait()) => served.as_mut().graceful_shutdown(),
     }
-    let _ = timeout(LAST_REQUEST, served).await;
+    let _ = timeout(LAST_REQUEST_TIMEOUT, served).await;
 }

@@ -1,154 +1,129 @@
-//! Conditional requests, and waiting for a change.
+//! Answers requests for a resource, and makes long polls wait until the resource has changed.
+//!
+//! A long poll watches the resource's path, and reads the resource again after each event. It ends
+//! when a read gives a version that the caller does not have, or when its wait has run out.
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{
-    body::Bytes,
-    http::{HeaderMap, StatusCode, Uri, header},
-    response::{IntoResponse, Response},
-};
+use axum::{http::StatusCode, response::Response};
 use futures_util::FutureExt;
 use rimlock_client::{Client, Error, Result, Watch};
 use rimlock_partition_map::Path;
-use rimlock_proto::duration;
 use tokio::{
     sync::Semaphore,
     time::{sleep, timeout},
 };
 
-use super::{PATIENCE, Refusal, decode, parameter};
+use super::{
+    conditional::{Condition, Version},
+    refusal::Refusal,
+    request::CELL_TIMEOUT,
+};
 use crate::{
-    cell::{Cell, is_outage},
+    cell::{CellAccess, is_outage},
     meters::Meters,
 };
 
-pub(super) const MAX_WAIT: Duration = Duration::from_secs(600);
+/// The pause before a long poll tries again during an outage.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
-/// A resource as it is at one moment. Absence is a version too, so that it can be waited out.
-pub(super) struct Version {
-    pub found: bool,
-    /// With its quotes.
-    pub tag: String,
-    pub content_type: &'static str,
-    pub body: Bytes,
-}
-
-/// The versions that the caller has, and how long it will wait for another.
-#[derive(Debug)]
-pub(super) struct Condition {
-    tags: Vec<String>,
-    wait: Duration,
-}
-
-impl Condition {
-    pub fn of(uri: &Uri, headers: &HeaderMap) -> Result<Self, Refusal> {
-        let wait = match parameter(uri, "wait") {
-            None => Duration::ZERO,
-            Some(text) => duration(&decode(text)?)
-                .map_err(|why| Refusal::invalid(format!("wait={text} is not a duration: {why}")))?,
-        };
-        let lists = headers.get_all(header::IF_NONE_MATCH).iter().filter_map(|v| v.to_str().ok());
-        // Proxies weaken tags, and shells eat quotes.
-        let bare = |tag: &str| tag.trim().trim_start_matches("W/").trim_matches('"').to_owned();
-        let tags = lists.flat_map(|list| list.split(',')).map(bare).collect();
-        Ok(Self { tags, wait: wait.min(MAX_WAIT) })
-    }
-
-    fn has(&self, version: &Version) -> bool {
-        let own = version.tag.trim_matches('"');
-        self.tags.iter().any(|tag| tag == own || tag == "*" && version.found)
-    }
-
-    fn respond(&self, version: Version) -> Response {
-        let code = match version.found {
-            // Absence is always 404, which a caller cannot mistake for the copy that it has.
-            false => StatusCode::NOT_FOUND,
-            true if self.has(&version) => {
-                return (StatusCode::NOT_MODIFIED, [(header::ETAG, version.tag)]).into_response();
-            }
-            true => StatusCode::OK,
-        };
-        let content_type = [(header::CONTENT_TYPE, version.content_type)];
-        (code, [(header::ETAG, version.tag)], content_type, version.body).into_response()
-    }
-}
-
-pub(super) struct Polls {
-    pub cell: Arc<Cell>,
+/// Reads resources from the cell for the API, and limits the number of long polls.
+pub(super) struct Poller {
+    pub cell: Arc<CellAccess>,
     meters: Arc<Meters>,
-    most: usize,
-    places: Semaphore,
+    max_long_polls: usize,
+    /// Each long poll holds one permit.
+    permits: Semaphore,
 }
 
-/// Counts a long poll until it ends, or its caller hangs up.
-struct Counted<'a>(&'a Meters);
+/// Counts one long poll in the gauge until it is dropped, which also happens if the caller hangs
+/// up.
+struct CountedPoll<'a>(&'a Meters);
 
-impl Drop for Counted<'_> {
+impl<'a> CountedPoll<'a> {
+    fn new(meters: &'a Meters) -> Self {
+        meters.long_polls.increment(1);
+        Self(meters)
+    }
+}
+
+impl Drop for CountedPoll<'_> {
     fn drop(&mut self) {
         self.0.long_polls.decrement(1);
     }
 }
 
-impl Polls {
-    pub fn new(cell: Arc<Cell>, most: usize, meters: Arc<Meters>) -> Self {
-        Self { cell, meters, most, places: Semaphore::new(most) }
+impl Poller {
+    pub fn new(cell: Arc<CellAccess>, max_long_polls: usize, meters: Arc<Meters>) -> Self {
+        Self { cell, meters, max_long_polls, permits: Semaphore::new(max_long_polls) }
     }
 
-    /// Answers with what `read` gives, once that is new to the caller or its wait is over.
+    /// Responds with the version that `read` gives. A long poll first waits until that version is
+    /// new to the caller, or until its wait has run out.
     pub async fn answer<F: Future<Output = Result<Version>>>(
         &self,
         path: &Path,
         condition: Condition,
         read: impl Fn(Client, Path) -> F,
     ) -> Result<Response, Refusal> {
-        if !condition.wait.is_zero() && !condition.tags.is_empty() {
-            let _place = self.places.try_acquire().map_err(|_| {
-                let why = format!("{} requests are already waiting", self.most);
+        if let Some(wait) = condition.wait {
+            let _permit = self.permits.try_acquire().map_err(|_| {
+                let why = format!("{} requests are already waiting", self.max_long_polls);
                 Refusal::new(StatusCode::TOO_MANY_REQUESTS, why)
             })?;
-            self.meters.long_polls.increment(1);
-            let _counted = Counted(&self.meters);
-            if let Ok(version) = timeout(condition.wait, self.change(path, &condition, &read)).await
+            let _counted = CountedPoll::new(&self.meters);
+            if let Ok(version) = timeout(wait, self.wait_for_change(path, &condition, &read)).await
             {
                 return Ok(condition.respond(version?));
             }
         }
-        // A wait that ran out may have been an outage, so only a read can say that nothing changed.
-        let client = self.cell.client()?.with_timeout(PATIENCE);
+        // A wait may have run out because of an outage, so only a read that succeeds can show that
+        // nothing has changed.
+        let client = self.cell.client()?.with_timeout(CELL_TIMEOUT);
         Ok(condition.respond(read(client, path.clone()).await?))
     }
 
-    async fn change<F: Future<Output = Result<Version>>>(
+    /// Waits for a version that the caller does not have, through outages and expired sessions.
+    async fn wait_for_change<F: Future<Output = Result<Version>>>(
         &self,
         path: &Path,
         condition: &Condition,
         read: &impl Fn(Client, Path) -> F,
     ) -> Result<Version> {
         loop {
-            let follow = async {
-                let (client, mut watch) = (self.cell.client()?, None::<Watch>);
-                loop {
-                    let version = read(client.clone(), path.clone()).await?;
-                    if !condition.has(&version) {
-                        return Ok(version);
-                    }
-                    // The read after a watch has started covers the time before it.
-                    let Some(watch) = &mut watch else {
-                        watch = Some(client.watch(path.as_str()).await?);
-                        continue;
-                    };
-                    watch.next().await?;
-                    while let Some(event) = watch.next().now_or_never() {
-                        event?;
-                    }
-                }
-            };
-            match follow.await {
+            match self.watch_for_change(path, condition, read).await {
+                // A closed client means that the gateway is stopping, so the poll must end.
                 Err(error) if is_outage(&error) && error != Error::Closed => {
                     sleep(RETRY_PAUSE).await
                 }
                 result => return result,
+            }
+        }
+    }
+
+    /// Waits for a version that the caller does not have, and fails if the current client does.
+    async fn watch_for_change<F: Future<Output = Result<Version>>>(
+        &self,
+        path: &Path,
+        condition: &Condition,
+        read: &impl Fn(Client, Path) -> F,
+    ) -> Result<Version> {
+        let client = self.cell.client()?;
+        let mut watch: Option<Watch> = None;
+        loop {
+            let version = read(client.clone(), path.clone()).await?;
+            if !condition.matches(&version) {
+                return Ok(version);
+            }
+            let Some(watch) = &mut watch else {
+                // The resource may change before the watch has started, so it is read once more.
+                watch = Some(client.watch(path.as_str()).await?);
+                continue;
+            };
+            watch.next().await?;
+            // One read serves for all the events that have arrived.
+            while let Some(event) = watch.next().now_or_never() {
+                event?;
             }
         }
     }

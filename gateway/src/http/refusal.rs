@@ -1,4 +1,4 @@
-//! Errors, and their one mapping to HTTP.
+//! The failure of a request, and the one mapping from the client's errors to HTTP statuses.
 
 use axum::{
     http::{StatusCode, header},
@@ -8,8 +8,12 @@ use rimlock_client::Error;
 use rimlock_partition_map::InvalidPath;
 use serde_json::json;
 
-use super::json_response;
+use super::json::json_response;
 
+/// The value of `Retry-After` for a failure that may soon pass.
+const RETRY_AFTER_SECONDS: &str = "1";
+
+/// A failed request. It is sent as `{"error": why}`.
 #[derive(Clone, Debug)]
 pub(super) struct Refusal {
     pub code: StatusCode,
@@ -47,8 +51,9 @@ impl From<InvalidPath> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let passing = [StatusCode::SERVICE_UNAVAILABLE, StatusCode::TOO_MANY_REQUESTS];
-        let retry = passing.contains(&self.code).then_some([(header::RETRY_AFTER, "1")]);
+        let temporary = [StatusCode::SERVICE_UNAVAILABLE, StatusCode::TOO_MANY_REQUESTS];
+        let retry =
+            temporary.contains(&self.code).then_some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)]);
         (self.code, retry, json_response(&json!({"error": self.why}))).into_response()
     }
 }

@@ -1,10 +1,10 @@
-//! DNS in a healthy cell.
+//! Tests of DNS while the cell is healthy.
 
 use std::collections::BTreeSet;
 
 use futures_util::future::try_join_all;
 use hickory_server::proto::{
-    op::{Edns, Message, OpCode},
+    op::{Edns, Message, OpCode, ResponseCode},
     rr::{
         DNSClass, RData,
         RecordType::{A, AAAA, ANY, AXFR, CNAME, MX, NS, SOA, SRV, TXT},
@@ -16,6 +16,9 @@ use tokio::net::UdpSocket;
 
 use crate::support::*;
 
+/// The EDNS option in which the gateway reports the files that it has left out.
+const EXTENDED_ERROR: u16 = 15;
+
 fn with_edns(mut message: Message, payload: u16, version: u8) -> Message {
     let mut edns = Edns::new();
     edns.set_max_payload(payload).set_version(version);
@@ -25,21 +28,21 @@ fn with_edns(mut message: Message, payload: u16, version: u8) -> Message {
 
 #[tokio::test]
 async fn a_change_shows_in_the_next_query() {
-    let (_cell, client, door) = start().await;
-    assert_eq!(door.dig("web.svc.rimlock", A).await, "NXDomain");
+    let Fixture { cell: _cell, client, gateway } = start().await;
+    assert_eq!(gateway.dig("web.svc.rimlock", A).await, "NXDomain");
     for last in 1..=20 {
         client.put("/svc/web/a", format!("10.0.0.{last}:80\n")).await.unwrap();
-        assert_eq!(door.dig("web.svc.rimlock", A).await, format!("10.0.0.{last}"));
-        assert_eq!(door.dig("a.web.svc.rimlock", A).await, format!("10.0.0.{last}"));
+        assert_eq!(gateway.dig("web.svc.rimlock", A).await, format!("10.0.0.{last}"));
+        assert_eq!(gateway.dig("a.web.svc.rimlock", A).await, format!("10.0.0.{last}"));
     }
     client.delete("/svc/web/a").await.unwrap();
-    assert_eq!(door.dig("a.web.svc.rimlock", A).await, "NXDomain");
-    assert_eq!(door.dig("web.svc.rimlock", A).await, "");
+    assert_eq!(gateway.dig("a.web.svc.rimlock", A).await, "NXDomain");
+    assert_eq!(gateway.dig("web.svc.rimlock", A).await, "");
 }
 
 #[tokio::test]
 async fn only_a_missing_name_is_nxdomain() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     client.put("/svc/v4", "10.0.0.7").await.unwrap();
     client.put("/svc/words", "not an address").await.unwrap();
     client.mkdir("/svc/empty").await.unwrap();
@@ -56,8 +59,8 @@ async fn only_a_missing_name_is_nxdomain() {
         ("svc/v4.rimlock", A, "NXDomain"),
         ("ip-10-0-0-8.svc.rimlock", A, "NXDomain"),
     ] {
-        let reply = over_udp(door.dns(), &query(name, kind)).await;
-        assert_eq!(said(&reply), expected, "{name} {kind}");
+        let reply = over_udp(gateway.dns(), &query(name, kind)).await;
+        assert_eq!(answer_text(&reply), expected, "{name} {kind}");
         assert!(reply.metadata.authoritative && !reply.metadata.recursion_available);
         assert!(matches!(&reply.authorities[0].data, RData::SOA(soa) if soa.minimum == 1));
     }
@@ -65,7 +68,7 @@ async fn only_a_missing_name_is_nxdomain() {
 
 #[tokio::test]
 async fn every_target_of_a_service_resolves_and_malformed_members_are_skipped() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     for (name, value) in [
         ("a", "10.0.0.1:81\r\n"),
         ("Upper.Case", "10.0.0.2:82"),
@@ -78,20 +81,21 @@ async fn every_target_of_a_service_resolves_and_malformed_members_are_skipped() 
     ] {
         client.put(&format!("/svc/web/{name}"), value).await.unwrap();
     }
-    assert_eq!(door.dig("WEB.Svc.RimLock", A).await, "10.0.0.1, 10.0.0.2, 10.0.0.6");
-    assert_eq!(door.dig("web.svc.rimlock", ANY).await, "10.0.0.1, 10.0.0.2, 10.0.0.6");
-    assert_eq!(door.dig("web.svc.rimlock", AAAA).await, "fd00::4");
+    assert_eq!(gateway.dig("WEB.Svc.RimLock", A).await, "10.0.0.1, 10.0.0.2, 10.0.0.6");
+    assert_eq!(gateway.dig("web.svc.rimlock", ANY).await, "10.0.0.1, 10.0.0.2, 10.0.0.6");
+    assert_eq!(gateway.dig("web.svc.rimlock", AAAA).await, "fd00::4");
     for name in ["web.svc.rimlock.", "_Web._TCP.svc.rimlock."] {
-        let (reply, mut found) = (door.over_tcp(&query(name, SRV)).await, BTreeSet::new());
+        let reply = gateway.over_tcp(&query(name, SRV)).await;
+        let mut found = BTreeSet::new();
         assert_eq!(reply.additionals.len(), 3);
         for record in &reply.answers {
             assert_eq!(record.name.to_ascii(), name, "the case of the question is kept");
             let RData::SRV(service) = &record.data else { panic!("{record}") };
-            let (target, kind) =
-                (service.target.to_ascii(), [A, AAAA][usize::from(service.port == 84)]);
+            let target = service.target.to_ascii();
+            let kind = if service.port == 84 { AAAA } else { A };
             let address = match reply.additionals.iter().find(|r| r.name == service.target) {
                 Some(additional) => {
-                    assert_eq!(door.dig(&target, kind).await, additional.data.to_string());
+                    assert_eq!(gateway.dig(&target, kind).await, additional.data.to_string());
                     additional.data.to_string()
                 }
                 None => target,
@@ -106,7 +110,7 @@ async fn every_target_of_a_service_resolves_and_malformed_members_are_skipped() 
 
 #[tokio::test]
 async fn a_host_name_is_an_alias_even_if_the_gateway_cannot_follow_it() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     for (path, value) in [
         ("/far", "db.example.com:5432\n"),
         ("/near", "host.rimlock"),
@@ -116,16 +120,16 @@ async fn a_host_name_is_an_alias_even_if_the_gateway_cannot_follow_it() {
     ] {
         client.put(path, value).await.unwrap();
     }
-    assert_eq!(door.dig("far.rimlock", A).await, "db.example.com.");
-    assert_eq!(door.dig("_far._tcp.rimlock", SRV).await, "0 1 5432 db.example.com.");
-    assert_eq!(door.dig("_host._tcp.rimlock", SRV).await, "0 1 80 host.rimlock.");
-    assert_eq!(door.dig("near.rimlock", A).await, "10.0.0.7, host.rimlock.");
-    assert_eq!(door.dig("ping.rimlock", A).await, "ping.rimlock., pong.rimlock.");
+    assert_eq!(gateway.dig("far.rimlock", A).await, "db.example.com.");
+    assert_eq!(gateway.dig("_far._tcp.rimlock", SRV).await, "0 1 5432 db.example.com.");
+    assert_eq!(gateway.dig("_host._tcp.rimlock", SRV).await, "0 1 80 host.rimlock.");
+    assert_eq!(gateway.dig("near.rimlock", A).await, "10.0.0.7, host.rimlock.");
+    assert_eq!(gateway.dig("ping.rimlock", A).await, "ping.rimlock., pong.rimlock.");
 }
 
 #[tokio::test]
 async fn a_name_resolves_however_its_path_is_spelled() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     for (path, value) in [
         ("/svc/Billing/a", "10.0.0.1:80"),
         ("/svc/Billing/Web-B", "10.0.0.2:80"),
@@ -150,31 +154,31 @@ async fn a_name_resolves_however_its_path_is_spelled() {
         ("c.billing.svc.rimlock", "NXDomain"),
         ("api.svc.rimlock", "NXDomain"),
     ] {
-        assert_eq!(door.dig(name, A).await, expected, "{name}");
-        assert_eq!(door.dig(&name.to_uppercase(), A).await, expected, "{name}");
+        assert_eq!(gateway.dig(name, A).await, expected, "{name}");
+        assert_eq!(gateway.dig(&name.to_uppercase(), A).await, expected, "{name}");
     }
-    let services = door.dig("_Billing._tcp.svc.rimlock", SRV).await;
+    let services = gateway.dig("_Billing._tcp.svc.rimlock", SRV).await;
     assert_eq!(services, "0 1 80 a.billing.svc.rimlock., 0 1 80 ip-10-0-0-2.billing.svc.rimlock.");
-    assert_eq!(door.dig("ip-10-0-0-2.billing.svc.rimlock", A).await, "10.0.0.2");
+    assert_eq!(gateway.dig("ip-10-0-0-2.billing.svc.rimlock", A).await, "10.0.0.2");
     client.put("/svc/Billing/C", "10.0.0.8").await.unwrap();
-    assert_eq!(door.dig("c.billing.svc.rimlock", A).await, "10.0.0.8");
+    assert_eq!(gateway.dig("c.billing.svc.rimlock", A).await, "10.0.0.8");
 }
 
 #[tokio::test]
 async fn a_directory_that_its_members_have_left_hides_no_other_spelling() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     client.put("/svc/billing/a", "10.0.0.1:80").await.unwrap();
     client.delete("/svc/billing/a").await.unwrap();
     client.mkdir("/svc/Billing").await.unwrap();
-    assert_eq!(door.dig("billing.svc.rimlock", A).await, "");
+    assert_eq!(gateway.dig("billing.svc.rimlock", A).await, "");
     client.put("/svc/BILLING/a", "10.0.0.2:80").await.unwrap();
-    assert_eq!(door.dig("billing.svc.rimlock", A).await, "10.0.0.2");
-    assert_eq!(door.dig("a.billing.svc.rimlock", A).await, "10.0.0.2");
+    assert_eq!(gateway.dig("billing.svc.rimlock", A).await, "10.0.0.2");
+    assert_eq!(gateway.dig("a.billing.svc.rimlock", A).await, "10.0.0.2");
 }
 
 #[tokio::test]
 async fn a_value_is_served_where_it_is_unambiguous_and_otherwise_reported() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     for (name, value) in [
         ("a", "http://10.0.0.1:8080/api"),
         ("b", "10.0.0.2:80 zone=b"),
@@ -183,21 +187,21 @@ async fn a_value_is_served_where_it_is_unambiguous_and_otherwise_reported() {
         client.put(&format!("/Web/{name}"), value).await.unwrap();
     }
     let report = async |name, kind| {
-        let reply = over_udp(door.dns(), &with_edns(query(name, kind), 1232, 0)).await;
-        match reply.edns.unwrap().option(EdnsCode::from(15)) {
+        let reply = over_udp(gateway.dns(), &with_edns(query(name, kind), 1232, 0)).await;
+        match reply.edns.unwrap().option(EdnsCode::from(EXTENDED_ERROR)) {
             Some(EdnsOption::Unknown(_, error)) => String::from_utf8(error[2..].into()).unwrap(),
             _ => String::new(),
         }
     };
     let services = "0 1 80 b.web.rimlock., 0 1 8080 a.web.rimlock., 0 1 81 c.web.rimlock.";
-    assert_eq!(door.dig("_web._tcp.rimlock", SRV).await, services);
+    assert_eq!(gateway.dig("_web._tcp.rimlock", SRV).await, services);
     assert_eq!(report("web.rimlock", A).await, "");
-    assert_eq!(door.metric("dns_incomplete_total"), 0.0);
+    assert_eq!(gateway.metric("dns_incomplete_total"), 0.0);
 
     client.put("/Web/d", "10.0.0.4:80 10.0.0.5:80").await.unwrap();
     client.put("/Web/e", "unknown.example").await.unwrap();
-    assert_eq!(door.dig("web.rimlock", A).await, "10.0.0.1, 10.0.0.2, 10.0.0.3");
-    assert_eq!(door.metric("dns_incomplete_total"), 1.0);
+    assert_eq!(gateway.dig("web.rimlock", A).await, "10.0.0.1, 10.0.0.2, 10.0.0.3");
+    assert_eq!(gateway.metric("dns_incomplete_total"), 1.0);
     let several = "/Web/d holds more than one address";
     let unresolved = "/Web/e holds a host name that the gateway cannot resolve";
     assert_eq!(report("web.rimlock", A).await, format!("{several}; {unresolved}"));
@@ -209,7 +213,7 @@ async fn a_value_is_served_where_it_is_unambiguous_and_otherwise_reported() {
 
 #[tokio::test]
 async fn a_name_is_an_alias_for_every_type_or_for_none() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     for (path, value) in [
         ("/db", "one.example:5432"),
         ("/hosts/a", "one.example:80"),
@@ -220,73 +224,74 @@ async fn a_name_is_an_alias_for_every_type_or_for_none() {
     }
     for node in ["db", "hosts"] {
         let name = format!("{node}.rimlock");
-        assert_eq!(door.dig(&name, A).await, "192.0.2.1, one.example.");
-        assert_eq!(door.dig(&name, AAAA).await, "2001:db8::1, one.example.");
+        assert_eq!(gateway.dig(&name, A).await, "192.0.2.1, one.example.");
+        assert_eq!(gateway.dig(&name, AAAA).await, "2001:db8::1, one.example.");
         for kind in [SRV, TXT, MX, CNAME, ANY] {
-            assert_eq!(door.dig(&name, kind).await, "one.example.", "{name} {kind}");
+            assert_eq!(gateway.dig(&name, kind).await, "one.example.", "{name} {kind}");
         }
     }
     for name in ["_db._tcp.rimlock", "_hosts._udp.rimlock", "url.rimlock", "rimlock"] {
-        assert_eq!(door.dig(name, CNAME).await, "", "{name}");
-        assert_eq!(door.dig(name, A).await, "192.0.2.1", "{name}");
+        assert_eq!(gateway.dig(name, CNAME).await, "", "{name}");
+        assert_eq!(gateway.dig(name, A).await, "192.0.2.1", "{name}");
     }
-    let service = over_udp(door.dns(), &query("_db._tcp.rimlock", SRV)).await;
-    assert_eq!(said(&service), "0 1 5432 one.example.");
+    let service = over_udp(gateway.dns(), &query("_db._tcp.rimlock", SRV)).await;
+    assert_eq!(answer_text(&service), "0 1 5432 one.example.");
     assert_eq!(service.additionals[0].data.to_string(), "192.0.2.1");
-    assert_eq!(door.dig("_db._tcp.rimlock", TXT).await, "one.example:5432");
-    assert_eq!(door.dig("url.rimlock", TXT).await, "https://one.example/api");
-    assert_eq!(door.dig("word.rimlock", TXT).await, "production");
-    assert_eq!(door.dig("word.rimlock", A).await, "");
+    assert_eq!(gateway.dig("_db._tcp.rimlock", TXT).await, "one.example:5432");
+    assert_eq!(gateway.dig("url.rimlock", TXT).await, "https://one.example/api");
+    assert_eq!(gateway.dig("word.rimlock", TXT).await, "production");
+    assert_eq!(gateway.dig("word.rimlock", A).await, "");
 }
 
 #[tokio::test]
 async fn a_directory_is_an_alias_only_if_it_mostly_holds_host_names() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     client.put("/app/mode", "production").await.unwrap();
     client.put("/app/site", "two.example").await.unwrap();
-    assert_eq!(door.dig("app.rimlock", TXT).await, "production, two.example");
-    assert_eq!(door.dig("app.rimlock", A).await, "192.0.2.2");
+    assert_eq!(gateway.dig("app.rimlock", TXT).await, "production, two.example");
+    assert_eq!(gateway.dig("app.rimlock", A).await, "192.0.2.2");
     client.put("/app/spare", "two.example").await.unwrap();
-    assert_eq!(door.dig("app.rimlock", A).await, "192.0.2.2, two.example.");
+    assert_eq!(gateway.dig("app.rimlock", A).await, "192.0.2.2, two.example.");
 }
 
 #[tokio::test]
 async fn a_directory_leads_to_each_of_its_host_names() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     client.put("/web/a", "two.example:80").await.unwrap();
     client.put("/web/b", "inner.rimlock:80").await.unwrap();
     client.put("/inner", "10.0.0.1").await.unwrap();
-    let mut heard = BTreeSet::new();
+    let mut answers = BTreeSet::new();
     until(async || {
-        heard.insert(door.dig("web.rimlock", A).await);
-        heard.len() == 2
+        answers.insert(gateway.dig("web.rimlock", A).await);
+        answers.len() == 2
     })
     .await;
-    assert_eq!(Vec::from_iter(heard), ["10.0.0.1, inner.rimlock.", "192.0.2.2, two.example."]);
+    assert_eq!(Vec::from_iter(answers), ["10.0.0.1, inner.rimlock.", "192.0.2.2, two.example."]);
 
     client.put("/web/c", "10.0.0.3:80").await.unwrap();
     client.put("/web/circle", "web.rimlock:80").await.unwrap();
-    assert_eq!(door.dig("web.rimlock", A).await, "10.0.0.1, 10.0.0.3, 192.0.2.2");
+    assert_eq!(gateway.dig("web.rimlock", A).await, "10.0.0.1, 10.0.0.3, 192.0.2.2");
 }
 
 #[tokio::test]
 async fn txt_gives_the_exact_contents() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     for size in [0, 5, 255, 256, 64_000] {
         let contents: Vec<_> = (0..size).map(|place| place as u8).collect();
         client.put("/text", &contents).await.unwrap();
-        let reply = door.over_tcp(&query("text.rimlock", TXT)).await;
+        let reply = gateway.over_tcp(&query("text.rimlock", TXT)).await;
         assert!(matches!(&reply.answers[0].data, RData::TXT(t) if t.txt_data.concat() == contents));
-        let truncated = over_udp(door.dns(), &query("text.rimlock", TXT)).await.metadata.truncation;
+        let truncated =
+            over_udp(gateway.dns(), &query("text.rimlock", TXT)).await.metadata.truncation;
         assert_eq!(truncated, size > 512);
     }
     client.put("/text", vec![0; 100_000]).await.unwrap();
-    assert_eq!(door.dig("text.rimlock", TXT).await, "ServFail");
+    assert_eq!(gateway.dig("text.rimlock", TXT).await, "ServFail");
 }
 
 #[tokio::test]
 async fn an_answer_is_truncated_only_when_members_are_left_out() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     let put = async |service: &str, n| {
         client.put(&format!("/{service}/m{n}"), format!("10.0.{}.{}:80", n / 256, n % 256)).await
     };
@@ -294,16 +299,16 @@ async fn an_answer_is_truncated_only_when_members_are_left_out() {
         client.mkdir(&format!("/{service}")).await.unwrap();
         try_join_all((0..members).map(|n| put(service, n))).await.unwrap();
     }
-    let small = over_udp(door.dns(), &query("small.rimlock", SRV)).await;
+    let small = over_udp(gateway.dns(), &query("small.rimlock", SRV)).await;
     assert_eq!((small.metadata.truncation, small.answers.len()), (false, 12));
     assert!(small.additionals.len() < 12);
     for kind in [A, SRV] {
         let plain = query("big.rimlock", kind);
-        let cut = over_udp(door.dns(), &plain).await;
-        let less_cut = over_udp(door.dns(), &with_edns(plain.clone(), 1232, 0)).await;
+        let cut = over_udp(gateway.dns(), &plain).await;
+        let less_cut = over_udp(gateway.dns(), &with_edns(plain.clone(), 1232, 0)).await;
         assert!(cut.metadata.truncation && less_cut.metadata.truncation && less_cut.edns.is_some());
         assert!(less_cut.answers.len() > cut.answers.len());
-        let whole = door.over_tcp(&plain).await;
+        let whole = gateway.over_tcp(&plain).await;
         let distinct = BTreeSet::from_iter(whole.answers.iter().map(|r| r.data.to_string()));
         assert_eq!((whole.metadata.truncation, distinct.len()), (false, 200));
     }
@@ -311,8 +316,9 @@ async fn an_answer_is_truncated_only_when_members_are_left_out() {
 
 #[tokio::test]
 async fn an_elected_file_answers_only_for_its_present_leader() {
-    let (_cell, client, door) = start().await;
-    let both = async || [door.dig("lead.db.rimlock", A).await, door.dig("db.rimlock", TXT).await];
+    let Fixture { cell: _cell, client, gateway } = start().await;
+    let both =
+        async || [gateway.dig("lead.db.rimlock", A).await, gateway.dig("db.rimlock", TXT).await];
     let election = Election::new(&client, "/db/lead");
     let first = election.campaign("10.0.0.1").await.unwrap();
     assert_eq!(both().await, ["10.0.0.1"; 2]);
@@ -324,7 +330,7 @@ async fn an_elected_file_answers_only_for_its_present_leader() {
     assert_eq!(both().await, ["10.0.0.2"; 2]);
     second.resign().await.unwrap();
 
-    // A plain value stays, whoever locks its file.
+    // A value that was written without the lock is served whether or not the file is locked.
     client.put("/db/lead", "10.0.0.3").await.unwrap();
     let lock = client.lock("/db/lead").await.unwrap();
     assert_eq!(both().await, ["10.0.0.3"; 2]);
@@ -333,27 +339,28 @@ async fn an_elected_file_answers_only_for_its_present_leader() {
 }
 
 #[tokio::test]
-async fn it_speaks_only_for_its_own_domain_and_root() {
-    let (cell, client, _) = start().await;
-    let door = Door::open(cell.endpoints(), |config| {
-        (config.domain, config.root) = ("Svc.Example.".into(), "/svc".into());
+async fn a_gateway_answers_only_for_its_own_domain_and_root() {
+    let Fixture { cell, client, .. } = start().await;
+    let gateway = TestGateway::start(cell.endpoints(), |config| {
+        config.domain = "Svc.Example.".into();
+        config.root = "/svc".into();
     });
-    let door = door.await;
-    assert_eq!(door.dig("svc.example", A).await, "");
+    let gateway = gateway.await;
+    assert_eq!(gateway.dig("svc.example", A).await, "");
     client.put("/svc/web", "10.0.0.1").await.unwrap();
     client.put("/secret", "10.0.0.2").await.unwrap();
-    assert_eq!(door.dig("web.svc.example", A).await, "10.0.0.1");
-    assert_eq!(door.dig("secret.svc.example", A).await, "NXDomain");
-    assert_eq!(door.dig("svc.example", NS).await, "svc.example.");
-    assert!(door.dig("svc.example", SOA).await.starts_with("svc.example. "));
+    assert_eq!(gateway.dig("web.svc.example", A).await, "10.0.0.1");
+    assert_eq!(gateway.dig("secret.svc.example", A).await, "NXDomain");
+    assert_eq!(gateway.dig("svc.example", NS).await, "svc.example.");
+    assert!(gateway.dig("svc.example", SOA).await.starts_with("svc.example. "));
     for name in ["secret.rimlock", "example", "websvc.example", ""] {
-        assert_eq!(door.dig(name, A).await, "Refused", "{name}");
+        assert_eq!(gateway.dig(name, A).await, "Refused", "{name}");
     }
 }
 
 #[tokio::test]
 async fn odd_messages_get_the_right_refusal() {
-    let (_cell, _, door) = start().await;
+    let Fixture { cell: _cell, gateway, .. } = start().await;
     let changed = |change: fn(&mut Message)| {
         let mut message = query("rimlock", A);
         change(&mut message);
@@ -362,38 +369,39 @@ async fn odd_messages_get_the_right_refusal() {
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let whole = query("a.rimlock", A).to_vec().unwrap();
     for length in 0..whole.len() {
-        socket.send_to(&whole[..length], door.dns()).await.unwrap();
+        socket.send_to(&whole[..length], gateway.dns()).await.unwrap();
     }
     for (message, expected) in [
-        (changed(|m| m.metadata.op_code = OpCode::Update), 4),
-        (changed(|m| m.queries.clear()), 1),
-        (changed(|m| m.queries.push(m.queries[0].clone())), 1),
-        (changed(|m| m.queries[0].query_class = DNSClass::CH), 5),
-        (query("rimlock", AXFR), 5),
-        (with_edns(query("rimlock", A), 1232, 1), 16),
+        (changed(|m| m.metadata.op_code = OpCode::Update), ResponseCode::NotImp),
+        (changed(|m| m.queries.clear()), ResponseCode::FormErr),
+        (changed(|m| m.queries.push(m.queries[0].clone())), ResponseCode::FormErr),
+        (changed(|m| m.queries[0].query_class = DNSClass::CH), ResponseCode::Refused),
+        (query("rimlock", AXFR), ResponseCode::Refused),
+        (with_edns(query("rimlock", A), 1232, 1), ResponseCode::BADVERS),
     ] {
-        for reply in [over_udp(door.dns(), &message).await, door.over_tcp(&message).await] {
-            assert_eq!(u16::from(reply.metadata.response_code), expected, "{message}");
+        for reply in [over_udp(gateway.dns(), &message).await, gateway.over_tcp(&message).await] {
+            // BADVERS shares its number with BADSIG, so the codes are compared as numbers.
+            assert_eq!(u16::from(reply.metadata.response_code), u16::from(expected), "{message}");
         }
     }
 }
 
 #[tokio::test]
 async fn no_read_reaches_a_master_while_nothing_changes() {
-    let (cell, client, _) = start().await;
+    let Fixture { cell, client, .. } = start().await;
     client.put("/svc/web/a", "10.0.0.1:80").await.unwrap();
-    let door = Door::open(cell.server_endpoints(), |_| {}).await;
+    let gateway = TestGateway::start(cell.server_endpoints(), |_| {}).await;
     let ask = async || {
-        assert_eq!(door.dig("web.svc.rimlock", A).await, "10.0.0.1");
-        assert_eq!(door.dig("a.web.svc.rimlock", A).await, "10.0.0.1");
-        assert_eq!(door.dig("none.rimlock", A).await, "NXDomain");
+        assert_eq!(gateway.dig("web.svc.rimlock", A).await, "10.0.0.1");
+        assert_eq!(gateway.dig("a.web.svc.rimlock", A).await, "10.0.0.1");
+        assert_eq!(gateway.dig("none.rimlock", A).await, "NXDomain");
     };
     let reads = || {
         let count = |method| total(&cell.server_metrics(0), "rimlock_requests_total", method);
         ["GetContentsAndStat", "GetStat", "ReadDir"].map(count).iter().sum::<f64>()
     };
-    until(async || door.metric("in_touch") == 1.0).await;
-    // The first reads in a directory may come back uncached.
+    until(async || gateway.metric("in_touch") == 1.0).await;
+    // The first reads in a directory may be uncacheable, so ask until a whole round hits the cache.
     until(async || {
         let before = reads();
         ask().await;

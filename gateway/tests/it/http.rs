@@ -1,4 +1,4 @@
-//! The HTTP API, and the reports behind the status page.
+//! Tests of the HTTP API, and of the reports behind the status page.
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rimlock_client::{Client, recipes::Election};
@@ -10,26 +10,26 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_file_is_its_exact_bytes_and_never_a_page() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     let contents = b"<script>alert(1)</script>\xff\0";
     client.put("/a b/100%+.html", contents).await.unwrap();
-    let reply = door.get("/v1/file/a%20b/100%25+.html").await;
+    let reply = gateway.get("/v1/file/a%20b/100%25+.html").await;
     assert_eq!((reply.code, &*reply.body), (200, &contents[..]));
     assert_eq!(reply.header("content-type"), "application/octet-stream");
     assert_eq!(reply.header("x-content-type-options"), "nosniff");
     assert!(reply.header("content-security-policy").contains("sandbox"));
 
-    let listing = door.get("/v1/dir/a%20b/").await.json();
+    let listing = gateway.get("/v1/dir/a%20b/").await.json();
     assert_eq!(listing[0]["name"], "100%+.html");
     assert_eq!(listing[0]["value_base64"], "PHNjcmlwdD5hbGVydCgxKTwvc2NyaXB0Pv8A");
     for root in ["/v1/dir", "/v1/dir/"] {
-        assert_eq!(door.get(root).await.json()[0]["kind"], "directory");
+        assert_eq!(gateway.get(root).await.json()[0]["kind"], "directory");
     }
 }
 
 #[tokio::test]
 async fn bad_requests_are_refused_with_their_cause() {
-    let (_cell, client, door) = start().await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
     client.put("/d/f", "kept").await.unwrap();
     for (target, code, cause) in [
         ("/v1/file/none", 404, "/none does not exist"),
@@ -44,7 +44,7 @@ async fn bad_requests_are_refused_with_their_cause() {
         ("/v1/check?sequencer=7", 400, "not a sequencer"),
         ("/v2/file/d/f", 404, "no such page"),
     ] {
-        let reply = door.get(target).await;
+        let reply = gateway.get(target).await;
         assert!(
             reply.code == code && reply.text().1.contains(cause),
             "{target}: {:?}",
@@ -52,70 +52,72 @@ async fn bad_requests_are_refused_with_their_cause() {
         );
     }
     for method in ["PUT", "POST", "DELETE"] {
-        assert_eq!(door.send(&format!("{method} /v1/file/d/f"), "").await.code, 405);
+        assert_eq!(gateway.send(&format!("{method} /v1/file/d/f"), "").await.code, 405);
     }
-    assert_eq!(door.send("HEAD /v1/file/d/f", "").await.text(), (200, ""));
-    assert_eq!(door.get("/v1/file/d/f").await.text(), (200, "kept"));
+    assert_eq!(gateway.send("HEAD /v1/file/d/f", "").await.text(), (200, ""));
+    assert_eq!(gateway.get("/v1/file/d/f").await.text(), (200, "kept"));
 }
 
 #[tokio::test]
 async fn a_long_poll_ends_with_a_change_or_with_304() {
-    let (_cell, client, door) = start().await;
-    let (created, _) = door.poll_across("/v1/file/d/f", client.put("/d/f", "one")).await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
+    let (created, _) = gateway.poll_across("/v1/file/d/f", client.put("/d/f", "one")).await;
     assert_eq!(created.text(), (200, "one"));
     for target in ["/v1/file/d/f", "/v1/file/d/f?wait=100ms"] {
-        let same = door.get_newer(target, &created).await;
+        let same = gateway.get_newer(target, &created).await;
         assert_eq!((same.text(), same.header("etag")), ((304, ""), created.header("etag")));
     }
     let list = format!("If-None-Match: \"other\", W/{}\r\n", created.header("etag"));
-    assert_eq!(door.send("GET /v1/file/d/f", &list).await.code, 304);
+    assert_eq!(gateway.send("GET /v1/file/d/f", &list).await.code, 304);
 
-    let (changed, _) = door.poll_across("/v1/dir/d", client.put("/d/f", "two")).await;
+    let (changed, _) = gateway.poll_across("/v1/dir/d", client.put("/d/f", "two")).await;
     assert_eq!(changed.json()[0]["value"], "two");
-    assert_eq!(door.get_newer("/v1/file/d/f?wait=5m", &created).await.text(), (200, "two"));
-    let (deleted, _) = door.poll_across("/v1/file/d/f", client.delete("/d/f")).await;
+    assert_eq!(gateway.get_newer("/v1/file/d/f?wait=5m", &created).await.text(), (200, "two"));
+    let (deleted, _) = gateway.poll_across("/v1/file/d/f", client.delete("/d/f")).await;
     assert_eq!(deleted.code, 404);
 
-    let abandoned = door.begin("GET /v1/file/d/f?wait=5m", "If-None-Match: absent\r\n").await;
-    until(async || door.metric("long_polls") == 1.0).await;
+    let abandoned = gateway.begin("GET /v1/file/d/f?wait=5m", "If-None-Match: absent\r\n").await;
+    until(async || gateway.metric("long_polls") == 1.0).await;
     drop(abandoned);
-    until(async || door.metric("long_polls") == 0.0).await;
+    until(async || gateway.metric("long_polls") == 0.0).await;
 }
 
 #[tokio::test]
 async fn a_leader_is_followed_and_its_sequencer_checked() {
-    let (_cell, client, door) = start().await;
-    let (election, target) = (Election::new(&client, "/the lead"), "/v1/leader/the%20lead");
-    let (won, leadership) = door.poll_across(target, election.campaign("a")).await;
+    let Fixture { cell: _cell, client, gateway } = start().await;
+    let election = Election::new(&client, "/the lead");
+    let target = "/v1/leader/the%20lead";
+    let (won, leadership) = gateway.poll_across(target, election.campaign("a")).await;
     let leadership = leadership.unwrap();
-    let (sequencer, generation) = (leadership.sequencer(), leadership.sequencer().generation());
+    let sequencer = leadership.sequencer();
+    let generation = sequencer.generation();
     let pasted = sequencer.to_string();
     assert_eq!(won.json(), json!({"value": "a", "generation": generation, "sequencer": pasted}));
-    let check = async |text: &str| door.get(&format!("/v1/check?sequencer={text}")).await.code;
+    let check = async |text: &str| gateway.get(&format!("/v1/check?sequencer={text}")).await.code;
     let encoded = utf8_percent_encode(&pasted, NON_ALPHANUMERIC).to_string();
     assert_eq!([check(&pasted).await, check(&encoded).await], [200, 200]);
 
-    let (resigned, _) = door.poll_across(target, leadership.resign()).await;
+    let (resigned, _) = gateway.poll_across(target, leadership.resign()).await;
     assert_eq!(resigned.text(), (404, "null\n"));
     assert_eq!(check(&pasted).await, 409);
 }
 
 #[tokio::test]
-async fn a_listing_says_when_a_leader_has_gone_and_its_long_polls_hear_of_it() {
-    let (_cell, client, door) = start().await;
+async fn a_listing_says_when_a_leader_has_gone_and_its_long_polls_end() {
+    let Fixture { cell: _cell, client, gateway } = start().await;
     client.put("/db/plain", "x").await.unwrap();
     let _other = Election::new(&client, "/db/other").campaign("b").await.unwrap();
     let election = Election::new(&client, "/db/lead");
     let leadership = election.campaign("a").await.unwrap();
     let flags = |listing: &serde_json::Value| [0, 1, 2].map(|n| listing[n]["leader_gone"].clone());
-    let led = door.get("/v1/dir/db").await;
+    let led = gateway.get("/v1/dir/db").await;
     assert_eq!(flags(&led.json()), [false; 3]);
 
-    let poll = || door.get_newer("/v1/dir/db?wait=5m", &led);
+    let poll = || gateway.get_newer("/v1/dir/db?wait=5m", &led);
     let (first, second, ()) = tokio::join!(poll(), poll(), async {
-        until(async || door.metric("long_polls") == 2.0).await;
+        until(async || gateway.metric("long_polls") == 2.0).await;
         // Once this poll has run out, the two before it are very likely waiting for an event.
-        assert_eq!(door.get_newer("/v1/dir/db?wait=500ms", &led).await.code, 304);
+        assert_eq!(gateway.get_newer("/v1/dir/db?wait=500ms", &led).await.code, 304);
         leadership.resign().await.unwrap();
     });
     for gone in [first, second] {
@@ -123,43 +125,47 @@ async fn a_listing_says_when_a_leader_has_gone_and_its_long_polls_hear_of_it() {
         assert_ne!(gone.header("etag"), led.header("etag"));
     }
     assert_eq!(
-        flags(&door.get("/ui/node?path=/db").await.json()["children"]),
+        flags(&gateway.get("/ui/node?path=/db").await.json()["children"]),
         [true, false, false]
     );
 
     // The next holder has yet to write, so the value is still that of the leader that has gone.
     let next = election.win().await.unwrap();
-    assert_eq!(door.get("/ui/node?path=/db/lead").await.json()["leader_gone"], true);
-    let (published, _) = door.poll_across("/v1/dir/db", next.publish("c")).await;
+    assert_eq!(gateway.get("/ui/node?path=/db/lead").await.json()["leader_gone"], true);
+    let (published, _) = gateway.poll_across("/v1/dir/db", next.publish("c")).await;
     assert_eq!(flags(&published.json()), [false; 3]);
 }
 
 #[tokio::test]
 async fn no_route_answers_to_a_host_name_that_was_not_allowed() {
-    let (cell, client, _) = start().await;
-    let allow = |config: &mut Config| config.allowed_hosts = vec!["door.example".into()];
-    let door = Door::open(cell.endpoints(), allow).await;
+    let Fixture { cell, client, .. } = start().await;
+    let allow = |config: &mut Config| config.allowed_hosts = vec!["gateway.example".into()];
+    let gateway = TestGateway::start(cell.endpoints(), allow).await;
     client.put("/a", "secret").await.unwrap();
     let routes = "/v1/file/a /v1/dir/ /v1/leader/a /v1/check / /ui/page.js /ui/node /ui/cell \
         /ui/sessions /ui/locks /ui/traffic /metrics /healthz /readyz /none";
     for target in routes.split(' ') {
-        let reply = door.get_from_host(target, "other.example:7480").await;
+        let reply = gateway.get_from_host(target, "other.example:7480").await;
         assert!(reply.code == 403 && reply.text().1.contains("--allow-host"), "{target}");
     }
-    assert_eq!(door.get("http://other.example/v1/file/a").await.code, 403);
-    for host in ["127.0.0.1:7480", "[::1]:7480", "localhost:8000", "DOOR.example"] {
-        assert_eq!(door.get_from_host("/v1/file/a", host).await.text(), (200, "secret"), "{host}");
+    assert_eq!(gateway.get("http://other.example/v1/file/a").await.code, 403);
+    for host in ["127.0.0.1:7480", "[::1]:7480", "localhost:8000", "GATEWAY.example"] {
+        assert_eq!(
+            gateway.get_from_host("/v1/file/a", host).await.text(),
+            (200, "secret"),
+            "{host}"
+        );
     }
 }
 
 #[tokio::test]
 async fn nothing_outside_the_root_is_shown() {
-    let (cell, client, _) = start().await;
-    let door = Door::open(cell.endpoints(), |config| config.root = "/open".into()).await;
+    let Fixture { cell, client, .. } = start().await;
+    let gateway = TestGateway::start(cell.endpoints(), |config| config.root = "/open".into()).await;
     client.put("/open/a", "shown").await.unwrap();
     client.put("/opener", "secret").await.unwrap();
     let locks = [client.lock("/open/a").await.unwrap(), client.lock("/opener").await.unwrap()];
-    assert_eq!(door.get("/v1/file/a").await.text(), (200, "shown"));
+    assert_eq!(gateway.get("/v1/file/a").await.text(), (200, "shown"));
     for (target, code) in [
         ("/v1/file/opener", 404),
         ("/v1/file//opener", 404),
@@ -169,10 +175,10 @@ async fn nothing_outside_the_root_is_shown() {
         (&format!("/v1/check?sequencer={}", locks[1].sequencer()), 403),
         (&format!("/v1/check?sequencer={}", locks[0].sequencer()), 200),
     ] {
-        assert_eq!(door.get(target).await.code, code, "{target}");
+        assert_eq!(gateway.get(target).await.code, code, "{target}");
     }
     for target in ["/v1/dir/", "/ui/locks", "/ui/node", "/ui/node?path=/opener"] {
-        let reply = door.get(target).await;
+        let reply = gateway.get(target).await;
         let (code, text) = reply.text();
         assert!(code == 200 && text.contains("a\"") && !text.contains("opener"), "{text}");
     }
@@ -180,22 +186,24 @@ async fn nothing_outside_the_root_is_shown() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_page_is_told_who_holds_who_waits_and_who_holds_up_a_write() {
-    let (cell, client, door) = start().await;
+    let Fixture { cell, client, gateway } = start().await;
     let proxy = cell.endpoints();
-    assert_eq!(door.get("/ui/cell").await.json()["servers"][0]["up"], true);
+    assert_eq!(gateway.get("/ui/cell").await.json()["servers"][0]["up"], true);
 
-    let (_lock, other) = (client.lock("/job").await.unwrap(), writer(&cell).await);
+    let _lock = client.lock("/job").await.unwrap();
+    let other = writer(&cell).await;
     let relay = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
     let silent = Client::connect(relay.address().to_string()).await.unwrap();
     client.put("/config", "old").await.unwrap();
-    // A write waits for the lease, without which the read would not be cached.
+    // The read is cached only if the client has a lease. A write waits until the client has one.
     silent.put("/other", "").await.unwrap();
     silent.get("/config").await.unwrap();
     let ids = [&client, &other, &silent].map(|client| client.session_id().unwrap());
     relay.cut(Direction::Both);
     let reported = until(async || {
-        let report = door.get("/ui/locks").await.json();
-        let (lock, delay) = (&report["locks"][0], &report["delays"][0]);
+        let report = gateway.get("/ui/locks").await.json();
+        let lock = &report["locks"][0];
+        let delay = &report["delays"][0];
         let named = [&lock["holders"][0], &lock["waiters"][0], delay];
         named.iter().zip(&ids).all(|(who, id)| who["id"] == *id) && delay["path"] == "/config"
     });
@@ -204,10 +212,10 @@ async fn the_page_is_told_who_holds_who_waits_and_who_holds_up_a_write() {
         _ = other.lock("/job") => panic!("the lock has two holders"),
         _ = client.put("/config", "new") => panic!("the write went ahead before it was reported"),
     }
-    assert!(door.get("/ui/sessions").await.json()["by_proxy"][&proxy].as_u64().unwrap() >= 3);
+    assert!(gateway.get("/ui/sessions").await.json()["by_proxy"][&proxy].as_u64().unwrap() >= 3);
 
     let traffic = async || {
-        let counts = door.get("/ui/traffic").await.json()["proxies"][&proxy].take();
+        let counts = gateway.get("/ui/traffic").await.json()["proxies"][&proxy].take();
         let [calls, keep_alives] = ["calls", "keep_alives"].map(|n| counts[n].as_u64().unwrap());
         (calls - keep_alives, keep_alives)
     };

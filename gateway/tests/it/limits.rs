@@ -1,12 +1,10 @@
-//! The limits on connections and long polls.
+//! Tests of the limits on connections and long polls.
 
 use futures_util::future::join_all;
 use hickory_server::proto::{
     op::{Message, ResponseCode},
     rr::RecordType,
 };
-use rimlock_client::Client;
-use rimlock_local_cell::LocalCell;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -14,15 +12,15 @@ use tokio::{
 
 use crate::support::*;
 
-/// A gateway with room for 9 HTTP connections, 8 long polls and 1 DNS connection.
-async fn small() -> (LocalCell, Client, Door) {
-    let (cell, client, _) = start().await;
+/// Starts a gateway with room for 9 HTTP connections, 8 long polls and 1 DNS connection.
+async fn start_small() -> Fixture {
+    let Fixture { cell, client, .. } = start().await;
     client.put("/f", "10.0.0.7").await.unwrap();
-    let door = Door::open(cell.endpoints(), |config| config.max_connections = 10).await;
-    (cell, client, door)
+    let gateway = TestGateway::start(cell.endpoints(), |config| config.max_connections = 10).await;
+    Fixture { cell, client, gateway }
 }
 
-async fn rest(stream: &mut TcpStream) -> String {
+async fn read_to_end(stream: &mut TcpStream) -> String {
     let mut text = String::new();
     soon(stream.read_to_string(&mut text)).await.unwrap();
     text
@@ -30,45 +28,49 @@ async fn rest(stream: &mut TcpStream) -> String {
 
 #[tokio::test]
 async fn a_long_poll_past_the_limit_is_refused_and_leaves_room_for_reads() {
-    let (_cell, client, door) = small().await;
-    let (line, known) = ("GET /v1/file/new?wait=5m", "If-None-Match: absent\r\n");
-    let mut polls = join_all((0..8).map(|_| door.begin(line, known))).await;
-    until(async || door.metric("long_polls") == 8.0).await;
-    let refusal = door.send(line, known).await;
+    let Fixture { cell: _cell, client, gateway } = start_small().await;
+    let line = "GET /v1/file/new?wait=5m";
+    let known = "If-None-Match: absent\r\n";
+    let mut polls = join_all((0..8).map(|_| gateway.begin(line, known))).await;
+    until(async || gateway.metric("long_polls") == 8.0).await;
+    let refusal = gateway.send(line, known).await;
     assert_eq!((refusal.code, refusal.header("retry-after")), (429, "1"));
     assert_eq!(refusal.json()["error"], "8 requests are already waiting");
-    assert_eq!(door.get("/v1/file/f").await.text(), (200, "10.0.0.7"));
+    assert_eq!(gateway.get("/v1/file/f").await.text(), (200, "10.0.0.7"));
 
     client.put("/new", "here").await.unwrap();
     for poll in &mut polls {
-        assert!(rest(poll).await.ends_with("here"));
+        assert!(read_to_end(poll).await.ends_with("here"));
     }
-    assert_eq!(door.send(line, known).await.text(), (200, "here"));
+    assert_eq!(gateway.send(line, known).await.text(), (200, "here"));
 }
 
 #[tokio::test]
 async fn an_http_connection_past_the_limit_is_told_so_until_another_closes() {
-    let (_cell, _client, door) = small().await;
-    let connect = async |_| TcpStream::connect(door.0.http_address().unwrap()).await.unwrap();
+    let Fixture { cell: _cell, client: _client, gateway } = start_small().await;
+    let connect = async |_| TcpStream::connect(gateway.0.http_address().unwrap()).await.unwrap();
     let mut silent = join_all((0..9).map(connect)).await;
-    let refusal = door.get("/v1/file/f").await;
+    let refusal = gateway.get("/v1/file/f").await;
     assert_eq!(refusal.code, 429);
     assert_eq!(refusal.json()["error"], "9 HTTP connections are already open");
-    assert_eq!(door.metric("connections_refused_total"), 1.0);
-    assert_eq!(said(&door.over_tcp(&query("f.rimlock", RecordType::A)).await), "10.0.0.7");
+    assert_eq!(gateway.metric("connections_refused_total"), 1.0);
+    assert_eq!(
+        answer_text(&gateway.over_tcp(&query("f.rimlock", RecordType::A)).await),
+        "10.0.0.7"
+    );
 
     silent.pop();
-    until(async || door.get("/v1/file/f").await.code == 200).await;
+    until(async || gateway.get("/v1/file/f").await.code == 200).await;
 }
 
 #[tokio::test]
 async fn a_dns_connection_past_the_limit_is_closed_and_the_open_one_is_served() {
-    let (_cell, _client, door) = small().await;
-    let mut open = TcpStream::connect(door.dns()).await.unwrap();
-    assert_eq!(rest(&mut TcpStream::connect(door.dns()).await.unwrap()).await, "");
-    assert_eq!(door.metric("connections_refused_total"), 1.0);
+    let Fixture { cell: _cell, client: _client, gateway } = start_small().await;
+    let mut open = TcpStream::connect(gateway.dns()).await.unwrap();
+    assert_eq!(read_to_end(&mut TcpStream::connect(gateway.dns()).await.unwrap()).await, "");
+    assert_eq!(gateway.metric("connections_refused_total"), 1.0);
 
-    // Three queries at once, of which the second is cut short.
+    // Three queries are sent at once, and the second of them is cut short.
     let good = query("f.rimlock", RecordType::A).to_vec().unwrap();
     let frame = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
     open.write_all(&[&good, &good[..15], &good].map(frame).concat()).await.unwrap();
@@ -78,5 +80,5 @@ async fn a_dns_connection_past_the_limit_is_closed_and_the_open_one_is_served() 
         assert_eq!(reply[..2], good[..2]);
         assert_eq!(Message::from_vec(&reply).unwrap().metadata.response_code, code);
     }
-    assert_eq!(door.dig("f.rimlock", RecordType::A).await, "10.0.0.7");
+    assert_eq!(gateway.dig("f.rimlock", RecordType::A).await, "10.0.0.7");
 }

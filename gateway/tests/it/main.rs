@@ -1,4 +1,4 @@
-//! A gateway in front of a real cell.
+//! Tests of a gateway in front of a real cell.
 #![allow(clippy::unwrap_used)]
 
 mod dns;

@@ -20,13 +20,15 @@ use tokio::{
     net::{TcpStream, UdpSocket},
 };
 
-/// Far longer than anything should take. It only turns a hang into a failure.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+/// This is far longer than anything should take, and serves only to turn a hang into a failure.
+pub const HANG_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Awaits `future`, and fails the test if it hangs.
 pub async fn soon<T>(future: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, future).await.expect("it did not happen in time")
+    tokio::time::timeout(HANG_TIMEOUT, future).await.expect("it did not happen in time")
 }
 
+/// Polls `condition` until it holds, and fails the test if it never does.
 pub async fn until(mut condition: impl AsyncFnMut() -> bool) {
     soon(async {
         while !condition().await {
@@ -36,18 +38,27 @@ pub async fn until(mut condition: impl AsyncFnMut() -> bool) {
     .await;
 }
 
-/// A cell of one server and a proxy, a client with no cache, and a gateway.
-pub async fn start() -> (LocalCell, Client, Door) {
-    let cell = LocalCell::builder().servers(1).partitions(2).start().await.unwrap();
-    let (client, door) = (writer(&cell).await, Door::open(cell.endpoints(), |_| {}).await);
-    (cell, client, door)
+/// A cell of one server and a proxy, a client with no cache, and a gateway. The cell stops when it
+/// is dropped, so a test must bind it even if it does not use it.
+pub struct Fixture {
+    pub cell: LocalCell,
+    pub client: Client,
+    pub gateway: TestGateway,
 }
 
+pub async fn start() -> Fixture {
+    let cell = LocalCell::builder().servers(1).partitions(2).start().await.unwrap();
+    let client = writer(&cell).await;
+    let gateway = TestGateway::start(cell.endpoints(), |_| {}).await;
+    Fixture { cell, client, gateway }
+}
+
+/// Connects a client that has no cache, so that no other writer ever waits for it.
 pub async fn writer(cell: &LocalCell) -> Client {
     Client::builder(cell.endpoints()).cache_bytes(0).connect().await.unwrap()
 }
 
-/// The sum of the series of `metric` that have `label` among their labels.
+/// Returns the sum of the series of `metric` that have `label` among their labels.
 pub fn total(metrics: &str, metric: &str, label: &str) -> f64 {
     let series = metrics.lines().filter_map(|line| line.strip_prefix(metric));
     let series = series.filter(|rest| rest.starts_with(['{', ' ']) && rest.contains(label));
@@ -61,8 +72,8 @@ pub fn query(name: &str, kind: RecordType) -> Message {
     message
 }
 
-/// The answers as text, in order, or the code if that is not NOERROR.
-pub fn said(reply: &Message) -> String {
+/// Returns a reply's answers as sorted text, or its response code if that is not NOERROR.
+pub fn answer_text(reply: &Message) -> String {
     if reply.metadata.response_code != ResponseCode::NoError {
         return format!("{:?}", reply.metadata.response_code);
     }
@@ -72,7 +83,8 @@ pub fn said(reply: &Message) -> String {
 }
 
 pub async fn over_udp(address: SocketAddr, message: &Message) -> Message {
-    let (socket, mut reply) = (UdpSocket::bind("127.0.0.1:0").await.unwrap(), vec![0; 65_535]);
+    let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let mut reply = vec![0; 65_535];
     socket.send_to(&message.to_vec().unwrap(), address).await.unwrap();
     let length = soon(socket.recv(&mut reply)).await.unwrap();
     assert!(length <= message.max_payload().into(), "{length} bytes are too many");
@@ -94,9 +106,10 @@ impl Resolver for KnownHosts {
     }
 }
 
-/// A gateway, and ways to ask it.
-pub struct Door(pub Gateway);
+/// A running gateway, with methods that query it over DNS and HTTP.
+pub struct TestGateway(pub Gateway);
 
+/// An HTTP response.
 #[derive(Debug)]
 pub struct Reply {
     pub code: u16,
@@ -104,19 +117,22 @@ pub struct Reply {
     pub body: Vec<u8>,
 }
 
-impl Door {
-    pub async fn unready(endpoints: String, adjust: impl FnOnce(&mut Config)) -> Self {
+impl TestGateway {
+    /// Starts a gateway on free ports, and does not wait for it to reach its cell.
+    pub async fn start_unready(endpoints: String, adjust: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::new(endpoints);
-        (config.http, config.dns) = ("127.0.0.1:0".parse().ok(), "127.0.0.1:0".parse().ok());
+        config.http = "127.0.0.1:0".parse().ok();
+        config.dns = "127.0.0.1:0".parse().ok();
         config.resolver = Arc::new(KnownHosts);
         adjust(&mut config);
         Self(Gateway::start(config).await.unwrap())
     }
 
-    pub async fn open(endpoints: String, adjust: impl FnOnce(&mut Config)) -> Self {
-        let door = Self::unready(endpoints, adjust).await;
-        soon(door.0.ready()).await;
-        door
+    /// Starts a gateway on free ports, and waits until it has reached its cell.
+    pub async fn start(endpoints: String, adjust: impl FnOnce(&mut Config)) -> Self {
+        let gateway = Self::start_unready(endpoints, adjust).await;
+        soon(gateway.0.ready()).await;
+        gateway
     }
 
     pub fn dns(&self) -> SocketAddr {
@@ -128,7 +144,7 @@ impl Door {
     }
 
     pub async fn dig(&self, name: &str, kind: RecordType) -> String {
-        said(&over_udp(self.dns(), &query(name, kind)).await)
+        answer_text(&over_udp(self.dns(), &query(name, kind)).await)
     }
 
     pub async fn over_tcp(&self, message: &Message) -> Message {
@@ -150,6 +166,7 @@ impl Door {
         self.send(&format!("GET {target}"), &condition).await
     }
 
+    /// Sends an HTTP request, and leaves its response to be read from the stream.
     pub async fn begin(&self, line: &str, headers: &str) -> TcpStream {
         let mut stream = TcpStream::connect(self.0.http_address().unwrap()).await.unwrap();
         let request =
@@ -169,13 +186,14 @@ impl Door {
         Reply::read(stream).await
     }
 
-    /// Long-polls `target`, and makes `change` once that is waiting.
+    /// Long-polls `target`, and makes `change` once the poll is waiting.
     pub async fn poll_across<T>(
         &self,
         target: &str,
         change: impl Future<Output = T>,
     ) -> (Reply, T) {
-        let (known, target) = (self.get(target).await, format!("{target}?wait=5m"));
+        let known = self.get(target).await;
+        let target = format!("{target}?wait=5m");
         tokio::join!(self.get_newer(&target, &known), async {
             until(async || self.metric("long_polls") == 1.0).await;
             change.await

@@ -1,120 +1,44 @@
-//! Addresses, as people write them in files.
+//! Reads an address from a file's contents, in the forms in which people write one.
+//!
+//! `checks/fuzz` compiles this module into another crate, so neither it nor its children may import
+//! anything from the rest of the gateway.
 
-mod described;
+mod bare;
+mod embedded;
+pub(super) mod labels;
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 
-use hickory_server::proto::rr::Name;
-
-/// Longer contents are not searched for an address, since every query would pay for that.
-const MAX_BYTES: usize = 16 * 1024;
-
-/// Why contents give no address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum NoAddress {
-    Missing,
-    Several,
-    BadPort,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Host {
-    Ip(IpAddr),
-    Name(Name),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Address {
-    pub host: Host,
-    pub port: Option<u16>,
-}
+pub(super) use bare::{Address, Host, NoAddress};
 
 impl Address {
-    /// The one address in `contents`: bare, in a URL, before labels, or in JSON.
+    /// Finds the one address in `contents`. It may stand alone, be part of a URL, be followed by
+    /// other words, or be given in fields.
     pub fn parse(contents: &[u8]) -> Result<Self, NoAddress> {
         match Self::parse_bare(contents) {
             Some(address) => Ok(address),
-            None => described::parse(text(contents).ok_or(NoAddress::Missing)?),
+            None => embedded::parse(bare::trimmed_text(contents).ok_or(NoAddress::Missing)?),
         }
-    }
-
-    /// An IP address or a host name, with or without a port, and nothing else but white space. A
-    /// single word such as `production` is not taken for a host name.
-    pub fn parse_bare(contents: &[u8]) -> Option<Self> {
-        text(contents).filter(|text| text.contains(['.', ':'])).and_then(host_and_port)
-    }
-
-    pub fn ip(&self) -> Option<IpAddr> {
-        match self.host {
-            Host::Ip(ip) => Some(ip),
-            Host::Name(_) => None,
-        }
-    }
-
-    /// A host name with no port might as well be a file's name or a version.
-    fn is_unmistakable(&self) -> bool {
-        self.port.is_some() || self.ip().is_some()
     }
 }
 
-fn text(contents: &[u8]) -> Option<&str> {
-    if contents.len() > MAX_BYTES {
-        return None;
-    }
-    Some(str::from_utf8(contents).ok()?.trim_start_matches('\u{feff}').trim())
-}
-
-fn host_and_port(text: &str) -> Option<Address> {
-    // A bare IPv6 address has no port, whatever its last group looks like.
-    if let Some(host) = ip(text) {
-        return Some(Address { host, port: None });
-    }
-    let (host, port) = match text.rsplit_once(':') {
-        Some((host, digits)) => (host, Some(port(digits)?)),
-        None => (text, None),
+/// Asserts that if `contents` give an address, then writing that address out and parsing it again
+/// gives the same address.
+#[allow(dead_code, reason = "only the property test and `checks/fuzz` call this")]
+pub(super) fn assert_round_trip(contents: &[u8]) {
+    let Ok(address) = Address::parse(contents) else { return };
+    let host = match &address.host {
+        Host::Ip(IpAddr::V6(ip)) => format!("[{ip}]"),
+        Host::Ip(ip) => ip.to_string(),
+        Host::Name(name) => name.to_ascii(),
     };
-    if host.contains(':') && !host.starts_with('[') {
-        return None;
-    }
-    Some(Address { host: ip(host).or_else(|| name(host))?, port })
-}
-
-fn ip(text: &str) -> Option<Host> {
-    match text.strip_prefix('[') {
-        Some(rest) => rest.strip_suffix(']')?.parse::<Ipv6Addr>().ok().map(IpAddr::V6),
-        None => text.parse().ok(),
-    }
-    .map(Host::Ip)
-}
-
-fn port(digits: &str) -> Option<u16> {
-    digits.parse().ok().filter(|&port| port != 0 && !digits.starts_with('+'))
-}
-
-fn name(text: &str) -> Option<Host> {
-    // A last label of digits is a mistyped address or a lone port.
-    let last = text.trim_end_matches('.').rsplit('.').next()?;
-    domain_name(text).filter(|_| !last.bytes().all(|byte| byte.is_ascii_digit())).map(Host::Name)
-}
-
-/// A name of plain labels, with or without its last dot.
-pub(super) fn domain_name(text: &str) -> Option<Name> {
-    let text = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
-    let labels = text.split('.').map(str::as_bytes);
-    text.split('.').all(is_plain_label).then(|| Name::from_labels(labels).ok())?
-}
-
-/// Whether every resolver takes `label` as part of a host name, and it is in lower case.
-pub(super) fn is_plain_label(label: &str) -> bool {
-    let plain = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
-    (1..=63).contains(&label.len())
-        && label.bytes().all(plain)
-        && !label.starts_with(['-', '_'])
-        && !label.ends_with('-')
+    let port = address.port.map(|port| format!(":{port}")).unwrap_or_default();
+    assert_eq!(Address::parse((host + &port).as_bytes()), Ok(address));
 }
 
 #[cfg(test)]
 mod tests {
+    use hickory_server::proto::rr::Name;
     use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;
@@ -162,7 +86,8 @@ mod tests {
 
     #[test]
     fn anything_else_is_malformed() {
-        let (long_label, long_name) = ("a".repeat(64), "a.".repeat(140));
+        let long_label = "a".repeat(64);
+        let long_name = "a.".repeat(140);
         let values = "|:|.|:80|8080|10.0.0|10.0.0.256|10.0.0.7:|10.0.0.7:0|10.0.0.7:65536|\
             10.0.0.7:+80|10.0.0.7:http|[10.0.0.7]|[fd00::7|[fd00::7]80|fd00::7:65535|fe80::1%eth0|\
             two words|a..b|-a|é|production|example.com is down|moved to 10.0.0.7|http://|http://10.0.0|\
@@ -218,15 +143,7 @@ mod tests {
         fn any_text_is_malformed_or_reads_back(
             text in r"([\[\]:. _-]|::|[0-9]{1,5}|[a-fA-F]{1,2}|1\.2\.3\.4|http://|host=|port=|a{62,64}|\PC){0,7}",
         ) {
-            if let Ok(address) = Address::parse(text.as_bytes()) {
-                let host = match &address.host {
-                    Host::Ip(IpAddr::V6(ip)) => format!("[{ip}]"),
-                    Host::Ip(ip) => ip.to_string(),
-                    Host::Name(name) => name.to_ascii(),
-                };
-                let port = address.port.map(|port| format!(":{port}")).unwrap_or_default();
-                prop_assert_eq!(Address::parse((host + &port).as_bytes()), Ok(address));
-            }
+            assert_round_trip(text.as_bytes());
         }
     }
 }

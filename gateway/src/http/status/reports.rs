@@ -1,4 +1,4 @@
-//! The cell's health, traffic, sessions and locks, as JSON for the status page.
+//! Reports the cell's health, traffic, sessions and locks as JSON, which `assets/page.js` draws.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -8,20 +8,23 @@ use rimlock_client::{
 };
 use serde_json::{Value, json};
 
-use super::{FRESH, Report};
-use crate::cell::Cell;
+use super::shared::{Report, USUAL_MAX_AGE};
+use crate::{cell::CellAccess, http::refusal::Refusal};
 
-/// The most rows of one table, and the most holders and waiters in one row.
+/// The most rows in one table.
 const MAX_ROWS: usize = 200;
+/// The most holders, and the most waiters, that are named for one lock.
 const MAX_NAMED: usize = 5;
-/// A partition that takes longer is reported as a gap.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// A partition that takes longer than this to answer is reported as a gap.
+const PARTITION_TIMEOUT: Duration = Duration::from_secs(2);
+/// The report of sessions is kept a millisecond longer for each session, up to this many.
+const MAX_EXTRA_AGE_MILLIS: usize = 60_000;
 
-fn client(cell: &Cell) -> Result<Client> {
-    Ok(cell.client()?.with_timeout(PATIENCE))
+fn client(cell: &CellAccess) -> Result<Client> {
+    Ok(cell.client()?.with_timeout(PARTITION_TIMEOUT))
 }
 
-pub(super) async fn cell(cell: Arc<Cell>) -> Report {
+pub(super) async fn cell(cell: Arc<CellAccess>) -> Result<Report, Refusal> {
     let status = admin::status(&cell.settings).await?;
     let server = |server: &ServerStatus| {
         json!({
@@ -56,30 +59,34 @@ pub(super) async fn cell(cell: Arc<Cell>) -> Report {
         "servers": Value::from_iter(status.servers.iter().map(server)),
         "partitions": Value::from_iter(status.partitions.iter().map(partition)),
     });
-    Ok((report, FRESH))
+    Ok(Report::new(report))
 }
 
-pub(super) async fn traffic(cell: Arc<Cell>) -> Report {
+pub(super) async fn traffic(cell: Arc<CellAccess>) -> Result<Report, Refusal> {
     let found = admin::traffic(&client(&cell)?).await?;
-    let counts = |t: &Traffic| json!({"calls": t.calls, "keep_alives": t.keep_alives});
+    let counts =
+        |traffic: &Traffic| json!({"calls": traffic.calls, "keep_alives": traffic.keep_alives});
     let partitions = found.partitions.iter().map(|(id, traffic)| (id.to_string(), counts(traffic)));
-    let proxies =
-        found.proxies.iter().map(|(address, t)| (address.clone(), t.as_ref().map(counts)));
+    let proxies = found
+        .proxies
+        .iter()
+        .map(|(address, traffic)| (address.clone(), traffic.as_ref().map(counts)));
     let report = json!({
         "partitions": Value::from_iter(partitions),
         "proxies": Value::from_iter(proxies),
         "gaps": found.gaps,
     });
-    Ok((report, FRESH))
+    Ok(Report::new(report))
 }
 
-pub(super) async fn sessions(cell: Arc<Cell>) -> Report {
+pub(super) async fn sessions(cell: Arc<CellAccess>) -> Result<Report, Refusal> {
     let mut found = admin::sessions(&client(&cell)?).await?;
     let mut by_proxy = BTreeMap::<_, u64>::new();
     for proxy in found.sessions.iter().filter_map(|session| session.proxy.clone()) {
         *by_proxy.entry(proxy).or_default() += 1;
     }
-    // Those that hold something are of most interest, and rows should stay where they are.
+    // Sessions with handles are of most interest, so they come first. The rest of the key keeps
+    // each row in its place from one report to the next.
     found.sessions.sort_by(|a, b| {
         (a.handles == 0, &a.host, a.pid, &a.id).cmp(&(b.handles == 0, &b.host, b.pid, &b.id))
     });
@@ -89,12 +96,14 @@ pub(super) async fn sessions(cell: Arc<Cell>) -> Report {
         "sessions": Value::from_iter(found.sessions.iter().take(MAX_ROWS).map(session)),
         "gaps": found.gaps,
     });
-    // Every session is listed to count them, so a large cell is asked less often.
-    Ok((report, FRESH + Duration::from_millis(found.sessions.len().min(60_000) as u64)))
+    // Counting the sessions takes a list of them all, so a large cell is asked less often.
+    let extra_age = Duration::from_millis(found.sessions.len().min(MAX_EXTRA_AGE_MILLIS) as u64);
+    Ok(Report { json: report, max_age: USUAL_MAX_AGE + extra_age })
 }
 
-pub(super) async fn locks(cell: Arc<Cell>) -> Report {
+pub(super) async fn locks(cell: Arc<CellAccess>) -> Result<Report, Refusal> {
     let mut found = admin::locks(&client(&cell)?, cell.root.as_str()).await?;
+    // Locks that have waiters come first.
     found.locks.sort_by_key(|lock| lock.waiting == 0);
     let named =
         |sessions: &[SessionInfo]| Value::from_iter(sessions.iter().take(MAX_NAMED).map(session));
@@ -129,7 +138,7 @@ pub(super) async fn locks(cell: Arc<Cell>) -> Report {
         "delays": Value::from_iter(found.delays.iter().take(MAX_ROWS).map(delay)),
         "gaps": found.gaps,
     });
-    Ok((report, FRESH))
+    Ok(Report::new(report))
 }
 
 fn session(session: &SessionInfo) -> Value {
