@@ -1,6 +1,13 @@
 //! A whole Rimlock cell in one process, for development and tests.
 //!
-//! It is the real thing on loopback: Raft, syncs, gRPC and a proxy.
+//! Nothing is mocked. The servers run Raft and sync their data to disk, and clients reach them over
+//! gRPC on loopback, by default through a proxy.
+//!
+//! - [`LocalCell`] is a running cell. A test can kill, stop and restart its servers and proxies.
+//! - [`Builder`] starts a cell with other settings, or one whose data outlives the process.
+//! - [`Relay`] goes between a client and the cell, to cut or delay the client's traffic.
+//!
+//! This example shows that a lock survives the crash of its master:
 //!
 //! ```
 //! # #[tokio::main]
@@ -16,6 +23,7 @@
 //! # Ok(()) }
 //! ```
 
+mod addresses;
 mod builder;
 mod cell;
 mod ports;

@@ -1,19 +1,19 @@
-//! Keeping a stopped server's port for its restart.
+//! Reserves the port of a stopped server or proxy, so that it is still free for a restart.
 
 use std::{collections::HashMap, net::SocketAddr};
 
 use rimlock_transport::net;
 use tokio::net::TcpSocket;
 
-/// Sockets that are bound and do not listen. Callers are refused, as after a crash, but the kernel
-/// gives their ports to nobody who asks for a free one, such as another test.
+/// Sockets that are bound but do not listen. A caller of such a port is refused, as after a crash,
+/// but the kernel does not give the port to another test that asks for a free one.
 #[derive(Default)]
-pub(crate) struct Ports(HashMap<SocketAddr, TcpSocket>);
+pub(crate) struct ReservedPorts(HashMap<SocketAddr, TcpSocket>);
 
-impl Ports {
-    /// Does nothing outside Linux, where callers of such a socket may hang. A port that cannot be
-    /// kept is for the restart to report.
-    pub fn keep(&mut self, address: SocketAddr) {
+impl ReservedPorts {
+    /// Reserves `address`, but only on Linux: on other systems, callers of such a socket may hang.
+    /// A failure is ignored, since the restart reports a port that has been taken.
+    pub fn reserve(&mut self, address: SocketAddr) {
         if cfg!(target_os = "linux")
             && let Ok(socket) = net::bind(address)
         {
@@ -31,10 +31,11 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_kept_port_is_taken_refuses_callers_and_lets_its_server_back() {
+    async fn a_reserved_port_is_taken_refuses_callers_and_lets_its_server_back() {
         let first = net::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let (address, mut ports) = (first.local_addr().unwrap(), Ports::default());
-        ports.keep(address);
+        let address = first.local_addr().unwrap();
+        let mut ports = ReservedPorts::default();
+        ports.reserve(address);
         drop(first);
 
         let other = TcpSocket::new_v4().unwrap().bind(address);

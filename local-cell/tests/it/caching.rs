@@ -1,4 +1,4 @@
-//! Caches that are never stale.
+//! The caches of clients and proxies, which save calls and are never stale.
 
 use futures_util::future::join_all;
 use rimlock_client::{Client, Connections};
@@ -84,7 +84,8 @@ async fn once_a_write_has_returned_nobody_reads_the_old_value() {
         connect(cell.server_endpoints()).await,
     ];
     for round in 0..60 {
-        let (writer, value) = (&clients[round % 3], round.to_string());
+        let writer = &clients[round % 3];
+        let value = round.to_string();
         writer.put("/d/f", &value).await.unwrap();
         for reader in &clients {
             assert_eq!(reader.get("/d/f").await.unwrap().contents, value);
@@ -100,8 +101,8 @@ async fn once_a_write_has_returned_nobody_reads_the_old_value() {
 #[tokio::test]
 async fn a_silent_cacher_holds_up_only_what_it_cached_and_never_serves_it_afterwards() {
     let cell = cell().await;
-    let (relay, writer) =
-        (Relay::start(cell.proxy_addresses()[0]).await.unwrap(), connect(cell.endpoints()).await);
+    let relay = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
+    let writer = connect(cell.endpoints()).await;
     writer.put("/d/cached", "old").await.unwrap();
     let lease = std::time::Duration::from_secs(5);
     let silent = Client::builder(relay.address().to_string()).lease(lease).connect().await.unwrap();

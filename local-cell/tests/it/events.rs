@@ -13,7 +13,8 @@ async fn a_watch_follows_a_path_from_before_it_exists() {
     let cell = cell().await;
     let writer = connect(cell.endpoints()).await;
     for (index, client) in both_ways(&cell).await.iter().enumerate() {
-        let (dir, file) = (format!("/d{index}"), format!("/d{index}/f"));
+        let dir = format!("/d{index}");
+        let file = format!("/d{index}/f");
         let mut watch = client.watch(&dir).await.unwrap();
         assert!(watch.stat().is_none());
         writer.put(&file, "1").await.unwrap();
@@ -58,7 +59,8 @@ async fn a_handles_watch_ends_with_its_node() {
 #[tokio::test]
 async fn an_ephemeral_file_goes_with_its_last_opener() {
     let cell = cell().await;
-    let ([first, second], reader) = (both_ways(&cell).await, connect(cell.endpoints()).await);
+    let [first, second] = both_ways(&cell).await;
+    let reader = connect(cell.endpoints()).await;
     let handle = first.open("/svc/a", ephemeral().contents("here")).await.unwrap();
     let _second = second.open("/svc/a", OpenOptions::new().read_only(true)).await.unwrap();
     handle.close().await.unwrap();

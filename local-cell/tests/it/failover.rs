@@ -14,28 +14,29 @@ use crate::support::{
     quick_cell, soon, total, until,
 };
 
-/// A lock, an ephemeral file and a watch.
-struct Belongings {
+/// What a session must not lose in a fail-over: a lock, an ephemeral file and a watch.
+struct Held {
     dir: String,
     lock: Lock,
     _file: Handle,
     watch: Watch,
 }
 
-impl Belongings {
-    async fn of(client: &Client, dir: &str) -> Self {
+impl Held {
+    async fn create(client: &Client, dir: &str) -> Self {
         let ephemeral = OpenOptions::new().create(Create::Must).ephemeral(true);
         Self {
             lock: client.lock(&format!("{dir}/lock")).await.unwrap(),
             _file: client.open(&format!("{dir}/here"), ephemeral).await.unwrap(),
-            watch: client.watch(&format!("{dir}/news")).await.unwrap(),
+            watch: client.watch(&format!("{dir}/watched")).await.unwrap(),
             dir: dir.to_owned(),
         }
     }
 
-    /// Checks them once the session has been renewed for longer than any old lease could last.
-    async fn are_kept(mut self, witness: &Client) {
-        witness.put(&format!("{}/news", self.dir), "x").await.unwrap();
+    /// Asserts that the watch still works, and that the lock and the file still exist after the
+    /// session has been renewed for longer than any old lease could last.
+    async fn assert_kept(mut self, witness: &Client) {
+        witness.put(&format!("{}/watched", self.dir), "x").await.unwrap();
         assert_eq!(next_change(&mut self.watch).await.0, EventKind::Created);
         let outlasted = tokio::time::Instant::now() + 3 * SHORT_LEASE;
         while tokio::time::Instant::now() < outlasted {
@@ -51,7 +52,7 @@ impl Belongings {
 async fn sessions_keep_all_they_hold_through_a_restart_of_every_server() {
     let mut cell = quick_cell(1).await;
     let [proxied, direct] = both_ways(&cell).await;
-    let held = [Belongings::of(&proxied, "/a").await, Belongings::of(&direct, "/svc").await];
+    let held = [Held::create(&proxied, "/a").await, Held::create(&direct, "/svc").await];
     let mut events = direct.session_events();
     for server in 0..3 {
         cell.kill_server(server).await;
@@ -60,7 +61,7 @@ async fn sessions_keep_all_they_hold_through_a_restart_of_every_server() {
     for server in 0..3 {
         cell.restart_server(server).await.unwrap();
     }
-    join_all(held.map(|held| held.are_kept(&direct))).await;
+    join_all(held.map(|held| held.assert_kept(&direct))).await;
     assert_eq!(events.next().await, Some(SessionEvent::Jeopardy));
     assert_eq!(events.next().await, Some(SessionEvent::FailedOver));
     assert_eq!(events.next().await, Some(SessionEvent::Safe));
@@ -91,15 +92,15 @@ async fn a_fail_over_takes_far_less_than_a_lease_and_flushes_no_proxy() {
 #[tokio::test]
 async fn clients_of_a_dead_proxy_move_with_all_they_hold() {
     let mut cell = quick_cell(2).await;
-    let (client, witness) =
-        (connect(cell.endpoints()).await, connect(cell.server_endpoints()).await);
-    let held = Belongings::of(&client, "/a").await;
+    let client = connect(cell.endpoints()).await;
+    let witness = connect(cell.server_endpoints()).await;
+    let held = Held::create(&client, "/a").await;
     let taken = witness.lock("/a/wanted").await.unwrap();
     let waiting = tokio::spawn(async move { client.lock("/a/wanted").await });
     until(async || witness.stat("/a/wanted").await.unwrap().conflicts == 1).await;
 
     cell.kill_proxy(0).await;
-    held.are_kept(&witness).await;
+    held.assert_kept(&witness).await;
     taken.release().await.unwrap();
     assert_eq!(soon(waiting).await.unwrap().unwrap().status(), Status::Safe);
     cell.stop().await;
@@ -109,12 +110,12 @@ async fn clients_of_a_dead_proxy_move_with_all_they_hold() {
 async fn clients_move_behind_one_load_balancer_address() {
     let mut cell = quick_cell(2).await;
     let balancer = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
-    let (client, witness) =
-        (connect(balancer.address()).await, connect(cell.server_endpoints()).await);
-    let held = Belongings::of(&client, "/a").await;
+    let client = connect(balancer.address()).await;
+    let witness = connect(cell.server_endpoints()).await;
+    let held = Held::create(&client, "/a").await;
     balancer.set_target(cell.proxy_addresses()[1]);
     cell.kill_proxy(0).await;
-    held.are_kept(&witness).await;
+    held.assert_kept(&witness).await;
     cell.stop().await;
 }
 
@@ -122,8 +123,8 @@ async fn clients_move_behind_one_load_balancer_address() {
 async fn no_writer_waits_for_a_proxy_that_was_told_to_stop() {
     let lease = Duration::from_secs(60);
     let mut cell = LocalCell::builder().proxies(2).lease(lease).start().await.unwrap();
-    let (client, writer) =
-        (connect(cell.endpoints()).await, connect(cell.server_endpoints()).await);
+    let client = connect(cell.endpoints()).await;
+    let writer = connect(cell.server_endpoints()).await;
     let lock = client.lock("/f").await.unwrap();
     client.get("/f").await.unwrap();
     cell.stop_proxy(0).await;
@@ -137,10 +138,10 @@ async fn no_writer_waits_for_a_proxy_that_was_told_to_stop() {
 async fn nobody_expires_while_a_masters_disk_is_stalled() {
     let cell = quick_cell(1).await;
     let [proxied, direct] = both_ways(&cell).await;
-    let held = [Belongings::of(&proxied, "/a").await, Belongings::of(&direct, "/b").await];
+    let held = [Held::create(&proxied, "/a").await, Held::create(&direct, "/b").await];
     let master = cell.master_of("/a/lock").await.unwrap();
     cell.stall_disk(master, true);
-    join_all(held.map(|held| held.are_kept(&direct))).await;
+    join_all(held.map(|held| held.assert_kept(&direct))).await;
     cell.stall_disk(master, false);
     assert_eq!(masters_total(&cell, "rimlock_sessions_expired_total", ""), 0.0);
     cell.stop().await;
@@ -158,11 +159,12 @@ async fn a_change_without_a_majority_says_that_it_did_not_happen() {
     cell.stop().await;
 }
 
-/// The masters' KeepAlives while the proxy renews its own leases five times in each partition.
+/// Measures the rate of KeepAlives at the masters, over the time in which the proxy renews its own
+/// lease five times in each of the two partitions.
 async fn keep_alives_a_second(cell: &LocalCell) -> f64 {
     let count = |metric, label| masters_total(cell, metric, label);
-    let (began, calls) =
-        (tokio::time::Instant::now(), count("rimlock_requests_total", "\"KeepAlive\""));
+    let began = tokio::time::Instant::now();
+    let calls = count("rimlock_requests_total", "\"KeepAlive\"");
     let renewals = count("rimlock_lease_extensions_total", "");
     until(async || count("rimlock_lease_extensions_total", "") >= renewals + 10.0).await;
     (count("rimlock_requests_total", "\"KeepAlive\"") - calls) / began.elapsed().as_secs_f64()
@@ -182,7 +184,8 @@ async fn a_thousand_lock_holders_behind_a_proxy_cost_the_masters_no_more_keep_al
     let renewed = total(&cell.proxy_metrics(0), "rimlock_lease_extensions_total", "");
     let many = keep_alives_a_second(&cell).await;
 
-    // Each figure is one a second for each partition, give or take the ends of its window.
+    // The proxy sends one KeepAlive a second to each of the two partitions. The rest of the bound
+    // allows for calls at the edges of the measurement.
     assert!(few < 2.6 && many < 2.6, "{few} with 20 sessions, and {many} with 1,000");
     until(async || {
         total(&cell.proxy_metrics(0), "rimlock_lease_extensions_total", "") >= renewed + 1000.0

@@ -82,7 +82,7 @@ async fn a_dropped_acquire_never_leaves_the_lock_held() {
     let [holder, waiter] = both_ways(&cell).await;
     let handle = waiter.open("/l", OpenOptions::new().create(Create::IfMissing)).await.unwrap();
     for round in 0..1000 {
-        // It would hang here if the last round had left the lock held.
+        // This call would hang if the previous round had left the lock held.
         let lock = soon(holder.lock("/l")).await.unwrap();
         let cancelled = tokio::time::timeout(
             Duration::from_micros(round % 50 * 100),
@@ -148,7 +148,8 @@ async fn a_handle_keeps_to_its_rights_its_sequencer_and_its_poison() {
 async fn a_holder_that_is_cut_off_is_in_jeopardy_before_the_lock_passes_and_is_never_safe_again() {
     let cell = quick_cell(1).await;
     let relay = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
-    let (holder, rival) = (connect(relay.address()).await, connect(cell.endpoints()).await);
+    let holder = connect(relay.address()).await;
+    let rival = connect(cell.endpoints()).await;
     let lock = holder.lock_with("/l", LockOptions::new().lock_delay(Duration::ZERO)).await.unwrap();
     relay.cut(Direction::Both);
     let _next = soon(rival.lock("/l")).await.unwrap();

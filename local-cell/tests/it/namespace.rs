@@ -14,16 +14,19 @@ use rimlock_local_cell::LocalCell;
 
 use crate::support::{both_ways, cell, connect};
 
-/// Small Rust files from the sources of our dependencies, which Cargo has unpacked to build this.
+/// Returns at least `wanted` small Rust files, by their paths under `/tree`. They come from the
+/// sources of our dependencies, which Cargo has unpacked to build this test.
 fn real_tree(wanted: usize) -> BTreeMap<String, Vec<u8>> {
     let home = std::env::var_os("CARGO_HOME").map(PathBuf::from);
     let root =
         home.or_else(|| Some(std::env::home_dir()?.join(".cargo"))).unwrap().join("registry/src");
-    let (mut files, mut folders) = (BTreeMap::new(), vec![root.clone()]);
+    let mut files = BTreeMap::new();
+    let mut folders = vec![root.clone()];
     while files.len() < wanted {
         let folder = folders.pop().expect("Cargo's registry has too few sources");
         for entry in fs::read_dir(folder).unwrap().map(Result::unwrap) {
-            let (path, metadata) = (entry.path(), entry.metadata().unwrap());
+            let path = entry.path();
+            let metadata = entry.metadata().unwrap();
             if metadata.is_dir() {
                 folders.push(path);
             } else if path.extension().is_some_and(|extension| extension == "rs")
@@ -39,20 +42,22 @@ fn real_tree(wanted: usize) -> BTreeMap<String, Vec<u8>> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_real_tree_comes_back_whole_from_all_partitions_with_siblings_together() {
-    let (cell, files) = (cell().await, real_tree(2000));
+    let cell = cell().await;
+    let files = real_tree(2000);
     let writer = connect(cell.endpoints()).await;
     stream::iter(&files)
         .for_each_concurrent(64, async |(path, bytes)| drop(writer.put(path, bytes).await.unwrap()))
         .await;
 
     let reader = connect(cell.endpoints()).await;
-    let (mut found, mut partitions, mut folders) =
-        (BTreeMap::new(), BTreeSet::new(), vec!["/tree".to_owned()]);
+    let mut found = BTreeMap::new();
+    let mut partitions = BTreeSet::new();
+    let mut folders = vec!["/tree".to_owned()];
     while let Some(folder) = folders.pop() {
         let entries = reader.list_with_contents(&folder).await.unwrap();
-        let homes: BTreeSet<_> = entries.iter().map(|entry| entry.stat.partition).collect();
-        assert_eq!(homes.len(), 1, "the children of {folder} are together");
-        partitions.extend(homes);
+        let of_children: BTreeSet<_> = entries.iter().map(|entry| entry.stat.partition).collect();
+        assert_eq!(of_children.len(), 1, "the children of {folder} are together");
+        partitions.extend(of_children);
         for entry in entries {
             let path = format!("{folder}/{}", entry.name);
             match entry.contents {
@@ -70,7 +75,8 @@ async fn a_real_tree_comes_back_whole_from_all_partitions_with_siblings_together
 async fn conditions_are_kept_and_each_refusal_has_its_own_error() {
     let cell = cell().await;
     for (index, client) in both_ways(&cell).await.iter().enumerate() {
-        let (dir, file) = (&format!("/d{index}"), &format!("/d{index}/f"));
+        let dir = &format!("/d{index}");
+        let file = &format!("/d{index}/f");
         let first = client.put(file, "one").await.unwrap();
         let at = |generation| PutOptions::new().if_generation(generation);
         let second = client.put_with(file, "two", at(first.content_generation)).await.unwrap();

@@ -1,3 +1,5 @@
+//! The relay by itself, between plain sockets.
+
 use std::time::{Duration, Instant};
 
 use rimlock_local_cell::{Direction, Relay};
@@ -8,16 +10,24 @@ use tokio::time::timeout;
 /// How long to listen for something that must not come.
 const QUIET: Duration = Duration::from_millis(100);
 
-async fn connected() -> (Relay, TcpStream, TcpStream) {
+/// A relay, and the two ends of one connection through it.
+struct Connected {
+    relay: Relay,
+    caller: TcpStream,
+    target: TcpStream,
+}
+
+async fn connected() -> Connected {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let relay = Relay::start(listener.local_addr().unwrap()).await.unwrap();
     let caller = TcpStream::connect(relay.address()).await.unwrap();
-    (relay, caller, listener.accept().await.unwrap().0)
+    let (target, _) = listener.accept().await.unwrap();
+    Connected { relay, caller, target }
 }
 
 #[tokio::test]
 async fn a_cut_holds_one_direction_until_healed() {
-    let (relay, mut caller, mut target) = connected().await;
+    let Connected { relay, mut caller, mut target } = connected().await;
     relay.cut(Direction::Up);
     caller.write_u8(1).await.unwrap();
     drop(caller.shutdown().await);
@@ -32,7 +42,7 @@ async fn a_cut_holds_one_direction_until_healed() {
 
 #[tokio::test]
 async fn severing_discards_held_bytes_even_if_healed_at_once() {
-    let (relay, mut caller, mut target) = connected().await;
+    let Connected { relay, mut caller, mut target } = connected().await;
     relay.cut(Direction::Both);
     caller.write_u8(1).await.unwrap();
     assert!(timeout(QUIET, target.read_u8()).await.is_err());
@@ -44,7 +54,7 @@ async fn severing_discards_held_bytes_even_if_healed_at_once() {
 
 #[tokio::test]
 async fn a_delay_holds_bytes_for_that_long() {
-    let (relay, mut caller, mut target) = connected().await;
+    let Connected { relay, mut caller, mut target } = connected().await;
     relay.delay(Direction::Down, QUIET);
     let start = Instant::now();
     target.write_u8(1).await.unwrap();
@@ -54,7 +64,7 @@ async fn a_delay_holds_bytes_for_that_long() {
 
 #[tokio::test]
 async fn a_new_target_gets_only_new_connections_and_dropping_closes_all() {
-    let (relay, mut caller, mut target) = connected().await;
+    let Connected { relay, mut caller, mut target } = connected().await;
     let other = TcpListener::bind("127.0.0.1:0").await.unwrap();
     relay.set_target(other.local_addr().unwrap());
     let _second = TcpStream::connect(relay.address()).await.unwrap();

@@ -18,9 +18,10 @@ use tonic_prost::ProstCodec;
 
 use crate::support::{both_ways, cell, connect, grpc, soon, total};
 
-/// Sixteen times a stream's window, if each is the largest file.
+/// This many of the largest files fill a stream's flow-control window sixteen times.
 const MANY: u64 = 128;
 
+/// Both directions of one `Batch` stream.
 struct Batch {
     calls: Sender<Calls>,
     answers: Streaming<Answers>,
@@ -28,7 +29,7 @@ struct Batch {
 
 impl Batch {
     async fn open(client: &mut RimlockClient<Channel>) -> Self {
-        let (calls, outbound) = feed();
+        let (calls, outbound) = outbound_stream();
         Self { calls, answers: soon(client.batch(outbound)).await.unwrap().into_inner() }
     }
 
@@ -44,14 +45,16 @@ impl Batch {
         assert_eq!(next(&mut self.answers).await.unwrap(), Some(vec![id]));
     }
 
-    /// Half-closes. Gives the ids of the remaining answers in order, once the status is OK.
+    /// Half-closes the stream, asserts that it ends with the status OK, and returns the sorted ids
+    /// of its remaining answers.
     async fn finish(self) -> Vec<u64> {
-        let (Self { calls, mut answers }, mut ids) = (self, Vec::new());
+        let Self { calls, mut answers } = self;
+        let mut ids = Vec::new();
         drop(calls);
         while let Some(more) = next(&mut answers).await.unwrap() {
             ids.extend(more);
         }
-        // tonic also takes a stream with no status at all for a success.
+        // tonic also reports success for a stream that ends with no status, so check the trailers.
         let trailers = answers.trailers().await.unwrap().expect("the stream has no trailers");
         assert_eq!(trailers.get("grpc-status").unwrap(), "0");
         ids.sort_unstable();
@@ -59,12 +62,12 @@ impl Batch {
     }
 }
 
-fn feed<T>() -> (Sender<T>, impl Stream<Item = T>) {
+fn outbound_stream<T>() -> (Sender<T>, impl Stream<Item = T>) {
     let (sender, mut receiver) = mpsc::channel(4);
     (sender, stream::poll_fn(move |cx| receiver.poll_recv(cx)))
 }
 
-/// The ids in the next message, whose reads must all have succeeded.
+/// Returns the ids of the answers in the next message, and asserts that all are successful reads.
 async fn next(answers: &mut Streaming<Answers>) -> Result<Option<Vec<u64>>, Status> {
     let Some(Answers { answers }) = soon(answers.message()).await? else { return Ok(None) };
     for answer in &answers {
@@ -76,8 +79,9 @@ async fn next(answers: &mut Streaming<Answers>) -> Result<Option<Vec<u64>>, Stat
 #[tokio::test]
 async fn many_streams_share_a_connection_and_each_is_answered_after_it_half_closes() {
     let cell = cell().await;
-    let (mut proxy, mut batches) = (grpc(cell.proxy_addresses()[0]).await, Vec::new());
-    // The first two run in the connection's task, and the rest in their own.
+    let mut proxy = grpc(cell.proxy_addresses()[0]).await;
+    let mut batches = Vec::new();
+    // The proxy serves the first two streams in the connection's task, and the rest in their own.
     for _ in 0..5 {
         batches.push(Batch::open(&mut proxy).await);
     }
@@ -85,7 +89,7 @@ async fn many_streams_share_a_connection_and_each_is_answered_after_it_half_clos
         batch.assert_works(1).await;
     }
     for (n, batch) in batches.into_iter().enumerate() {
-        // No cache has it, so the answers are likely to be outstanding at the half-close.
+        // No cache has this path, so the answers are likely to be outstanding at the half-close.
         batch.ask(&format!("/missing-{n}"), [2, 3]);
         assert_eq!(batch.finish().await, [2, 3]);
     }
@@ -143,7 +147,8 @@ async fn an_undecodable_message_ends_only_its_own_stream_with_a_final_code() {
     let channel = Channel::from_shared(address).unwrap().connect().await.unwrap();
     let bystander = Batch::open(&mut RimlockClient::new(channel.clone())).await;
 
-    // The first message has a call that is held. The second has one that breaks off before its id.
+    // The first message has a call that the server holds. The call in the second message breaks off
+    // before its id.
     let held = AwaitMasterRequest { partition: 0, epoch: u64::MAX, map_version: u64::MAX };
     // prost sends plain bytes as field 1, which is where `Calls` has its calls.
     let mut first = vec![0x08, 7];
@@ -168,7 +173,8 @@ async fn an_undecodable_message_ends_only_its_own_stream_with_a_final_code() {
 async fn a_client_of_proxies_moves_past_the_servers_in_its_list() {
     let mut cell = LocalCell::builder().servers(1).proxies(2).start().await.unwrap();
     let server = cell.server_addresses()[0];
-    // The cell's map has no such address, so only asking tells that a server is there.
+    // The cell's map lacks the relay's address, so the client must ask to learn that it is a
+    // server's.
     let alias = Relay::start(server).await.unwrap();
     let proxies = cell.proxy_addresses();
     let endpoints = format!("{},{server},{},{}", proxies[0], alias.address(), proxies[1]);
@@ -196,7 +202,7 @@ async fn a_stream_that_is_not_read_holds_up_no_other_and_loses_nothing() {
     let mut proxy = grpc(cell.proxy_addresses()[0]).await;
     let mut unread = Batch::open(&mut proxy).await;
     unread.ask("/large", 0..MANY);
-    // Once answers flow, the rest soon fill the window.
+    // Once the first answers have arrived, the rest soon fill the stream's window.
     let mut ids = next(&mut unread.answers).await.unwrap().unwrap();
 
     let mut other = Batch::open(&mut proxy).await;
@@ -214,7 +220,7 @@ async fn the_library_sends_and_receives_more_than_the_windows_hold() {
     let cell = cell().await;
     let [proxied, direct] = both_ways(&cell).await;
     let contents = |n: u64| vec![n as u8; MAX_FILE_BYTES];
-    // A writer's cache has what it wrote, so the other one reads.
+    // A writer has cached what it wrote, so the other client does the reading.
     for (name, writer, reader) in [("a", &proxied, &direct), ("b", &direct, &proxied)] {
         let path = |n| format!("/{name}{n}");
         let write = async |n| drop(writer.put(&path(n), contents(n)).await.unwrap());
@@ -228,7 +234,8 @@ async fn the_library_sends_and_receives_more_than_the_windows_hold() {
 #[tokio::test]
 async fn a_stop_ends_streams_that_are_still_open() {
     let cell = cell().await;
-    let (mut proxy, mut batches) = (grpc(cell.proxy_addresses()[0]).await, Vec::new());
+    let mut proxy = grpc(cell.proxy_addresses()[0]).await;
+    let mut batches = Vec::new();
     for _ in 0..3 {
         batches.push(Batch::open(&mut proxy).await);
     }

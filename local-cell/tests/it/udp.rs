@@ -11,21 +11,23 @@ use rimlock_types::InitOptions;
 use crate::support::{connect, soon, until};
 
 const LEASE: Duration = Duration::from_secs(3);
+/// This is many leases long, and shorter than the default grace period.
+const CUT_DURATION: Duration = Duration::from_secs(30);
 
 #[tokio::test]
 async fn a_holder_behind_a_proxy_keeps_its_lock_but_not_its_cache_while_tcp_is_dropped() {
     let cell = LocalCell::builder().servers(1).partitions(2).start().await.unwrap();
-    let (relay, rival) =
-        (Relay::start(cell.proxy_addresses()[0]).await.unwrap(), connect(cell.endpoints()).await);
+    let relay = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
+    let rival = connect(cell.endpoints()).await;
     let holder = Client::builder(relay.address().to_string()).lease(LEASE).connect().await.unwrap();
     let lock = holder.lock_with("/l", LockOptions::new().lock_delay(Duration::ZERO)).await.unwrap();
     holder.put("/f", "old").await.unwrap();
     holder.get("/f").await.unwrap();
     relay.cut_tcp(Direction::Both);
-    let healed = tokio::time::Instant::now() + Duration::from_secs(30);
+    let heal_at = tokio::time::Instant::now() + CUT_DURATION;
 
     soon(rival.put("/f", "new")).await.unwrap();
-    while tokio::time::Instant::now() < healed {
+    while tokio::time::Instant::now() < heal_at {
         assert!(soon(lock.regained()).await);
         let read = holder.with_timeout(Duration::from_millis(500)).get("/f").await;
         assert!(matches!(read, Err(Error::Unavailable(_))), "{read:?}");
@@ -39,8 +41,10 @@ async fn a_holder_behind_a_proxy_keeps_its_lock_but_not_its_cache_while_tcp_is_d
 
 #[tokio::test]
 async fn a_direct_holder_keeps_its_lock_while_tcp_is_dropped() {
-    // The server is known by the relay's address. Only a bare gRPC call can go round that.
-    let (data, any) = (tempfile::tempdir().unwrap(), "127.0.0.1:0".parse().unwrap());
+    // The server advertises the relay's address, so the library always goes through the relay. Only
+    // a generated gRPC client can reach the server during the cut.
+    let data = tempfile::tempdir().unwrap();
+    let any = "127.0.0.1:0".parse().unwrap();
     let relay = Relay::start(any).await.unwrap();
     let mut config = Config::new(data.path().into(), any);
     config.advertise = Some(relay.address().into());
@@ -53,9 +57,9 @@ async fn a_direct_holder_keeps_its_lock_while_tcp_is_dropped() {
     let holder = Client::builder(relay.address().to_string()).lease(LEASE).connect().await.unwrap();
     let lock = holder.lock_with("/l", LockOptions::new().lock_delay(Duration::ZERO)).await.unwrap();
     relay.cut_tcp(Direction::Both);
-    let healed = tokio::time::Instant::now() + Duration::from_secs(30);
+    let heal_at = tokio::time::Instant::now() + CUT_DURATION;
     let mut witness = crate::support::grpc(server.address()).await;
-    while tokio::time::Instant::now() < healed {
+    while tokio::time::Instant::now() < heal_at {
         assert!(soon(lock.regained()).await);
         let check =
             rimlock_proto::v1::CheckSequencerRequest { sequencer: lock.sequencer().to_string() };

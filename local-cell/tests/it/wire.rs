@@ -124,17 +124,22 @@ async fn an_interrupted_change_has_a_status_that_invites_no_retry() {
 #[tokio::test]
 async fn a_call_ends_at_its_deadline() {
     let cell = LocalCell::builder().servers(1).start().await.unwrap();
-    // A tonic channel would end the call by itself, so this speaks bare HTTP/2.
+    // A tonic channel would enforce the deadline itself, so this test speaks bare HTTP/2.
     let server = cell.server_addresses()[0];
     let (mut opener, connection) = Dialer::default().http2(&server.into()).await.unwrap();
     tokio::spawn(connection);
     let held = AwaitMasterRequest { partition: 0, epoch: u64::MAX, map_version: u64::MAX };
-    let mut ask = async |method: &str, timeout: &str, message, is_last| {
+    #[derive(PartialEq)]
+    enum Then {
+        HalfClose,
+        StayOpen,
+    }
+    let mut ask = async |method: &str, timeout: &str, message, then: Then| {
         let request = tonic::codegen::http::Request::post(format!("http://a/{method}"))
             .header("content-type", "application/grpc")
             .header("grpc-timeout", timeout);
         let (response, mut body) = opener.send_request(request.body(()).unwrap(), false).unwrap();
-        body.send_data(message, is_last).unwrap();
+        body.send_data(message, then == Then::HalfClose).unwrap();
         let (head, mut rest) = soon(response).await.unwrap().into_parts();
         let mut headers = head.headers;
         if !headers.contains_key("grpc-status") {
@@ -145,12 +150,21 @@ async fn a_call_ends_at_its_deadline() {
         (status.code(), headers["rimlock-code"].to_str().unwrap().to_owned())
     };
     let late = (tonic::Code::DeadlineExceeded, "CODE_INTERRUPTED".to_owned());
-    assert_eq!(ask("rimlock.v1.Rimlock/AwaitMaster", "50m", frame(&held), true).await, late);
-    assert_eq!(ask("rimlock.v1.Rimlock/Batch", "50m", frame(&()), false).await, late);
-    assert_eq!(ask("grpc.health.v1.Health/Watch", "50m", frame(&()), true).await, late);
+    assert_eq!(
+        ask("rimlock.v1.Rimlock/AwaitMaster", "50m", frame(&held), Then::HalfClose).await,
+        late
+    );
+    assert_eq!(ask("rimlock.v1.Rimlock/Batch", "50m", frame(&()), Then::StayOpen).await, late);
+    assert_eq!(ask("grpc.health.v1.Health/Watch", "50m", frame(&()), Then::HalfClose).await, late);
     let change = frame(&write("/f", "late"));
-    assert_eq!(ask("rimlock.v1.Rimlock/SetContents", "0n", change.clone(), true).await, late);
-    assert_eq!(ask("rimlock.v1.Rimlock/SetContents", "soon", change, true).await.1, "CODE_INVALID");
+    assert_eq!(
+        ask("rimlock.v1.Rimlock/SetContents", "0n", change.clone(), Then::HalfClose).await,
+        late
+    );
+    assert_eq!(
+        ask("rimlock.v1.Rimlock/SetContents", "soon", change, Then::HalfClose).await.1,
+        "CODE_INVALID"
+    );
     assert!(grpc(server).await.get_stat(read("/f")).await.unwrap().into_inner().stat.is_none());
     cell.stop().await;
 }
@@ -176,7 +190,8 @@ async fn the_health_of_the_empty_name_follows_readiness() {
 async fn a_server_that_is_not_the_master_says_which_is() {
     let cell = cell().await;
     until(async || {
-        let (servers, master) = (cell.server_addresses(), cell.master_of("/f").await.unwrap());
+        let servers = cell.server_addresses();
+        let master = cell.master_of("/f").await.unwrap();
         let refusal = grpc(servers[(master + 1) % 3])
             .await
             .get_stat(read("/f"))
