@@ -12,11 +12,12 @@ use std::{
 use bytes::Buf;
 use rand::{RngExt, rngs::StdRng};
 
-use crate::Losses;
+use crate::losses::Losses;
 
 const SECTOR_BYTES: u64 = 512;
+/// The size of `struct header` in `recorder.c`.
 const HEADER_BYTES: usize = 16;
-// The kinds of entry in an undo log.
+// The kinds of entry in an undo log. They must match `enum kind` in `recorder.c`.
 const CHANGE: u64 = 0;
 const SYNC: u64 = 1;
 const FAILED_SYNC: u64 = 2;
@@ -25,7 +26,7 @@ const FAILED_SYNC: u64 = 2;
 #[derive(Clone)]
 struct Change<'a> {
     range: Range<u64>,
-    /// What the start of the range held before. The rest held zeros.
+    /// The bytes that the start of the range held before the change. The rest of it held zeros.
     old_bytes: &'a [u8],
 }
 
@@ -37,6 +38,7 @@ impl Change<'_> {
         self.range.start / SECTOR_BYTES..self.range.end.div_ceil(SECTOR_BYTES)
     }
 
+    /// Writes the old bytes back into the part of this change that lies in `sector`.
     fn undo_in_sector(&self, file: &File, sector: u64) -> io::Result<()> {
         let start = self.range.start.max(sector * SECTOR_BYTES);
         let end = self.range.end.min((sector + 1) * SECTOR_BYTES);
@@ -57,6 +59,7 @@ struct Unsynced<'a> {
 }
 
 impl<'a> Unsynced<'a> {
+    /// Replays an undo log. The fields of an entry are those of `struct entry` in `recorder.c`.
     fn read(log: &'a [u8]) -> io::Result<Self> {
         let cut_short = || io::Error::other("an undo log is cut short");
         let mut unsynced = Self::default();
@@ -89,6 +92,8 @@ impl<'a> Unsynced<'a> {
                     }
                     unsynced.lengths.clear();
                 }
+                // Linux marks the pages clean though it has not written them, so no later sync
+                // will.
                 FAILED_SYNC => dirty.clear(),
                 _ => return Err(io::Error::other("an undo log has an unknown entry")),
             }
@@ -97,8 +102,8 @@ impl<'a> Unsynced<'a> {
     }
 }
 
-/// What becomes of one file. Tossing a coin for each sector alone would hardly ever keep a large
-/// write whole, or nearly whole.
+/// What a cut does to one file. The choice is made for the file as a whole, because a random choice
+/// for each sector would hardly ever keep a large write whole, or nearly whole.
 #[derive(Clone, Copy)]
 enum Outcome {
     KeepAll,
@@ -107,6 +112,7 @@ enum Outcome {
     LoseOne(usize),
     /// Of the changed sectors in order, those from this position on lack their writes.
     LoseFrom(usize),
+    /// Each sector keeps a random number of its writes.
     Scatter,
 }
 
@@ -116,13 +122,14 @@ impl Outcome {
         match rng.random_range(0..6) {
             0 => Self::KeepAll,
             1 => Self::LoseAll,
+            // A single lost sector is the hardest damage to notice, so it is twice as likely.
             2 | 3 => Self::LoseOne(position),
             4 => Self::LoseFrom(position),
             _ => Self::Scatter,
         }
     }
 
-    /// How many of a sector's `changes` reached the disk.
+    /// Chooses how many of the `changes` to the sector at `position` reached the disk.
     fn changes_kept(self, position: usize, changes: usize, rng: &mut StdRng) -> usize {
         match self {
             Self::LoseAll => 0,
@@ -133,7 +140,8 @@ impl Outcome {
         }
     }
 
-    /// Which of the file's `lengths` reached the disk. The last is its present one.
+    /// Chooses which of the file's `lengths` reached the disk. The last of them is its present
+    /// length.
     fn length_kept(self, lengths: &[u64], rng: &mut StdRng) -> u64 {
         match self {
             Self::LoseAll => lengths[0],
@@ -143,8 +151,10 @@ impl Outcome {
     }
 }
 
+/// Rolls back every file that has an undo log, and adds what was lost to `losses`.
 pub(crate) fn roll_back(record: &Path, rng: &mut StdRng, losses: &mut Losses) -> io::Result<()> {
     let logs = fs::read_dir(record.join("undo"))?.map(|entry| Ok(entry?.file_name()));
+    // The logs are sorted, so that the random choices do not depend on the order of the listing.
     for inode in logs.collect::<io::Result<BTreeSet<_>>>()? {
         let log = fs::read(record.join("undo").join(&inode))?;
         let file = File::options().write(true).open(record.join("files").join(&inode))?;

@@ -11,16 +11,20 @@ use std::{
 
 use rand::{RngExt, rngs::StdRng};
 
-/// What a name stands for.
+use crate::files::remove;
+
+/// What a name in a directory stands for. A file keeps its inode through a rename. Renames of
+/// directories are not followed, so a directory is known by its name.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-enum Node {
+enum Target {
     File { inode: u64 },
     Directory { name: OsString },
 }
 
-/// A directory below the root, and the folder in the record that has its synced entries.
+/// The root, or a directory below it.
 struct Directory {
     path: PathBuf,
+    /// The folder in the record that has this directory's entries as they were at its last sync.
     synced: PathBuf,
 }
 
@@ -29,6 +33,8 @@ impl Directory {
         Self { path: root.to_owned(), synced: record.join("names/root") }
     }
 
+    /// The child's folder in the record is named by its path, with `%` for each slash. This must
+    /// match `open_synced_names` in `recorder.c`.
     fn child(&self, name: &OsStr) -> Self {
         let mut synced = self.synced.clone().into_os_string();
         synced.push("%");
@@ -38,36 +44,37 @@ impl Directory {
 
     fn count_as_synced(&self) -> io::Result<()> {
         fs::create_dir(&self.synced)?;
-        for (name, node) in list(&self.path)? {
-            copy_name(&self.path, &self.synced, &name, &node)?;
-            if let Node::Directory { .. } = node {
+        for (name, target) in list(&self.path)? {
+            copy_name(&self.path, &self.synced, &name, &target)?;
+            if let Target::Directory { .. } = target {
                 self.child(&name).count_as_synced()?;
             }
         }
         Ok(())
     }
 
-    /// Returns how many names it changed, here and below.
+    /// Undoes a random choice of the unsynced changes to names, in this directory and below it.
+    /// Returns how many names were changed.
     fn roll_back(&self, rng: &mut StdRng) -> io::Result<u64> {
         let present = list(&self.path)?;
         let synced = if self.synced.try_exists()? { list(&self.synced)? } else { BTreeMap::new() };
-        // The choice is made for each node and not for each name, because a rename is atomic.
+        // The choice is made for each target and not for each name, because a rename is atomic.
         let mut is_undone = BTreeMap::new();
         let mut changed = 0;
         for name in present.keys().chain(synced.keys()).collect::<BTreeSet<_>>() {
-            let node = present.get(name).unwrap_or_else(|| &synced[name]);
+            let target = present.get(name).unwrap_or_else(|| &synced[name]);
             if present.get(name) != synced.get(name)
-                && *is_undone.entry(node).or_insert_with(|| rng.random::<bool>())
+                && *is_undone.entry(target).or_insert_with(|| rng.random::<bool>())
             {
-                crate::remove(&self.path.join(name))?;
+                remove(&self.path.join(name))?;
                 if let Some(old) = synced.get(name) {
                     copy_name(&self.synced, &self.path, name, old)?;
                 }
                 changed += 1;
             }
         }
-        for (name, node) in list(&self.path)? {
-            if let Node::Directory { .. } = node {
+        for (name, target) in list(&self.path)? {
+            if let Target::Directory { .. } = target {
                 changed += self.child(&name).roll_back(rng)?;
             }
         }
@@ -75,33 +82,35 @@ impl Directory {
     }
 }
 
+/// Records the present entries of `root`, and of every directory below it, as synced.
 pub(crate) fn count_as_synced(root: &Path, record: &Path) -> io::Result<()> {
     Directory::root(root, record).count_as_synced()
 }
 
-/// Returns how many names it changed.
+/// Rolls back `root` and every directory below it, and returns how many names were changed.
 pub(crate) fn roll_back(root: &Path, record: &Path, rng: &mut StdRng) -> io::Result<u64> {
     Directory::root(root, record).roll_back(rng)
 }
 
-fn list(directory: &Path) -> io::Result<BTreeMap<OsString, Node>> {
-    let mut nodes = BTreeMap::new();
+fn list(directory: &Path) -> io::Result<BTreeMap<OsString, Target>> {
+    let mut targets = BTreeMap::new();
     for entry in fs::read_dir(directory)? {
         let entry = entry?;
         let metadata = entry.metadata()?;
-        let node = if metadata.is_dir() {
-            Node::Directory { name: entry.file_name() }
+        let target = if metadata.is_dir() {
+            Target::Directory { name: entry.file_name() }
         } else {
-            Node::File { inode: metadata.ino() }
+            Target::File { inode: metadata.ino() }
         };
-        nodes.insert(entry.file_name(), node);
+        targets.insert(entry.file_name(), target);
     }
-    Ok(nodes)
+    Ok(targets)
 }
 
-fn copy_name(from: &Path, to: &Path, name: &OsStr, node: &Node) -> io::Result<()> {
-    match node {
-        Node::File { .. } => fs::hard_link(from.join(name), to.join(name)),
-        Node::Directory { .. } => fs::create_dir(to.join(name)),
+/// Creates `name` in the directory `to`: as a hard link for a file, or as an empty directory.
+fn copy_name(from: &Path, to: &Path, name: &OsStr, target: &Target) -> io::Result<()> {
+    match target {
+        Target::File { .. } => fs::hard_link(from.join(name), to.join(name)),
+        Target::Directory { .. } => fs::create_dir(to.join(name)),
     }
 }

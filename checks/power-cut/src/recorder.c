@@ -34,14 +34,15 @@
 
 // An undo log is a header and then entries. contents.rs reads both.
 struct header {
-    // The bytes of whole entries. Whatever follows them was cut short by a kill.
+    // The total size of the complete entries. Anything after them was cut short by a kill.
     uint64_t bytes;
     uint64_t has_failed_sync;
 };
 
 enum kind { CHANGE, SYNC, FAILED_SYNC };
 
-// `saved` old bytes follow an entry. The rest of its `count` bytes were zeros, or past the end.
+// An entry for a change of `count` bytes at `offset` is followed by the first `saved` of the bytes that
+// were there before. The rest of them were zeros, or lay past the end of the file.
 struct entry {
     uint64_t kind, offset, count, old_length, saved;
 };
@@ -50,7 +51,7 @@ static const char *root, *record;
 static const char *trap_action, *trap_pattern;
 static long syncs_until_trap;
 static bool skips_real_syncs;
-// Guards the record.
+// This lock is held while a thread changes the record.
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 
 // An incomplete record would make a power cut lose too little, so any failure ends the program.
@@ -105,6 +106,7 @@ struct target {
     char descriptor[PATH_MAX], path[PATH_MAX];
 };
 
+// Returns whether the descriptor `file` is open on something below the root, and if so fills in `target`.
 static bool is_recorded(int file, struct target *target) {
     if (fstat(file, &target->status) != 0 || target->status.st_nlink == 0) return false;
     if (!S_ISREG(target->status.st_mode) && !S_ISDIR(target->status.st_mode)) return false;
@@ -141,7 +143,8 @@ static void commit_and_close(int log, const struct header *header) {
     close(log);
 }
 
-// Returns where the data in a range ends. fjall's journals end in a hole of up to 64 MiB.
+// Returns where the data in a range ends, so that a hole at its end need not be saved. fjall's journals
+// end in a hole of up to 64 MiB.
 static off_t end_of_data(int file, off_t from, off_t to) {
     off_t end = from;
     for (off_t data; end < to && (data = lseek(file, end, SEEK_DATA)) >= 0 && data < to;) {
@@ -151,6 +154,7 @@ static off_t end_of_data(int file, off_t from, off_t to) {
     return end < to ? end : to;
 }
 
+// Passed to record_change in place of a count, this means that the file is being truncated.
 #define TRUNCATION SIZE_MAX
 
 // Records that `count` bytes at `offset` are about to be written, or that the file is to end there.
@@ -199,7 +203,8 @@ static void record_file_sync(const struct target *file, bool failed) {
 
 // The names in directories.
 
-// Opens the folder that has the synced entries of the directory at `path`. names.rs has the same key.
+// Opens the folder that has the synced entries of the directory at `path`. Its name must
+// match the one that `Directory::child` in names.rs makes.
 static DIR *open_synced_names(const char *path) {
     char key[PATH_MAX], folder[PATH_MAX];
     format_path(key, "root%s", below_root(path));
@@ -223,7 +228,7 @@ static void remove_name(DIR *names, const char *name) {
     require(unlinkat(dirfd(names), name, AT_REMOVEDIR) == 0, "remove a synced name");
 }
 
-// Another thread may delete `name` meanwhile, and then it is left out.
+// Records `name` as synced. If another thread has deleted it meanwhile, it is left out.
 static void copy_name(DIR *directory, DIR *names, const char *name) {
     struct stat status;
     if (fstatat(dirfd(directory), name, &status, AT_SYMLINK_NOFOLLOW) != 0) return;
@@ -240,7 +245,7 @@ static void copy_name(DIR *directory, DIR *names, const char *name) {
         return;
     }
     require(renameat(AT_FDCWD, aside, dirfd(names), name) == 0, "record a name");
-    // A rename does nothing if both names are of one file.
+    // A rename does nothing if both names are links to the same file, so `aside` may still exist.
     unlink(aside);
 }
 

@@ -1,5 +1,5 @@
-//! Each test runs a few file operations under the recorder, and compares all that many cuts leave
-//! of them with all that a real cut could leave.
+//! Each test runs a few file operations under the recorder and cuts the power, with many seeds. The
+//! states that those cuts leave must be exactly the states that a real power cut could leave.
 #![cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
 #![allow(clippy::unwrap_used)]
 
@@ -21,7 +21,8 @@ const SECTOR: usize = 512;
 const CUTS: u64 = 150;
 
 /// Runs the calling test again in a child, which does `operations` in a directory that holds the
-/// synced file `f` with the sectors `aa`. Asserts that the cuts leave exactly the `expected` states.
+/// synced file `f` with the sectors `aa`. Asserts that the cuts leave exactly the `expected`
+/// states.
 fn assert_cuts_leave(trap: Option<Trap>, operations: fn(), expected: &[&str]) {
     if env::var_os("POWER_CUT_ROOT").is_some() {
         return operations();
@@ -47,7 +48,7 @@ fn assert_cuts_leave(trap: Option<Trap>, operations: fn(), expected: &[&str]) {
     assert_eq!(states, expected.iter().map(ToString::to_string).collect());
 }
 
-/// A sector for each letter.
+/// Returns contents that have one sector for each letter, filled with that letter.
 fn sectors(letters: &str) -> Vec<u8> {
     letters.bytes().flat_map(|letter| [letter; SECTOR]).collect()
 }
