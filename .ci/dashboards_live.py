@@ -23,7 +23,7 @@ import generate
 
 GRAFANA = Path(generate.__file__).parent
 PATIENCE_SECONDS = 120
-# A process that is started so dies with this one, even if this one is killed.
+# A command that starts with these words dies with this process, even if this process is killed.
 TIED = ("setpriv", "--pdeathsig", "KILL")
 CAMPAIGN = """
 duration = "15s"
@@ -71,7 +71,7 @@ class Prometheus:
 
 
 def queries(prometheus: Prometheus) -> Iterator[tuple[str, str]]:
-    """Each query of the dashboards and each series that the rules read or record, with its place."""
+    """Yields each query of the dashboards and each series that the rules read or record, with where it is used."""
     for path in sorted((GRAFANA / "dashboards").iterdir()):
         board = json.loads(path.read_text())
         values = {"__rate_interval": "5s"}
@@ -124,13 +124,13 @@ def exercise(binaries: Path, folder: Path, stack: ExitStack) -> Prometheus:
     start("proxy", rimlock, "proxy", "--endpoints", endpoints, "--listen", proxy, "--http", proxy_http)
     wait_for("the proxy", lambda: get(f"http://{proxy_http}/readyz") is not None)
     start("gateway", rimlock, "gateway", "--endpoints", proxy, "--http", gateway)
-    # A lone server of another cell has the series that come only with TLS.
+    # Some series exist only with TLS, so a lone server outside the cell is started to export them.
     ca, tls = folder / "ca", folder / "tls"
     subprocess.run([rimlock, "certs", "init", ca], check=True)
     subprocess.run([rimlock, "certs", "issue", ca, "rimlock-server", "--out", tls, "--host", "127.0.0.1"], check=True)
     start("tls", rimlock, "master", "--data", folder / "lone", "--listen", secure, "--http", secure_http, "--tls", tls)
 
-    # The shipped configuration, but for its pace and its targets.
+    # Prometheus gets the shipped configuration, with shorter intervals and this cell's targets.
     config = shutil.copytree(GRAFANA / "prometheus", folder / "prometheus") / "prometheus.yaml"
     config.write_text(config.read_text().replace("15s", "1s"))
     roles = {"server": list(https.values()), "proxy": [proxy_http], "gateway": [gateway]}

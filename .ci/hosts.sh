@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Gives the check that sources it hosts of its own, and a way to follow the manual on them.
+# A check sources this file to get several simulated hosts, and a way to run the manual's commands on them.
 #
 # The check runs again in namespaces where each host is a loopback address in /etc/hosts, and nothing
 # outlives it. `ssh`, `scp` and `systemctl` are the functions below. Every `rimlock` command runs the
@@ -39,7 +39,7 @@ trap finish EXIT
 trap 'failed="line $LINENO: $BASH_COMMAND"' ERR
 set -E
 
-# Puts standard input in the place of a file, at one stroke.
+# Replaces the file $1 with standard input, atomically and only within this mount namespace.
 overlay() {
     local file
     file=$(mktemp -p "$work")
@@ -66,7 +66,7 @@ serve() {
 
 stop() {
     kill "${pid[$1]}"
-    # One that is stopped before it has begun ends by the signal.
+    # A process that has not yet set up its signal handlers is killed by the signal, with status 143.
     wait "${pid[$1]}" || (($? == 143))
 }
 

@@ -13,9 +13,9 @@ from typing import Any
 from urllib.request import ProxyHandler, build_opener
 
 REPOSITORY = Path(__file__).resolve().parents[2]
-# Far longer than anything should take. It only turns a hang into a failure.
+# This is far longer than anything should take, and serves only to turn a hang into a failure.
 PATIENCE = 90
-# A process that is started so dies with this one, even if this one is killed.
+# A command that starts with these words dies with this process, even if this process is killed.
 TIED = ("setpriv", "--pdeathsig", "KILL")
 ANY = "127.0.0.1:0"
 # Nothing here may go through a web proxy, or to a cell that the user's environment names.
@@ -42,7 +42,7 @@ def get(address: str, path: str) -> str:
 
 
 def metric(address: str, *starts: str, having: str = "") -> float:
-    """The sum of the series that have one of these starts."""
+    """Sums the series whose lines begin with one of `starts` and contain `having`."""
     lines = [line for line in get(address, "/metrics").splitlines() if line.startswith(starts) and having in line]
     assert lines, f"no series starts with {starts}"
     return sum(float(line.split()[-1]) for line in lines)
@@ -65,7 +65,7 @@ class Process(subprocess.Popen[bytes]):
         return self.log.read_text().split("\n")[:-1]
 
     def expect(self, start: str, count: int = 1) -> str:
-        """Waits for the `count`th line that has this start."""
+        """Waits for the `count`th line of output that begins with `start`."""
 
         def found() -> list[str]:
             ended = self.poll() is not None
@@ -82,7 +82,7 @@ class Process(subprocess.Popen[bytes]):
 
 
 class Cell(ExitStack):
-    """Leaving it kills every process that it started."""
+    """A cell of real processes. Leaving its `with` block kills every process that it started."""
 
     def __init__(self, binary: str, folder: Path) -> None:
         super().__init__()
@@ -103,7 +103,7 @@ class Cell(ExitStack):
         self.proxy, self.endpoints = self.add_proxy(*proxy_options)
 
     def form_with_tls(self, principal: str) -> None:
-        """One server. Each role and `principal` get a folder of certificates, named after them."""
+        """Forms a cell of one server. Each role, and `principal`, gets a folder of certificates under its name."""
         run(self.binary, "certs", "init", ca := self.folder / "ca")
         for name in ("rimlock-server", "rimlock-admin", principal):
             run(self.binary, "certs", "issue", ca, name, "--out", self.folder / name, "--host", "127.0.0.1")

@@ -52,7 +52,7 @@ def test_haproxy_follows_a_rolling_restart_with_no_failed_request(cell: Cell) ->
         port, site = str(free_port()), cell.folder / (name + release)
         site.mkdir()
         (site / "index.html").write_text(name + release)
-        # It is slow to start, so only the check keeps requests from it until it listens.
+        # The backend is slow to start, so only `--check` keeps requests away from it until it listens.
         serve = 'sleep 2; exec "$0" -m http.server --bind 127.0.0.1 --directory "$1" "$2" 2>/dev/null'
         check = f"curl -q -sf -o /dev/null 127.0.0.1:{port}"
         announce = ("announce", f"/svc/web/{name}", f"127.0.0.1:{port}", "--check", check, "--drain", "5s")

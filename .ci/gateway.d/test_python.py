@@ -51,7 +51,7 @@ def test_it_holds_a_lock_and_watches_through_the_death_of_a_master_and_a_proxy(c
     cell.ask("put", "/lead", "new master", "--sequencer", sequencer)
     watcher.expect("b'new master'")
     first.kill()
-    # This waits out the dead proxy's lease, and with it any that it gave.
+    # This write waits out the dead proxy's lease, which outlasts every lease that the proxy granted.
     cell.ask("put", "/lead", "new proxy", "--sequencer", sequencer)
     watcher.expect("b'new proxy'")
     until("the dead proxy to be forgotten", lambda: near not in cell.ask("status"))

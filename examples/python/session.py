@@ -46,14 +46,14 @@ class RimlockError(Exception):
 
 @dataclass
 class Slot:
-    """The place of one change at a time, and where the last of them went."""
+    """Carries one change at a time. `partition` is where its changes go, once the first has shown that."""
 
     number: int
     partition: int | None = None
 
 
 class Session:
-    """Use it with `async with`. Once it has expired, every call fails with CODE_SESSION_LOST."""
+    """A session, for use with `async with`. Once it has expired, every call fails with CODE_SESSION_LOST."""
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class Session:
         self._numbers = itertools.count(1)
         self._free_slots: list[int] = []
         self._slot_numbers = itertools.count()
-        # By partition. A join number of 0 has been asked for.
+        # The session's join number in each partition. 0 means that one has been asked for and not yet granted.
         self._joins: dict[int, int] = {}
         self._safe_until: dict[int, float] = {}
         self._watched_partitions: set[int] = set()
@@ -88,10 +88,10 @@ class Session:
         if was_live:
             self._reporting.cancel()
         else:
-            # The caller may have seen the expiry first, and it must still be reported.
+            # The caller may have noticed the expiry before the reporting task, which must still report it.
             await self._reporting
         for partition, join in (self._joins or {0: 0}).items() if was_live else ():
-            # If this fails, the lease ends the session instead.
+            # If this call fails, the session ends when its lease runs out.
             with suppress(RimlockError):
                 request = lease.EndSessionRequest(partition=partition, join=join, secret=self._secret)
                 await self._attempt("EndSession", request, Done, 3.0)
@@ -99,7 +99,7 @@ class Session:
 
     @property
     def status(self) -> Status:
-        """Locks may be relied on only while this is "safe". It reads the clock, and trusts no task to."""
+        """Locks may be relied on only while this is "safe". It reads the clock, since a task may run late."""
         used = self._watched_partitions.union(self._joins)
         late = now() - min((self._safe_until[one] for one in used if one in self._safe_until), default=float("inf"))
         self._expired |= late >= self._grace
@@ -147,7 +147,7 @@ class Session:
                 held = await self._change("Acquire", node.AcquireRequest(path=path, context=context), slot)
                 yield held.sequencer
             finally:
-                # In the same slot, this also cancels an Acquire that still waits.
+                # The Close uses the Acquire's slot, so it also cancels an Acquire that still waits.
                 if self.status != "expired":
                     await self._change("Close", node.CloseRequest(path=path, context=context), slot)
 
@@ -191,7 +191,7 @@ class Session:
 
     @contextmanager
     def _slot(self) -> Iterator[Slot]:
-        """A slot for changes to one path. The cell keeps an answer for each, so they are used again."""
+        """Lends a slot for changes to one path. The cell stores an answer for each slot, so slots are reused."""
         number = self._free_slots.pop() if self._free_slots else next(self._slot_numbers)
         try:
             yield Slot(number)
@@ -232,10 +232,10 @@ class Session:
                 await asyncio.sleep(PAUSE_SECONDS)
 
     async def _stay(self, identity: lease.Identity) -> None:
-        """Checks in with one proxy, and keeps a KeepAlive waiting there until one fails."""
+        """Checks in with one proxy, and keeps a KeepAlive waiting there until a call fails."""
         tenure, received, renew_at = 0, 0, now()
         subscribed: set[str] = set()
-        # A replaced call may or may not have arrived, so what it said is said again.
+        # A KeepAlive that was cancelled may or may not have arrived, so its changes to subscriptions are sent again.
         unsure: set[str] = set()
         while self.status != "expired":
             self._hurry.clear()

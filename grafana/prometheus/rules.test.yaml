@@ -1,4 +1,4 @@
-# Each alert is quiet after twenty minutes, and fires after what follows.
+# In each test, the alert must be quiet after the first twenty minutes of input, and fire on the rest.
 rule_files: [rules.yaml]
 evaluation_interval: 30s
 group_eval_order: [rimlock-records, rimlock-alerts]
@@ -192,7 +192,7 @@ tests:
   - name: a certificate is reported from two weeks before it expires until it is replaced
     interval: 1m
     input_series:
-      # 14 days and 20 minutes, and then a year.
+      # The first certificate expires 14 days and 20 minutes after the start, and its replacement after a year.
       - series: 'rimlock_tls_expiry_timestamp_seconds{cell="c", role="server", instance="a"}'
         values: 1210800x40 31536000x10
       - series: 'rimlock_tls_expiry_timestamp_seconds{cell="c", role="proxy", instance="p"}'

@@ -29,7 +29,7 @@ groups:
     rules:
       - alert: RimlockNoMaster
         expr: max by (cell, partition) (rimlock_raft_has_master) == 0
-        # Sessions give up after 45 s more than their lease.
+        # By default a session expires 45 s after its lease has run out, so this fires before any does.
         for: 30s
         labels: { severity: critical }
         annotations:
@@ -94,7 +94,7 @@ groups:
           summary: Many sessions have expired, and lost their locks.
           description: Look for a network fault between the clients and the cell.
 
-      # It has no `for`, so that it fires before the partition is full, however fast that fills.
+      # This alert has no `for`, so that it fires before the partition is full, however fast the partition fills.
       - alert: RimlockPartitionNearlyFull
         expr: max by (cell, partition) (rimlock_partition_fill_ratio) >= 0.8
         labels: { severity: warning }
