@@ -1,7 +1,21 @@
-//! Load and fault campaigns for Rimlock.
+//! Load and fault campaigns for Rimlock. `docs/load-testing.md` is the manual.
 //!
-//! `run` is the coordinator. It runs this same program again for each server, proxy and process of
-//! clients, and speaks to them over their standard streams.
+//! The process that the user starts with `run` is the **coordinator**. It starts this same program
+//! again as a child for each server, each proxy and each **generator** (a process of clients), and
+//! talks to the children over their standard streams. It then injects faults or performs an
+//! operator's steps, gathers the measurements, checks the history of calls, and writes the report.
+//!
+//! The modules form layers. A module uses only those in earlier rows, and those to its left.
+//!
+//! | Layer | Modules | Job |
+//! |---|---|---|
+//! | Basics | [`exit`], [`clock`], [`layout`], [`tls`] | Small types that the other layers share |
+//! | Input | [`campaign`] | Reads and validates a campaign file, and plans its faults |
+//! | Evidence | [`history`], [`check`], [`measure`] | Records and checks what happened |
+//! | Output | [`results`], [`report`], [`progress`], [`out_dir`] | Presents the figures |
+//! | Children | [`protocol`], [`generator`], [`child`] | Runs inside the child processes |
+//! | Control | [`coordinator`], [`cell`], [`faults`], [`steps`] | Controls the children |
+//! | Drivers | [`run`], [`compare`] | Takes a load campaign or a comparison from start to end |
 
 mod campaign;
 mod cell;
@@ -9,13 +23,16 @@ mod check;
 mod child;
 mod clock;
 mod compare;
+mod coordinator;
+mod exit;
 mod faults;
 mod generator;
 mod history;
-mod journal;
 mod layout;
 mod measure;
+mod out_dir;
 mod progress;
+mod protocol;
 mod report;
 mod results;
 mod run;
@@ -28,12 +45,11 @@ use std::{
     process::ExitCode,
 };
 
-use anyhow::Result;
+use anyhow::anyhow;
+use campaign::{CampaignFile, Comparison, SystemName};
 use clap::Parser;
-
-const BROKEN: u8 = 1;
-const INVALID: u8 = 2;
-const FAILED: u8 = 70;
+use exit::{Failure, Verdict};
+use tokio::runtime;
 
 /// Loads a Rimlock cell, injects faults, and checks that its promises were kept.
 #[derive(Parser)]
@@ -72,62 +88,63 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run { campaign, out, seed } => run_campaign(&campaign, &out, seed),
         Command::Check { history } => check_history(&history),
-        Command::Child { name: _ } => child::main().map(|()| true).map_err(|error| (FAILED, error)),
-        Command::Exec { program, arguments } => child::become_program(program, arguments)
-            .map(|()| true)
-            .map_err(|error| (FAILED, error)),
+        // The name is an argument only so that `ps` shows which child is which.
+        Command::Child { name: _ } => {
+            child::main().map(|()| Verdict::Passed).map_err(Failure::aborted)
+        }
+        Command::Exec { program, arguments } => {
+            Err(Failure::aborted(child::exec(&program, &arguments)))
+        }
     };
     ExitCode::from(match result {
-        Ok(true) => 0,
-        Ok(false) => BROKEN,
-        Err((code, error)) => {
-            let _ = writeln!(std::io::stderr(), "rimlock-loadtest: {error:#}");
+        Ok(verdict) => verdict.code(),
+        Err(Failure { code, cause }) => {
+            let _ = writeln!(std::io::stderr(), "rimlock-loadtest: {cause:#}");
             code
         }
     })
 }
 
-/// Whether every promise was kept, or an exit code and its cause.
-type Verdict = Result<bool, (u8, anyhow::Error)>;
-
-fn run_campaign(path: &Path, out: &Path, seed: Option<u64>) -> Verdict {
-    let mut campaign = match campaign::read(path).map_err(|error| (INVALID, error))? {
-        campaign::File::Load(campaign) => campaign,
-        campaign::File::Comparison(comparison) => return run_comparison(&comparison, out, seed),
+fn run_campaign(path: &Path, out: &Path, seed: Option<u64>) -> Result<Verdict, Failure> {
+    let mut campaign = match campaign::read(path).map_err(Failure::invalid)? {
+        CampaignFile::Load(campaign) => campaign,
+        CampaignFile::Comparison(comparison) => return run_comparison(&comparison, out, seed),
     };
     if let Some(seed) = seed {
-        if campaign.swept.iter().any(|key| key == "seed") {
-            return Err((INVALID, anyhow::anyhow!("--seed cannot replace a seed that is swept")));
-        }
-        campaign.runs.iter_mut().for_each(|run| run.settings.seed = seed);
+        campaign.replace_seed(seed).map_err(Failure::invalid)?;
     }
-    let run = || tokio::runtime::Runtime::new()?.block_on(run::campaign(&campaign, out));
-    run().map_err(|error| (FAILED, error))
+    let runtime = runtime::Runtime::new().map_err(Failure::aborted)?;
+    runtime.block_on(run::campaign(&campaign, out)).map_err(Failure::aborted)
 }
 
-fn run_comparison(comparison: &compare::Comparison, out: &Path, seed: Option<u64>) -> Verdict {
+fn run_comparison(
+    comparison: &Comparison,
+    out: &Path,
+    seed: Option<u64>,
+) -> Result<Verdict, Failure> {
     let settings = &comparison.settings;
     if seed.is_some() {
-        return Err((INVALID, anyhow::anyhow!("a comparison has no seed")));
+        return Err(Failure::invalid(anyhow!("a comparison has no seed")));
     }
-    if !cfg!(feature = "peers") && settings.systems.iter().any(|&it| it != compare::Name::Rimlock) {
+    let needs_peers = settings.systems.iter().any(|&system| system != SystemName::Rimlock);
+    if needs_peers && !cfg!(feature = "peers") {
         let advice = "build with `--features peers`, or set systems = [\"rimlock\"]";
-        return Err((INVALID, anyhow::anyhow!("this build has no clients of the peers: {advice}")));
+        return Err(Failure::invalid(anyhow!("this build has no clients of the peers: {advice}")));
     }
-    // On one thread, no call has to wake another.
-    let mut runtime = match settings.threads {
-        1 => tokio::runtime::Builder::new_current_thread(),
-        _ => tokio::runtime::Builder::new_multi_thread(),
+    // A current-thread runtime is the cheaper one, since no call has to wake another thread.
+    let mut builder = match settings.threads {
+        1 => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
     };
-    runtime.worker_threads(settings.threads).enable_all();
-    let mut run = || runtime.build()?.block_on(compare::compare(comparison, out));
-    run().map_err(|error| (FAILED, error))
+    builder.worker_threads(settings.threads).enable_all();
+    let runtime = builder.build().map_err(Failure::aborted)?;
+    runtime.block_on(compare::compare(comparison, out)).map_err(Failure::aborted)
 }
 
-fn check_history(path: &Path) -> Verdict {
-    let history = history::read(path).map_err(|error| (INVALID, error))?;
+fn check_history(path: &Path) -> Result<Verdict, Failure> {
+    let history = history::read(path).map_err(Failure::invalid)?;
     let violations = check::check(&history);
     progress::say_violations(&violations);
     progress::say(&format!("{} calls checked, {} violations", history.len(), violations.len()));
-    Ok(violations.is_empty())
+    Ok(Verdict::from_violations(violations.len()))
 }

@@ -1,4 +1,4 @@
-//! What the user sees while a campaign runs.
+//! The progress bar and the lines that the user sees while a campaign runs.
 
 use std::{convert::Infallible, io::Write, time::Duration};
 
@@ -7,10 +7,10 @@ use parking_lot::Mutex;
 
 use crate::{campaign::Settings, check::Violation, measure::Tally};
 
-/// The most violations to print. All are in the results.
+/// The most violations that are printed. `results.json` has all of them.
 const MAX_PRINTED: usize = 10;
 
-/// A bar on standard error, where that is a terminal.
+/// The progress bar of one run. It is drawn only if standard error is a terminal.
 pub struct Progress(ProgressBar);
 
 impl Progress {
@@ -24,10 +24,11 @@ impl Progress {
         Self(bar)
     }
 
-    pub fn stage(&self, stage: &'static str) {
-        self.0.set_message(stage);
+    pub fn show(&self, activity: &'static str) {
+        self.0.set_message(activity);
     }
 
+    /// Advances the bar and shows the count of operations once a second, until it is dropped.
     pub async fn follow(&self, tally: &Mutex<Tally>) -> Infallible {
         loop {
             self.0.set_message(format!("{} operations", tally.lock().operations()));
@@ -37,13 +38,15 @@ impl Progress {
     }
 }
 
-/// A reader that has gone away must not stop the campaign.
+/// Prints a line. Errors are ignored, since a closed pipe must not stop the campaign.
 pub fn say(line: &str) {
     let _ = writeln!(std::io::stdout(), "{line}");
 }
 
 pub fn say_violations(violations: &[Violation]) {
-    violations.iter().take(MAX_PRINTED).for_each(|violation| say(&violation.to_string()));
+    for violation in violations.iter().take(MAX_PRINTED) {
+        say(&violation.to_string());
+    }
     if violations.len() > MAX_PRINTED {
         say(&format!("and {} more", violations.len() - MAX_PRINTED));
     }

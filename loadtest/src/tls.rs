@@ -1,4 +1,5 @@
-//! Mutual TLS: who a process is, and the authority of a cell that the campaign starts.
+//! Mutual TLS: the identity with which a process connects, and the certificate authority of a cell
+//! that the campaign starts.
 
 use std::{
     fs,
@@ -15,10 +16,12 @@ use rimlock_server::Security;
 use rimlock_transport::{net::Dialer, tls::Tls};
 use serde::{Deserialize, Serialize};
 
-/// A folder of TLS files, or by default none.
+/// The TLS settings of one process. The default is to use no TLS.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Identity {
+    /// The folder that holds `ca.crt`, `tls.crt` and `tls.key`.
     pub dir: Option<PathBuf>,
+    /// The name to expect in servers' certificates, in place of the host that is dialled.
     pub server_name: Option<String>,
 }
 
@@ -40,50 +43,53 @@ impl Identity {
     }
 }
 
-/// The folder of one process, and the principal that its certificate names.
+/// A folder of TLS files that the campaign writes, and the principal that its certificate names.
 #[derive(Clone)]
-pub struct Holder {
+pub struct TlsFolder {
     pub dir: PathBuf,
     pub principal: &'static str,
 }
 
-impl Holder {
+impl TlsFolder {
     pub fn identity(&self) -> Identity {
         Identity { dir: Some(self.dir.clone()), server_name: None }
     }
 
+    /// Replaces the folder's `ca.crt`, so that exactly these authorities are trusted.
     pub fn trust(&self, authorities: &[&Authority]) -> Result<()> {
         let bundle: String = authorities.iter().map(|authority| authority.0.pem()).collect();
         replace(&self.dir, "ca.crt", &bundle)
     }
 }
 
+/// A certificate authority that is made for one run.
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
     pub fn new() -> Result<Self> {
         let mut params = CertificateParams::default();
-        // Its own name tells it from another in a bundle.
+        // During a rotation two authorities share a bundle, where their names must differ.
         let name = format!("Load test CA {:08x}", rand::random::<u32>());
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         Ok(Self(CertifiedIssuer::self_signed(params, KeyPair::generate()?)?))
     }
 
-    /// Gives `holder` a new key, and a certificate that is valid on loopback.
-    pub fn issue(&self, holder: &Holder) -> Result<()> {
+    /// Gives `folder` a new key, and a certificate that is valid on loopback.
+    pub fn issue(&self, folder: &TlsFolder) -> Result<()> {
         let mut params = CertificateParams::new(["127.0.0.1".to_owned()])?;
-        params.distinguished_name.push(DnType::CommonName, holder.principal);
+        params.distinguished_name.push(DnType::CommonName, folder.principal);
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ClientAuth, ExtendedKeyUsagePurpose::ServerAuth];
         let key = KeyPair::generate()?;
         let certificate = params.signed_by(&key, &self.0)?;
-        replace(&holder.dir, "tls.key", &key.serialize_pem())?;
-        replace(&holder.dir, "tls.crt", &certificate.pem())
+        replace(&folder.dir, "tls.key", &key.serialize_pem())?;
+        replace(&folder.dir, "tls.crt", &certificate.pem())
     }
 }
 
-/// By rename, so that a running process never reads half a file.
+/// Replaces a file by renaming a new one over it, so that a running process never reads half a
+/// file.
 fn replace(dir: &Path, name: &str, text: &str) -> Result<()> {
     fs::create_dir_all(dir)?;
     let file = tempfile::NamedTempFile::new_in(dir)?;

@@ -1,37 +1,35 @@
-//! Reads a campaign file, and makes one run for each combination of swept values.
-//!
-//! Swept values are put in place with their positions, so every error can name its line.
+//! Reads a campaign file into a comparison, or into the validated settings of each run.
 
-use std::{ops::Range, path::Path};
+use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use toml::{
     Spanned,
-    de::{DeString, DeTable, DeValue, Deserializer},
+    de::{DeTable, Deserializer},
 };
 
 use super::{
-    Settings,
-    validate::{validate, validate_comparison},
+    Comparison, Settings,
+    source::{decode, error_at, locate, toml_error},
+    sweep::Sweep,
+    validate::{Mistake, validate, validate_comparison},
 };
-use crate::compare::Comparison;
-
-const MAX_RUNS: usize = 1000;
 
 #[derive(Debug)]
-pub enum File {
+pub enum CampaignFile {
     Load(Campaign),
     Comparison(Box<Comparison>),
 }
 
+/// A campaign that puts a cell under load, once for each combination of swept values.
 #[derive(Debug)]
 pub struct Campaign {
-    /// The file, for the report.
+    /// The text of the file, which the report quotes.
     pub text: String,
-    /// The swept keys, in the file's order. The last varies fastest.
+    /// The swept keys in the file's order. The last varies fastest from run to run.
     pub swept: Vec<String>,
-    /// Never empty.
+    /// The runs, of which there is at least one.
     pub runs: Vec<Run>,
 }
 
@@ -42,20 +40,27 @@ pub struct Run {
     pub settings: Settings,
 }
 
-struct Axis<'a> {
-    key: Vec<Spanned<DeString<'a>>>,
-    values: Vec<Spanned<DeValue<'a>>>,
+impl Campaign {
+    pub fn replace_seed(&mut self, seed: u64) -> Result<()> {
+        let is_swept = self.swept.iter().any(|key| key == "seed");
+        ensure!(!is_swept, "--seed cannot replace a seed that is swept");
+        for run in &mut self.runs {
+            run.settings.seed = seed;
+        }
+        Ok(())
+    }
 }
 
-pub fn read(path: &Path) -> Result<File> {
+/// Reads and validates a campaign file. A campaign that has no name is named after the file.
+pub fn read(path: &Path) -> Result<CampaignFile> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let file = decode(&bytes).and_then(|text| parse_either(&text));
+    let file = decode(&bytes).and_then(|text| parse(&text));
     let mut file = file.with_context(|| path.display().to_string())?;
     let names = match &mut file {
-        File::Load(campaign) => {
+        CampaignFile::Load(campaign) => {
             campaign.runs.iter_mut().map(|run| &mut run.settings.name).collect()
         }
-        File::Comparison(comparison) => vec![&mut comparison.name],
+        CampaignFile::Comparison(comparison) => vec![&mut comparison.name],
     };
     for name in names.into_iter().filter(|name| name.is_empty()) {
         *name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
@@ -63,150 +68,60 @@ pub fn read(path: &Path) -> Result<File> {
     Ok(file)
 }
 
-fn parse_either(text: &str) -> Result<File> {
-    let refuse = |error: toml::de::Error| at(text, error.span(), error.message());
-    let root = DeTable::parse(text).map_err(refuse)?;
-    if !root.get_ref().contains_key("comparison") {
-        return parse(text).map(File::Load);
+fn parse(text: &str) -> Result<CampaignFile> {
+    let root = DeTable::parse(text).map_err(|error| toml_error(text, &error))?;
+    if root.get_ref().contains_key("comparison") {
+        Ok(CampaignFile::Comparison(Box::new(parse_comparison(text, &root)?)))
+    } else {
+        Ok(CampaignFile::Load(parse_load(text, root)?))
     }
-    let comparison = Comparison::deserialize(Deserializer::from(root.clone())).map_err(refuse)?;
+}
+
+fn parse_comparison(text: &str, root: &Spanned<DeTable<'_>>) -> Result<Comparison> {
+    let comparison = Comparison::deserialize(Deserializer::from(root.clone()))
+        .map_err(|error| toml_error(text, &error))?;
     validate_comparison(&comparison.settings)
-        .map_err(|(key, why)| at(text, locate(root.get_ref(), &key), &format!("{key} {why}")))?;
-    Ok(File::Comparison(Box::new(Comparison { text: text.to_owned(), ..comparison })))
+        .map_err(|mistake| mistake_error(text, root.get_ref(), &mistake))?;
+    Ok(Comparison { text: text.to_owned(), ..comparison })
 }
 
-/// Takes UTF-8, and the UTF-16 that Windows tools write.
-fn decode(bytes: &[u8]) -> Result<String> {
-    let wide = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16(&units).ok()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        _ => String::from_utf8(bytes.to_vec()).ok(),
-    };
-    let text = text.context("this is not UTF-8 text: save it as UTF-8")?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+fn parse_load<'a>(text: &'a str, mut root: Spanned<DeTable<'a>>) -> Result<Campaign> {
+    let sweep = Sweep::take_from(root.get_mut(), text)?;
+    let mut runs = Vec::new();
+    for index in 0..sweep.runs() {
+        let mut root = root.clone();
+        let values = sweep.apply(index, root.get_mut())?;
+        let settings = Settings::deserialize(Deserializer::from(root.clone()))
+            .map_err(|error| toml_error(text, &error))?;
+        validate(&settings, |key| locate(root.get_ref(), key).is_some())
+            .map_err(|mistake| mistake_error(text, root.get_ref(), &mistake))?;
+        runs.push(Run { values, settings });
+    }
+    Ok(Campaign { text: text.to_owned(), swept: sweep.keys(), runs })
 }
 
-fn parse(text: &str) -> Result<Campaign> {
-    let refuse = |error: toml::de::Error| at(text, error.span(), error.message());
-    let mut root = DeTable::parse(text).map_err(refuse)?;
-    let mut axes = Vec::new();
-    if let Some(sweep) = root.get_mut().remove("sweep") {
-        find_axes(text, Vec::new(), sweep, &mut axes)?;
-    }
-    axes.sort_by_key(|axis| axis.values[0].span().start);
-    let count = axes.iter().fold(1_usize, |count, axis| count.saturating_mul(axis.values.len()));
-    if count > MAX_RUNS {
-        bail!("the sweep makes {count} runs, and at most {MAX_RUNS} are allowed");
-    }
-    let run = |number: usize| {
-        let (mut root, mut values, mut stride) = (root.clone(), Vec::new(), count);
-        for axis in &axes {
-            stride /= axis.values.len();
-            let value = &axis.values[number / stride % axis.values.len()];
-            put(root.get_mut(), &axis.key, value)
-                .ok_or_else(|| at(text, Some(value.span()), "this key cannot be swept"))?;
-            values.push(value.get_ref().as_str().unwrap_or(&text[value.span()]).to_owned());
-        }
-        let settings = Settings::deserialize(Deserializer::from(root.clone())).map_err(refuse)?;
-        let place = |key: &str| locate(root.get_ref(), key);
-        validate(&settings, |key| place(key).is_some())
-            .map_err(|(key, why)| at(text, place(&key), &format!("{key} {why}")))?;
-        Ok(Run { values, settings })
-    };
-    let name =
-        |axis: &Axis| axis.key.iter().map(|part| &**part.get_ref()).collect::<Vec<_>>().join(".");
-    let runs = (0..count).map(run).collect::<Result<_>>()?;
-    Ok(Campaign { text: text.to_owned(), swept: axes.iter().map(name).collect(), runs })
-}
-
-/// `cell.proxies = […]` is a nested table and `"cell.proxies" = […]` is one key. Both will do.
-fn find_axes<'a>(
-    text: &str,
-    key: Vec<Spanned<DeString<'a>>>,
-    value: Spanned<DeValue<'a>>,
-    axes: &mut Vec<Axis<'a>>,
-) -> Result<()> {
-    let span = value.span();
-    match value.into_inner() {
-        DeValue::Table(table) => table.into_iter().try_for_each(|(name, value)| {
-            let part = |part: &str| Spanned::new(name.span(), part.to_owned().into());
-            let key = key.iter().cloned().chain(name.get_ref().split('.').map(part));
-            find_axes(text, key.collect(), value, axes)
-        }),
-        DeValue::Array(values) if !values.is_empty() && !key.is_empty() => {
-            axes.push(Axis { key, values: values.to_vec() });
-            Ok(())
-        }
-        _ => Err(at(text, Some(span), "[sweep] takes lists, as in clients.count = [10, 100]")),
-    }
-}
-
-/// A key under an array of tables is set in each of them.
-fn put<'a>(
-    table: &mut DeTable<'a>,
-    key: &[Spanned<DeString<'a>>],
-    value: &Spanned<DeValue<'a>>,
-) -> Option<()> {
-    let (first, rest) = key.split_first()?;
-    if rest.is_empty() {
-        table.insert(first.clone(), value.clone());
-        return Some(());
-    }
-    let empty = Spanned::new(first.span(), DeValue::Table(DeTable::new()));
-    let put_in = |inner: &mut DeValue<'a>| match inner {
-        DeValue::Table(table) => put(table, rest, value),
-        _ => None,
-    };
-    match table.entry(first.clone()).or_insert(empty).get_mut() {
-        DeValue::Array(tables) => tables.iter_mut().try_for_each(|table| put_in(table.get_mut())),
-        inner => put_in(inner),
-    }
-}
-
-/// Where a key such as `cell.servers` or `fault[2].at` is given.
-fn locate(root: &DeTable<'_>, key: &str) -> Option<Range<usize>> {
-    let mut parts = key.split(['.', '[', ']']).filter(|part| !part.is_empty());
-    let first = root.get(parts.next()?)?;
-    let found = parts.try_fold(first, |value, part| match part.parse::<usize>() {
-        Ok(number) => value.get_ref().get(number.checked_sub(1)?),
-        Err(_) => value.get_ref().get(part),
-    });
-    Some(found?.span())
-}
-
-fn at(text: &str, span: Option<Range<usize>>, message: &str) -> anyhow::Error {
-    // An error about the file as a whole has the empty span at its start.
-    let Some(before) = span.filter(|span| span.end > 0).and_then(|span| text.get(..span.start))
-    else {
-        return anyhow!("{message}");
-    };
-    let index = before.matches('\n').count();
-    let line = text.lines().nth(index).unwrap_or_default().trim().replace(char::is_control, " ");
-    let unquoted = line.split_once('=').map(|(_, value)| value.trim()).filter(|value| {
-        value.ends_with(char::is_alphabetic) && rimlock_proto::duration(value).is_ok()
-    });
-    match unquoted {
-        Some(value) => {
-            anyhow!("line {}: write the duration in quotes: \"{value}\"\n    {line}", index + 1)
-        }
-        None => anyhow!("line {}: {message}\n    {line}", index + 1),
-    }
+fn mistake_error(text: &str, root: &DeTable<'_>, mistake: &Mistake) -> anyhow::Error {
+    let Mistake { key, why } = mistake;
+    error_at(text, locate(root, key), &format!("{key} {why}"))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn load_campaign(text: &str) -> Campaign {
+        match parse(text).unwrap() {
+            CampaignFile::Load(campaign) => campaign,
+            CampaignFile::Comparison(_) => panic!("this is a comparison: {text}"),
+        }
+    }
+
     #[test]
     fn a_file_is_read_as_editors_save_it() {
         let text = "\u{feff}duration = \"1m\"\r\n[clients]\r\ncount = 7\r\n";
         let wide: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         for bytes in [text.as_bytes(), &wide] {
-            let campaign = parse(&decode(bytes).unwrap()).unwrap();
+            let campaign = load_campaign(&decode(bytes).unwrap());
             assert_eq!(campaign.runs[0].settings.clients.count, 7);
         }
     }
@@ -247,7 +162,7 @@ mod tests {
             ("systems = []", "comparison.systems must not be empty"),
             ("runs = 0", "comparison.runs must be"),
         ] {
-            let error = parse_either(&format!("[comparison]\n{rest}")).unwrap_err().to_string();
+            let error = parse(&format!("[comparison]\n{rest}")).unwrap_err().to_string();
             assert!(error.starts_with("line 2: ") && error.contains(words), "{rest}: {error}");
         }
     }
@@ -255,7 +170,7 @@ mod tests {
     #[test]
     fn a_sweep_runs_every_combination_with_its_last_key_fastest() {
         let text = "duration = \"1s\"\n[sweep]\n\"clients.count\" = [5, 6]\ncell.proxies = [0, 2]";
-        let campaign = parse(text).unwrap();
+        let campaign = load_campaign(text);
         assert_eq!(campaign.swept, ["clients.count", "cell.proxies"]);
         let pair = |run: &Run| (run.settings.clients.count, run.settings.cell.proxies);
         let pairs: Vec<_> = campaign.runs.iter().map(pair).collect();

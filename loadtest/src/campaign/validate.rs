@@ -1,4 +1,7 @@
-//! Refuses settings that cannot be run as written.
+//! Refuses settings that cannot be run as written, before anything is started.
+//!
+//! The rest of the program relies on these checks. For example, it takes for granted that a step
+//! which needs `which` has it, and that a fault's target exists.
 
 use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 
@@ -9,20 +12,52 @@ use rimlock_proto::{
     limits::{MAX_FILE_BYTES, MAX_LOCK_DELAY},
 };
 
-use super::{Cell, Settings, Span};
-use crate::{
-    compare,
-    faults::{self, FaultKind, Target},
-    steps::Action,
+use super::{
+    Action, CellSettings, ComparisonSettings, FaultKind, Settings, Target, TimeSpan,
+    fault_plan::{combinations, plan_faults},
+    faults::{RandomFaults, ScheduledFault},
+    settings::Clients,
+    workload::Workload,
 };
 
-/// The key at fault, and the rest of a sentence about it.
-type Checked = Result<(), (String, String)>;
+const MILLISECOND: Duration = Duration::from_millis(1);
+/// The shortest time between repeated faults, and the shortest that a comparison measures for.
+const MIN_PERIOD: Duration = Duration::from_millis(100);
+const MAX_GENERATORS: usize = 64;
+/// The most servers that a run may have, counting those that steps add and those that they remove.
+const MAX_SERVERS_IN_ALL: usize = 64;
+/// The keys of `[cell]` that describe a cell for the campaign to start.
+const KEYS_OF_OWN_CELL: [&str; 9] = [
+    "servers",
+    "partitions",
+    "replicas",
+    "proxies",
+    "lease",
+    "max_lease",
+    "tls",
+    "program",
+    "skip_gate_wait",
+];
 
-fn require(holds: bool, key: &str, why: &str) -> Checked {
-    if holds { Ok(()) } else { Err((key.to_owned(), why.to_owned())) }
+/// A setting that is refused.
+pub struct Mistake {
+    /// The key at fault, such as `fault[2].at`.
+    pub key: String,
+    /// The rest of a sentence that begins with the key.
+    pub why: String,
 }
 
+type Checked = Result<(), Mistake>;
+
+fn refuse(key: &str, why: &str) -> Checked {
+    Err(Mistake { key: key.to_owned(), why: why.to_owned() })
+}
+
+fn require(holds: bool, key: &str, why: &str) -> Checked {
+    if holds { Ok(()) } else { refuse(key, why) }
+}
+
+/// Requires a value, if there is one, to be in `range`.
 fn within<T: PartialOrd + Debug>(
     key: &str,
     value: impl Into<Option<T>>,
@@ -32,19 +67,24 @@ fn within<T: PartialOrd + Debug>(
     require(value.into().is_none_or(|value| range.contains(&value)), key, &why)
 }
 
-fn at_least(key: &str, span: impl Into<Option<Span>>, ms: u64) -> Checked {
-    let least = Duration::from_millis(ms);
+/// Requires a duration, if there is one, to be no shorter than `least`.
+fn at_least(key: &str, span: impl Into<Option<TimeSpan>>, least: Duration) -> Checked {
     let why = format!("must be at least {least:?}");
     require(span.into().is_none_or(|span| span.0 >= least), key, &why)
 }
 
-/// `given` tells whether the file has a key, as opposed to leaving it at its default.
-pub fn validate(settings: &Settings, given: impl Fn(&str) -> bool) -> Checked {
+fn require_own_cell(cell: &CellSettings, key: &str) -> Checked {
+    require(!cell.is_existing(), key, "is only for a cell that the campaign starts")
+}
+
+/// Returns the first mistake in the settings of a run. `is_given` tells whether the file has a key,
+/// as opposed to leaving the key at its default.
+pub fn validate(settings: &Settings, is_given: impl Fn(&str) -> bool) -> Checked {
     let Settings { cell, clients, workload, .. } = settings;
-    at_least("duration", settings.duration, 1000)?;
-    let whole = settings.duration.0.subsec_nanos() == 0;
-    require(whole, "duration", "must be a whole number of seconds")?;
-    validate_cell(cell, &given)?;
+    at_least("duration", settings.duration, Duration::from_secs(1))?;
+    let is_whole = settings.duration.0.subsec_nanos() == 0;
+    require(is_whole, "duration", "must be a whole number of seconds")?;
+    validate_cell(cell, &is_given)?;
     for (key, lease) in [
         ("cell.lease", cell.lease),
         ("cell.max_lease", cell.max_lease),
@@ -52,17 +92,73 @@ pub fn validate(settings: &Settings, given: impl Fn(&str) -> bool) -> Checked {
     ] {
         within(key, lease.map(|lease| lease.0), MIN_LEASE..=LONGEST_LEASE)?;
     }
+    validate_clients(clients)?;
+    validate_workload(workload, &is_given)?;
+
+    within("operations", settings.operations, 1..=1_000_000_000_000)?;
+    if settings.operations.is_some() && (settings.has_faults() || !settings.step.is_empty()) {
+        return refuse("operations", "cannot be given with faults or steps");
+    }
+    // Most faults need switches and relays that a `rimlock` binary does not have.
+    if cell.program.is_some() && (settings.has_faults() || cell.skip_gate_wait) {
+        return refuse("cell.program", "cannot be given with faults or skip_gate_wait");
+    }
+    for (index, fault) in settings.fault.iter().enumerate() {
+        validate_fault(index, fault, settings)?;
+    }
+    if let Some(random) = &settings.random_faults {
+        validate_random_faults(random, settings)?;
+    }
+    validate_steps(settings)
+}
+
+fn validate_cell(cell: &CellSettings, is_given: &impl Fn(&str) -> bool) -> Checked {
+    for (key, addresses) in [
+        ("cell.endpoints", &cell.endpoints),
+        ("cell.server_metrics", &cell.server_metrics),
+        ("cell.proxy_metrics", &cell.proxy_metrics),
+    ] {
+        if is_given(key) {
+            require(cell.is_existing(), key, "needs the endpoints of an existing cell")?;
+        }
+        for address in addresses {
+            if let Err(why) = address.parse::<Endpoint>() {
+                return refuse(key, &format!("is wrong: {why}"));
+            }
+        }
+    }
+    if cell.is_existing() {
+        for name in KEYS_OF_OWN_CELL {
+            let key = format!("cell.{name}");
+            require(!is_given(&key), &key, "cannot be set for an existing cell")?;
+        }
+    }
+    if cell.tls_dir.is_some() {
+        require(cell.is_existing(), "cell.tls_dir", "is for an existing cell: use tls = true")?;
+    } else {
+        require(cell.tls_server_name.is_none(), "cell.tls_server_name", "needs tls_dir")?;
+    }
+    within("cell.servers", cell.servers, 1..=32)?;
+    within("cell.partitions", cell.partitions, 1..=MAX_PARTITIONS)?;
+    within("cell.replicas", cell.replicas, 1..=cell.servers)?;
+    within("cell.proxies", cell.proxies, 0..=64)
+}
+
+fn validate_clients(clients: &Clients) -> Checked {
     within("clients.count", clients.count, 1..=1_000_000)?;
-    within("clients.processes", clients.processes, 1..=clients.count.min(64))?;
+    within("clients.processes", clients.processes, 1..=clients.count.min(MAX_GENERATORS))?;
     within("clients.per_connection", clients.per_connection, 1..=1_000_000)?;
     within("clients.direct", clients.direct, 0.0..=1.0)?;
-    at_least("clients.timeout", clients.timeout, 1)?;
+    at_least("clients.timeout", clients.timeout, MILLISECOND)
+}
 
+fn validate_workload(workload: &Workload, is_given: &impl Fn(&str) -> bool) -> Checked {
     within("workload.rate", workload.rate, 0.001..=1e7)?;
     within("workload.rate_per_client", workload.rate_per_client, 0.00001..=1e6)?;
-    let mut paces = ["workload.rate", "workload.rate_per_client", "workload.think"].into_iter();
-    if let (Some(first), Some(second)) = (paces.find(|k| given(k)), paces.find(|k| given(k))) {
-        return require(false, second, &format!("cannot be given with {first}"));
+    let mut paces = vec!["workload.rate", "workload.rate_per_client", "workload.think"];
+    paces.retain(|key| is_given(key));
+    if let [first, second, ..] = paces[..] {
+        return refuse(second, &format!("cannot be given with {first}"));
     }
     for (op, &weight) in workload.mix.iter().flatten() {
         within(&format!("workload.mix.{}", op.name()), weight, 0..=1_000_000)?;
@@ -77,100 +173,54 @@ pub fn validate(settings: &Settings, given: impl Fn(&str) -> bool) -> Checked {
     within("workload.held_ephemerals", workload.held_ephemerals, 0..=1000)?;
     let lock_delay = workload.lock_delay.map(|delay| delay.0);
     within("workload.lock_delay", lock_delay, Duration::ZERO..=MAX_LOCK_DELAY)?;
-    at_least("workload.probe", workload.probe, 1)?;
-    within("operations", settings.operations, 1..=1_000_000_000_000)?;
-    let undisturbed = !settings.has_faults() && settings.step.is_empty();
-    let may_end_early = settings.operations.is_none() || undisturbed;
-    require(may_end_early, "operations", "cannot be given with faults or steps")?;
-    // Most faults need switches and relays that a `rimlock` binary does not have.
-    let can_break = cell.program.is_none() || !settings.has_faults() && !cell.skip_gate_wait;
-    require(can_break, "cell.program", "cannot be given with faults or skip_gate_wait")?;
-    validate_faults(settings)?;
-    validate_steps(settings)
+    at_least("workload.probe", workload.probe, MILLISECOND)
 }
 
-pub fn validate_comparison(settings: &compare::Settings) -> Checked {
-    require(!settings.systems.is_empty(), "comparison.systems", "must not be empty")?;
-    require(!settings.rows.is_empty(), "comparison.rows", "must not be empty")?;
-    at_least("comparison.duration", settings.duration, 100)?;
-    at_least("comparison.quiet", settings.quiet, 100)?;
-    within("comparison.runs", settings.runs, 1..=100)?;
-    within("comparison.threads", settings.threads, 1..=256)?;
-    within("comparison.value_bytes", settings.value_bytes, 2..=MAX_FILE_BYTES)?;
-    within("comparison.writers", settings.writers, 1..=100_000)?;
-    within("comparison.callers", settings.callers, 1..=100_000)?;
-    within("comparison.contenders", settings.contenders, 2..=100_000)?;
-    within("comparison.watchers", settings.watchers, 1..=100_000)?;
-    within("comparison.sessions", settings.sessions, 1..=100_000)
+fn validate_fault(index: usize, fault: &ScheduledFault, settings: &Settings) -> Checked {
+    require_own_cell(&settings.cell, "fault")?;
+    let key = |name: &str| format!("fault[{}].{name}", index + 1);
+    let choices = settings.choices_of(fault.target);
+    require(choices > 0, &key("target"), "is a proxy, but the cell has no proxies")?;
+    within(&key("which"), fault.which, 0..=choices - 1)?;
+    require(fault.kind.suits(fault.target), &key("kind"), "is only for servers")?;
+    within(&key("times"), fault.times, 1..=100_000)?;
+    require(fault.times == 1 || fault.every.is_some(), &key("times"), "needs `every`")?;
+    require(fault.times > 1 || fault.every.is_none(), &key("every"), "needs `times`")?;
+    at_least(&key("every"), fault.every, MIN_PERIOD)?;
+    if fault.peers.is_some() {
+        require(fault.kind.is_on_links(), &key("peers"), "is only for cuts and delays")?;
+    }
+    if fault.delay.is_some() {
+        let takes_delay = matches!(fault.kind, FaultKind::Delay | FaultKind::SlowDisk);
+        require(takes_delay, &key("delay"), "is only for kind = \"delay\" or \"slow-disk\"")?;
+    }
+    let last_start = fault.start_of(fault.times - 1);
+    require(last_start < settings.duration.0, &key("at"), "puts a fault after the end of the run")
 }
 
-fn validate_cell(cell: &Cell, given: &impl Fn(&str) -> bool) -> Checked {
-    for (key, list) in [
-        ("cell.endpoints", &cell.endpoints),
-        ("cell.server_metrics", &cell.server_metrics),
-        ("cell.proxy_metrics", &cell.proxy_metrics),
-    ] {
-        require(!given(key) || !cell.is_ours(), key, "needs the endpoints of an existing cell")?;
-        for text in list {
-            text.parse::<Endpoint>().map_err(|why| (key.to_owned(), format!("is wrong: {why}")))?;
-        }
+fn validate_random_faults(random: &RandomFaults, settings: &Settings) -> Checked {
+    require_own_cell(&settings.cell, "random_faults")?;
+    at_least("random_faults.every", random.every, MIN_PERIOD)?;
+    if combinations(random, settings).is_empty() {
+        return refuse("random_faults", "has no kind that suits any of its targets");
     }
-    for key in
-        "servers partitions replicas proxies lease max_lease tls program skip_gate_wait".split(' ')
-    {
-        let key = format!("cell.{key}");
-        require(cell.is_ours() || !given(&key), &key, "cannot be set for an existing cell")?;
+    let names_proxies = random.targets.iter().flatten().any(|&target| target == Target::Proxy);
+    if names_proxies && settings.cell.proxies == 0 {
+        return refuse("random_faults.targets", "names proxies, but the cell has no proxies");
     }
-    let dir = cell.tls_dir.is_some();
-    require(!dir || !cell.is_ours(), "cell.tls_dir", "is for an existing cell: use tls = true")?;
-    require(dir || cell.tls_server_name.is_none(), "cell.tls_server_name", "needs tls_dir")?;
-    within("cell.servers", cell.servers, 1..=32)?;
-    within("cell.partitions", cell.partitions, 1..=MAX_PARTITIONS)?;
-    within("cell.replicas", cell.replicas, 1..=cell.servers)?;
-    within("cell.proxies", cell.proxies, 0..=64)
-}
-
-fn validate_faults(settings: &Settings) -> Checked {
-    let cell = &settings.cell;
-    let ours = |key| require(cell.is_ours(), key, "is only for a cell that the campaign starts");
-    for (index, fault) in settings.fault.iter().enumerate() {
-        ours("fault")?;
-        let key = |name: &str| format!("fault[{}].{name}", index + 1);
-        let choices = fault.target.choices(settings);
-        require(choices > 0, &key("target"), "is a proxy, but the cell has no proxies")?;
-        within(&key("which"), fault.which, 0..=choices - 1)?;
-        require(fault.kind.suits(fault.target), &key("kind"), "is only for servers")?;
-        within(&key("times"), fault.times, 1..=100_000)?;
-        require(fault.times == 1 || fault.every.is_some(), &key("times"), "needs `every`")?;
-        require(fault.times > 1 || fault.every.is_none(), &key("every"), "needs `times`")?;
-        at_least(&key("every"), fault.every, 100)?;
-        let on_links = fault.peers.is_none() || fault.kind.is_on_links();
-        require(on_links, &key("peers"), "is only for cuts and delays")?;
-        let delays =
-            fault.delay.is_none() || matches!(fault.kind, FaultKind::Delay | FaultKind::SlowDisk);
-        require(delays, &key("delay"), "is only for kind = \"delay\" or \"slow-disk\"")?;
-        let last = fault.at.0 + fault.every.unwrap_or_default().0 * (fault.times - 1);
-        require(last < settings.duration.0, &key("at"), "puts a fault after the end of the run")?;
-    }
-    if let Some(random) = &settings.random_faults {
-        ours("random_faults")?;
-        at_least("random_faults.every", random.every, 100)?;
-        let possible = !faults::combinations(random, settings).is_empty();
-        require(possible, "random_faults", "has no kind that suits any of its targets")?;
-        let proxies =
-            cell.proxies > 0 || random.targets.iter().flatten().all(|&t| t != Target::Proxy);
-        require(proxies, "random_faults.targets", "names proxies, but the cell has no proxies")?;
-        let in_time = !faults::plan(settings).is_empty();
-        require(in_time, "random_faults.every", "is too long for any fault to fit in the run")?;
+    if plan_faults(settings).is_empty() {
+        return refuse("random_faults.every", "is too long for any fault to fit in the run");
     }
     Ok(())
 }
 
+/// Follows the cell's members through the steps, so that each step names a server that exists.
 fn validate_steps(settings: &Settings) -> Checked {
     let cell = &settings.cell;
-    let (mut members, mut next) = (Vec::from_iter(0..cell.servers), cell.servers);
+    let mut members = Vec::from_iter(0..cell.servers);
+    let mut next_server = cell.servers;
     for (index, step) in settings.step.iter().enumerate() {
-        require(cell.is_ours(), "step", "is only for a cell that the campaign starts")?;
+        require_own_cell(cell, "step")?;
         require(!settings.has_faults(), "step", "cannot be given with faults")?;
         let key = |name: &str| format!("step[{}].{name}", index + 1);
         let choices = match step.action {
@@ -180,19 +230,20 @@ fn validate_steps(settings: &Settings) -> Checked {
         };
         match (choices, step.which) {
             (None, which) => require(which.is_none(), &key("which"), "is not for this step")?,
-            (Some(_), None) => require(false, &key("do"), "needs `which`")?,
+            (Some(_), None) => refuse(&key("do"), "needs `which`")?,
             (Some(choices), Some(which)) => {
                 let why = format!("must be one of {choices:?} at this step");
                 require(choices.contains(&which), &key("which"), &why)?;
             }
         }
-        let starts = !matches!(step.action, Action::RemoveServer | Action::RotateCa);
-        require(starts || step.program.is_none(), &key("program"), "is not for this step")?;
+        let starts_process = !matches!(step.action, Action::RemoveServer | Action::RotateCa);
+        require(starts_process || step.program.is_none(), &key("program"), "is not for this step")?;
         match step.action {
             Action::AddServer => {
-                require(next < 64, &key("do"), "adds more than 64 servers in all")?;
-                members.push(next);
-                next += 1;
+                let why = format!("adds more than {MAX_SERVERS_IN_ALL} servers in all");
+                require(next_server < MAX_SERVERS_IN_ALL, &key("do"), &why)?;
+                members.push(next_server);
+                next_server += 1;
             }
             Action::RemoveServer => members.retain(|&member| Some(member) != step.which),
             Action::RotateCa => require(cell.tls, &key("do"), "needs cell.tls = true")?,
@@ -200,4 +251,19 @@ fn validate_steps(settings: &Settings) -> Checked {
         }
     }
     Ok(())
+}
+
+pub fn validate_comparison(settings: &ComparisonSettings) -> Checked {
+    require(!settings.systems.is_empty(), "comparison.systems", "must not be empty")?;
+    require(!settings.rows.is_empty(), "comparison.rows", "must not be empty")?;
+    at_least("comparison.duration", settings.duration, MIN_PERIOD)?;
+    at_least("comparison.quiet", settings.quiet, MIN_PERIOD)?;
+    within("comparison.runs", settings.runs, 1..=100)?;
+    within("comparison.threads", settings.threads, 1..=256)?;
+    within("comparison.value_bytes", settings.value_bytes, 2..=MAX_FILE_BYTES)?;
+    within("comparison.writers", settings.writers, 1..=100_000)?;
+    within("comparison.callers", settings.callers, 1..=100_000)?;
+    within("comparison.contenders", settings.contenders, 2..=100_000)?;
+    within("comparison.watchers", settings.watchers, 1..=100_000)?;
+    within("comparison.sessions", settings.sessions, 1..=100_000)
 }

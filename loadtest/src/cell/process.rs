@@ -1,4 +1,7 @@
-//! One child process, as the coordinator sees it.
+//! One child process, as the coordinator sees it, through any number of restarts.
+//!
+//! A process that ends without having been sent SIGTERM or SIGKILL has crashed, which is a
+//! violation.
 
 use std::{
     fs::{File, OpenOptions},
@@ -6,10 +9,7 @@ use std::{
     os::unix::process::ExitStatusExt,
     path::{Path, PathBuf},
     process::{ExitStatus, Stdio},
-    sync::{
-        Arc,
-        atomic::{AtomicU32, Ordering},
-    },
+    sync::Arc,
     time::Duration,
 };
 
@@ -20,28 +20,35 @@ use rustix::process::{Pid, Signal};
 use serde::Serialize;
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
-    process::{Child, ChildStdin},
+    process::{Child, ChildStdin, ChildStdout},
     sync::watch,
     time::timeout,
 };
 
-use super::program;
+use super::command::{child_command, rimlock_command};
 use crate::{
     check::{Promise, Violation},
-    child::{self, Job, Message, Order, Setup, Stage},
-    measure::{Role, Source, Tally},
+    exit,
+    measure::{Location, Role, SharedPid, Source, Tally},
+    protocol::{Job, Message, Order, ServerJob, Setup, Stage},
 };
+
+/// An error or a crash is shown with this many of the last lines of the process's log.
+const TAIL_LINES: usize = 8;
+/// Those lines are taken from this many of the log's last bytes.
+const TAIL_BYTES: i64 = 4096;
 
 pub struct Process {
     pub name: String,
     pub setup: Setup,
-    /// The `rimlock` binary that it runs on from its next start, in place of our own code.
+    /// The `rimlock` binary that the process runs on from its next start. Without one, the process
+    /// runs on the load tester's own code.
     pub program: Option<PathBuf>,
+    /// The crashes that [`Self::reap`] has found.
     pub crashes: Vec<Violation>,
     log: PathBuf,
     tally: Arc<Mutex<Tally>>,
-    /// 0 while it is not running.
-    pid: Arc<AtomicU32>,
+    pid: SharedPid,
     running: Option<Running>,
     /// The record of what a server has not synced, in a run with power cuts.
     disk: Option<Disk>,
@@ -50,10 +57,11 @@ pub struct Process {
 struct Running {
     child: Child,
     input: ChildStdin,
+    /// The latest stage that the child has reported. The sender is dropped when its output ends.
     stage: watch::Receiver<Stage>,
-    /// What it has been sent that may end it.
-    doom: Option<Signal>,
-    /// What it has been told to add to each sync.
+    /// The SIGTERM or SIGKILL that the child has been sent, after which its end is no crash.
+    fatal_signal: Option<Signal>,
+    /// The time that the child has been told to add to each sync.
     sync_delay: Duration,
 }
 
@@ -67,65 +75,59 @@ impl Process {
             crashes: Vec::new(),
             log,
             tally,
-            pid: Arc::default(),
+            pid: SharedPid::default(),
             running: None,
             disk: None,
         }
     }
 
     pub fn role(&self) -> Role {
-        match self.setup.job {
-            Job::Server { .. } => Role::Server,
-            Job::Proxy { .. } => Role::Proxy,
-            Job::Generator(_) => Role::Generator,
-        }
+        self.setup.job.role()
     }
 
-    /// Records what a server does not sync, from its next start on.
+    /// Makes a server record what it has not synced, from its next start on, so that its power can
+    /// be cut. For any other process, this does nothing.
     pub fn record_disk(&mut self) -> Result<()> {
-        if let Job::Server { data, .. } = &self.setup.job {
+        if let Job::Server(ServerJob { data, .. }) = &self.setup.job {
             let disk = Disk::new(data, &data.with_extension("unsynced"));
             self.disk = Some(disk.context("cannot prepare for power cuts")?);
         }
         Ok(())
     }
 
-    pub fn disk(&self) -> Result<&Disk> {
-        self.disk.as_ref().with_context(|| format!("{} has no recorded disk", self.name))
+    pub fn disk(&self) -> &Disk {
+        self.disk.as_ref().expect("in a run with power cuts, every server's disk is recorded")
     }
 
-    pub fn pid(&self) -> u32 {
-        self.pid.load(Ordering::Relaxed)
+    /// Returns `None` while the process is not running.
+    pub fn pid(&self) -> Option<u32> {
+        self.pid.get()
     }
 
+    /// Describes the process for the sampler.
     pub fn source(&self) -> Source {
         let metrics = self.setup.job.serving().map(|serving| serving.http.into());
         let data = match &self.setup.job {
-            Job::Server { data, .. } => Some(data.clone()),
+            Job::Server(ServerJob { data, .. }) => Some(data.clone()),
             _ => None,
         };
         Source {
             name: self.name.clone(),
             role: self.role(),
-            pid: Some(self.pid.clone()),
+            location: Location::Local { pid: self.pid.clone(), data },
             metrics,
-            data,
         }
     }
 
-    /// Starts it, unless it is running. Returns whether it did.
+    /// Starts the process, unless it is running. Returns whether it was started.
     pub async fn start(&mut self) -> Result<bool> {
         self.reap()?;
         if self.running.is_some() {
             return Ok(false);
         }
         let mut command = match &self.program {
-            Some(program) => program::command(program, &self.setup.job)?,
-            None => {
-                let mut command = child::command()?;
-                command.args(["child", &self.name]);
-                command
-            }
+            Some(program) => rimlock_command(program, &self.setup.job)?,
+            None => child_command(&self.name)?,
         };
         let mut child = command
             .stdin(Stdio::piped())
@@ -134,30 +136,20 @@ impl Process {
             .stderr(OpenOptions::new().create(true).append(true).open(&self.log)?)
             .spawn()
             .with_context(|| format!("cannot start {}", self.name))?;
-        let (input, output) = child.stdin.take().zip(child.stdout.take()).context("no pipes")?;
-        let ((reached, stage), tally) = (watch::channel(Stage::Starting), self.tally.clone());
-        let is_ours = self.program.is_none();
-        tokio::spawn(async move {
-            let mut lines = BufReader::new(output).lines();
-            while let Ok(Some(line)) = lines.next_line().await {
-                match serde_json::from_str(&line) {
-                    Ok(Message::Reached(stage)) => {
-                        reached.send_modify(|now| *now = stage.max(*now))
-                    }
-                    Ok(Message::Tick(tick)) => tally.lock().add(tick),
-                    // A kill has torn the line.
-                    Err(_) if is_ours => {}
-                    // A `rimlock` binary prints its address once it listens.
-                    Err(_) => _ = reached.send_replace(Stage::Ready),
-                }
-            }
-        });
-        self.pid.store(child.id().unwrap_or(0), Ordering::Relaxed);
+        let input = child.stdin.take().expect("standard input is piped");
+        let output = child.stdout.take().expect("standard output is piped");
+        let (reached, stage) = watch::channel(Stage::Starting);
+        if self.program.is_some() {
+            tokio::spawn(read_rimlock_output(output, reached));
+        } else {
+            tokio::spawn(read_messages(output, reached, self.tally.clone()));
+        }
+        self.pid.set(child.id());
         self.running =
-            Some(Running { child, input, stage, doom: None, sync_delay: Duration::ZERO });
+            Some(Running { child, input, stage, fatal_signal: None, sync_delay: Duration::ZERO });
         self.send(self.setup.clone()).await;
-        if let Job::Generator(plan) = &mut self.setup.job {
-            plan.life += 1;
+        if let Job::Generator(job) = &mut self.setup.job {
+            job.incarnation += 1;
         }
         Ok(true)
     }
@@ -166,7 +158,7 @@ impl Process {
         self.send(order).await;
     }
 
-    /// Makes each sync of a running server take `delay` longer.
+    /// Makes each sync of a running server take `delay` longer than it would without any fault.
     pub async fn slow_disk(&mut self, delay: Duration) {
         if let Some(running) = &mut self.running
             && running.sync_delay != delay
@@ -176,29 +168,32 @@ impl Process {
         }
     }
 
-    /// A process that does not take it has died, which `reap` finds.
+    /// Sends one line. A failure to write is ignored, since it means that the process has died, and
+    /// [`Self::reap`] will find that.
     async fn send(&mut self, value: impl Serialize) {
-        if let (Some(running), Ok(line)) = (&mut self.running, serde_json::to_string(&value)) {
-            let _ = running.input.write_all(format!("{line}\n").as_bytes()).await;
-        }
+        let Some(running) = &mut self.running else { return };
+        let Ok(line) = serde_json::to_string(&value) else { return };
+        let _ = running.input.write_all(format!("{line}\n").as_bytes()).await;
     }
 
-    pub async fn reach(&mut self, stage: Stage, patience: Duration) -> Result<()> {
+    /// Waits until the process has reached `stage` or a later one.
+    pub async fn wait_for(&mut self, stage: Stage, limit: Duration) -> Result<()> {
         let running = self.running.as_mut().with_context(|| format!("{} is down", self.name))?;
-        let problem = match timeout(patience, running.stage.wait_for(|&now| now >= stage)).await {
+        let problem = match timeout(limit, running.stage.wait_for(|&now| now >= stage)).await {
             Ok(Ok(_)) => return Ok(()),
             Ok(Err(_)) => "ended".to_owned(),
             Err(_) => {
-                format!("was not {} within {patience:?}", format!("{stage:?}").to_lowercase())
+                format!("was not {} within {limit:?}", format!("{stage:?}").to_lowercase())
             }
         };
-        bail!("{} {problem}. {} ends:\n{}", self.name, self.log.display(), self.tail().join("\n"))
+        let tail = self.log_tail().join("\n");
+        bail!("{} {problem}. {} ends:\n{tail}", self.name, self.log.display())
     }
 
     pub fn signal(&mut self, signal: Signal) {
         let Some(running) = &mut self.running else { return };
         if signal == Signal::KILL || signal == Signal::TERM {
-            running.doom = Some(signal);
+            running.fatal_signal = Some(signal);
         }
         // The id cannot have passed to another process, since the child has not been waited for.
         if let Some(pid) = running.child.id().and_then(|id| Pid::from_raw(id as i32)) {
@@ -206,49 +201,78 @@ impl Process {
         }
     }
 
-    /// Gives it `grace` to end, and then kills it.
+    /// Waits up to `grace` for the process to end, and then kills it.
     pub async fn end(&mut self, grace: Duration) -> Result<()> {
         if let Some(running) = &mut self.running
             && timeout(grace, running.child.wait()).await.is_err()
         {
-            // It may be dying of an earlier signal, which stays its excuse.
-            running.doom.get_or_insert(Signal::KILL);
+            // The process may yet die of an earlier SIGTERM, so that signal must stay on record.
+            running.fatal_signal.get_or_insert(Signal::KILL);
             running.child.kill().await?;
         }
         self.reap()
     }
 
-    /// Notices that it has ended, and records a crash if it was not told to.
+    /// Notices whether the process has ended, and records a crash if it was not told to end. Fails
+    /// if a generator has given up, since the run then cannot go on.
     pub fn reap(&mut self) -> Result<()> {
         let Some(running) = &mut self.running else { return Ok(()) };
         let Some(status) = running.child.try_wait()? else { return Ok(()) };
-        let doom = running.doom;
+        let fatal_signal = running.fatal_signal;
         self.running = None;
-        self.pid.store(0, Ordering::Relaxed);
-        if self.role() == Role::Generator && status.code() == Some(crate::FAILED.into()) {
-            bail!("{} gave up: {}", self.name, self.tail().pop().unwrap_or_default());
+        self.pid.set(None);
+        if self.role() == Role::Generator && status.code() == Some(exit::ABORTED.into()) {
+            bail!("{} gave up: {}", self.name, self.log_tail().pop().unwrap_or_default());
         }
-        if !doom.is_some_and(|doom| is_explained(status, doom)) {
-            let evidence = self.tail().into_iter().chain([status.to_string()]).collect();
+        if !fatal_signal.is_some_and(|signal| is_explained(status, signal)) {
+            let evidence = self.log_tail().into_iter().chain([status.to_string()]).collect();
             let subject = self.name.clone();
             self.crashes.push(Violation { promise: Promise::NoCrash, subject, evidence });
         }
         Ok(())
     }
 
-    fn tail(&self) -> Vec<String> {
+    fn log_tail(&self) -> Vec<String> {
         let mut bytes = Vec::new();
         if let Ok(mut log) = File::open(&self.log) {
-            // A shorter file is read from its start.
-            let _ = log.seek(SeekFrom::End(-4096));
+            // The seek fails for a shorter file, which is then read from its start.
+            let _ = log.seek(SeekFrom::End(-TAIL_BYTES));
             let _ = log.read_to_end(&mut bytes);
         }
         let text = String::from_utf8_lossy(&bytes);
         let lines: Vec<_> = text.lines().map(str::to_owned).collect();
-        lines[lines.len().saturating_sub(8)..].to_vec()
+        lines[lines.len().saturating_sub(TAIL_LINES)..].to_vec()
     }
 }
 
-fn is_explained(status: ExitStatus, doom: Signal) -> bool {
-    status.success() || [doom, Signal::KILL].iter().any(|s| status.signal() == Some(s.as_raw()))
+/// Whether a process that was sent `sent` may end with `status`. SIGKILL follows a SIGTERM that the
+/// process does not obey in time.
+fn is_explained(status: ExitStatus, sent: Signal) -> bool {
+    let died_of = |signal: Signal| status.signal() == Some(signal.as_raw());
+    status.success() || died_of(sent) || died_of(Signal::KILL)
+}
+
+/// Follows the output of a child that runs on the load tester's own code.
+async fn read_messages(
+    output: ChildStdout,
+    reached: watch::Sender<Stage>,
+    tally: Arc<Mutex<Tally>>,
+) {
+    let mut lines = BufReader::new(output).lines();
+    while let Ok(Some(line)) = lines.next_line().await {
+        match serde_json::from_str(&line) {
+            Ok(Message::Reached(stage)) => reached.send_modify(|now| *now = stage.max(*now)),
+            Ok(Message::Measured(measurements)) => tally.lock().add(measurements),
+            // A child that is killed may leave its last line unfinished.
+            Err(_) => {}
+        }
+    }
+}
+
+/// Follows the output of a `rimlock` binary, which prints its address once it listens.
+async fn read_rimlock_output(output: ChildStdout, reached: watch::Sender<Stage>) {
+    let mut lines = BufReader::new(output).lines();
+    while let Ok(Some(_)) = lines.next_line().await {
+        reached.send_replace(Stage::Ready);
+    }
 }

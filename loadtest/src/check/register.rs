@@ -1,173 +1,258 @@
 //! Decides whether the reads and writes of one file are linearizable.
 //!
-//! It sweeps through time, keeping every state that the file could be in, and puts each write as
-//! late as it can. Two shortcuts keep the states few when values are unique: a value that is still
-//! to be read is never overwritten for good, and one that is not goes in unseen before any write.
+//! The search goes through the starts and ends of the calls in order of time, and keeps every
+//! [`State`] that the file could be in. A call is **placed** once it has taken effect in a state.
+//! A read is placed as soon as the file has the value that the read returned. A write is placed as
+//! late as possible, which is when some call ends and needs the write. The history is linearizable
+//! if, at the end of each call, some state remains in which that call has been placed.
+//!
+//! A value is **wanted** while a read that returns it has yet to start. Two shortcuts keep the
+//! states few when values are unique:
+//!
+//! - A wanted value is not overwritten unless another write can bring the value back.
+//! - Whenever a write is placed, the pending writes of unwanted values are placed just before it,
+//!   together with their reads. No later call can tell that they took effect there.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use crate::history::{ABSENT, Call, Kind, Outcome};
 
-/// The most states to try for one call.
+/// The search gives up if it has to try more states than this for the end of one call.
 const MAX_STATES: usize = 50_000;
-/// Stands for any value that no later read returns, so that such states merge.
-const UNWANTED: usize = usize::MAX;
+
+/// Distinct values are numbered, so that states are cheap to compare.
+type ValueId = usize;
+/// An index into [`Search::accesses`].
+type AccessId = usize;
+
+const ABSENT_ID: ValueId = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Decision {
     Linearizable,
-    Not,
+    NotLinearizable,
+    /// There were too many states to try.
     Undecided,
 }
 
-struct Op {
-    write: bool,
-    /// A write whose outcome is unknown need not happen.
-    optional: bool,
-    value: usize,
-    start: u64,
-    end: u64,
+/// A read or a write, reduced to what the search needs.
+struct Access {
+    is_write: bool,
+    /// Whether this is a write of unknown outcome, which need not take effect.
+    is_optional: bool,
+    value: ValueId,
+    start_ns: u64,
+    end_ns: u64,
+}
+
+/// The start or the end of an access. The derived order is the order of the search.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Boundary {
+    time_ns: u64,
+    edge: Edge,
+    access: AccessId,
+}
+
+/// At equal times, starts come first, so that calls which touch count as overlapping. The ends of
+/// optional writes come last, so that such a write outlasts the last read of its value.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Edge {
+    Start,
+    End,
+    OptionalEnd,
+}
+
+/// Orders the pending writes of one value. The least is the write that can wait the least.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Deadline {
+    is_optional: bool,
+    end_ns: u64,
+    write: AccessId,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct State {
-    value: usize,
-    /// The calls under way that have already taken effect.
-    placed: BTreeSet<usize>,
+    /// The file's value. `None` stands for any unwanted value, so that such states merge.
+    value: Option<ValueId>,
+    /// The accesses under way that have already taken effect.
+    placed: BTreeSet<AccessId>,
 }
 
-struct Sweep {
-    ops: Vec<Op>,
-    under_way: BTreeSet<usize>,
-    /// By value, how many have yet to start.
+struct Search {
+    accesses: Vec<Access>,
+    /// The accesses that have started and not ended.
+    under_way: BTreeSet<AccessId>,
+    /// For each value, how many of its reads have yet to start.
     reads_to_come: Vec<usize>,
+    /// For each value, how many of its writes have yet to start.
     writes_to_come: Vec<usize>,
 }
 
-/// Takes reads that are done, and writes that were not refused. The file starts absent.
-pub fn decide(calls: &[&Call]) -> Verdict {
-    let mut sweep = Sweep::new(calls);
-    // Calls that touch count as overlapping, and an optional write outlasts its last reader.
-    let mut events: Vec<_> = (sweep.ops.iter().enumerate())
-        .flat_map(|(id, op)| [(op.start, false, false, id), (op.end, true, op.optional, id)])
-        .collect();
-    events.sort_unstable();
-    let mut states = vec![State { value: 0, placed: BTreeSet::new() }];
-    for (_, is_end, _, id) in events {
-        if !is_end {
-            sweep.start(id, &mut states);
+/// `calls` must hold only reads that are done and writes that were not refused. The file is absent
+/// at the start.
+pub fn decide(calls: &[&Call]) -> Decision {
+    let mut search = Search::new(calls);
+    let mut states = vec![State { value: Some(ABSENT_ID), placed: BTreeSet::new() }];
+    for Boundary { edge, access, .. } in search.boundaries() {
+        if edge == Edge::Start {
+            search.start(access, &mut states);
             continue;
         }
-        match sweep.end(id, states) {
-            None => return Verdict::Undecided,
-            Some(next) if next.is_empty() => return Verdict::Not,
+        match search.end(access, states) {
+            None => return Decision::Undecided,
+            Some(next) if next.is_empty() => return Decision::NotLinearizable,
             Some(next) => states = next,
         }
     }
-    Verdict::Linearizable
+    Decision::Linearizable
 }
 
-impl Sweep {
+impl Search {
     fn new(calls: &[&Call]) -> Self {
-        let mut values = HashMap::from([(ABSENT, 0)]);
-        let mut last_read = HashMap::new();
+        let mut value_ids = HashMap::from([(ABSENT, ABSENT_ID)]);
+        let mut last_read_ends = HashMap::new();
         for call in calls {
-            let next = values.len();
-            let value = *values.entry(&call.value).or_insert(next);
+            let next_id = value_ids.len();
+            let value = *value_ids.entry(&call.value).or_insert(next_id);
             if call.call == Kind::Read {
-                let last = last_read.entry(value).or_insert(call.end_ns);
+                let last = last_read_ends.entry(value).or_insert(call.end_ns);
                 *last = call.end_ns.max(*last);
             }
         }
-        let op = |call: &&Call| {
-            let (value, optional) = (values[call.value.as_str()], call.outcome == Outcome::Unknown);
-            // An optional write matters only while somebody may read its value.
-            let end = if optional { *last_read.get(&value)? } else { call.end_ns };
-            let (write, start) = (call.call == Kind::Write, call.start_ns);
-            (end >= start).then_some(Op { write, optional, value, start, end })
+        let access = |call: &&Call| {
+            let value = value_ids[call.value.as_str()];
+            let is_optional = call.outcome == Outcome::Unknown;
+            // An optional write matters only until the last read of its value has ended. It is left
+            // out if no such read ends after the write's start.
+            let end_ns = if is_optional { *last_read_ends.get(&value)? } else { call.end_ns };
+            let is_write = call.call == Kind::Write;
+            let start_ns = call.start_ns;
+            (end_ns >= start_ns).then_some(Access {
+                is_write,
+                is_optional,
+                value,
+                start_ns,
+                end_ns,
+            })
         };
-        let ops: Vec<_> = calls.iter().filter_map(op).collect();
-        let (mut reads_to_come, mut writes_to_come) =
-            (vec![0; values.len()], vec![0; values.len()]);
-        for op in &ops {
-            (if op.write { &mut writes_to_come } else { &mut reads_to_come })[op.value] += 1;
+        let accesses: Vec<_> = calls.iter().filter_map(access).collect();
+        let mut reads_to_come = vec![0; value_ids.len()];
+        let mut writes_to_come = vec![0; value_ids.len()];
+        for access in &accesses {
+            if access.is_write {
+                writes_to_come[access.value] += 1;
+            } else {
+                reads_to_come[access.value] += 1;
+            }
         }
-        Self { ops, under_way: BTreeSet::new(), reads_to_come, writes_to_come }
+        Self { accesses, under_way: BTreeSet::new(), reads_to_come, writes_to_come }
     }
 
-    fn start(&mut self, id: usize, states: &mut [State]) {
-        let op = &self.ops[id];
+    fn boundaries(&self) -> Vec<Boundary> {
+        let mut boundaries = Vec::with_capacity(2 * self.accesses.len());
+        for (id, access) in self.accesses.iter().enumerate() {
+            let end = if access.is_optional { Edge::OptionalEnd } else { Edge::End };
+            boundaries.push(Boundary { time_ns: access.start_ns, edge: Edge::Start, access: id });
+            boundaries.push(Boundary { time_ns: access.end_ns, edge: end, access: id });
+        }
+        boundaries.sort_unstable();
+        boundaries
+    }
+
+    /// Starts an access. A read is placed at once in each state that has the read's value.
+    fn start(&mut self, id: AccessId, states: &mut [State]) {
+        let access = &self.accesses[id];
         self.under_way.insert(id);
-        if op.write {
-            self.writes_to_come[op.value] -= 1;
+        if access.is_write {
+            self.writes_to_come[access.value] -= 1;
             return;
         }
-        self.reads_to_come[op.value] -= 1;
-        for state in states.iter_mut().filter(|state| state.value == op.value) {
+        self.reads_to_come[access.value] -= 1;
+        for state in states.iter_mut().filter(|state| state.value == Some(access.value)) {
             state.placed.insert(id);
         }
     }
 
-    /// The states in which `id` has taken effect, or `None` if there are too many to try.
-    fn end(&mut self, id: usize, mut open: Vec<State>) -> Option<Vec<State>> {
-        let (mut tried, mut reached) = (HashSet::new(), HashSet::new());
-        while let Some(mut state) = open.pop() {
-            if !self.is_wanted(state.value) {
-                state.value = UNWANTED;
-            }
-            if state.placed.remove(&id) || self.ops[id].optional {
+    /// Ends an access. Returns the states that can be reached from `to_try`, by placing pending
+    /// writes, in which the access has taken effect or need not. Returns `None` if there are too
+    /// many states to try.
+    fn end(&mut self, id: AccessId, mut to_try: Vec<State>) -> Option<Vec<State>> {
+        let mut tried = HashSet::new();
+        let mut reached = HashSet::new();
+        while let Some(mut state) = to_try.pop() {
+            state.value = state.value.filter(|&value| self.is_wanted(value));
+            if state.placed.remove(&id) || self.accesses[id].is_optional {
                 reached.insert(state);
                 continue;
             }
             for next in self.after_one_write(&state) {
                 if tried.insert(next.clone()) {
-                    open.push(next);
+                    to_try.push(next);
                 }
             }
             if tried.len() > MAX_STATES {
                 return None;
             }
         }
-        self.under_way.remove(&id);
-        Some(self.best(reached))
+        let was_under_way = self.under_way.remove(&id);
+        assert!(was_under_way, "an access starts before it ends");
+        Some(self.without_redundant(reached))
     }
 
-    fn is_wanted(&self, value: usize) -> bool {
-        self.reads_to_come.get(value).is_some_and(|&reads| reads > 0)
+    fn is_wanted(&self, value: ValueId) -> bool {
+        self.reads_to_come[value] > 0
     }
 
+    /// Returns the accesses that are under way and have not taken effect in `state`.
+    fn pending<'a>(&'a self, state: &'a State) -> impl Iterator<Item = (AccessId, &'a Access)> {
+        self.under_way.difference(&state.placed).map(|&id| (id, &self.accesses[id]))
+    }
+
+    /// Returns the states that follow from `state` by placing one more of its pending writes.
     fn after_one_write(&self, state: &State) -> Vec<State> {
-        let waiting = || self.under_way.difference(&state.placed).map(|&id| (id, &self.ops[id]));
-        // Writes of one value differ only in how long they can wait, so the most urgent will do.
-        let mut urgent = BTreeMap::new();
-        for (id, op) in waiting().filter(|(_, op)| op.write) {
-            let rank = (op.optional, op.end, id);
-            let best = urgent.entry(op.value).or_insert(rank);
-            *best = rank.min(*best);
+        // Writes of one value differ only in how long they can wait, so only the most urgent is
+        // tried.
+        let mut most_urgent = BTreeMap::<ValueId, Deadline>::new();
+        for (write, access) in self.pending(state).filter(|(_, access)| access.is_write) {
+            let deadline =
+                Deadline { is_optional: access.is_optional, end_ns: access.end_ns, write };
+            let least = most_urgent.entry(access.value).or_insert(deadline);
+            *least = deadline.min(*least);
         }
-        let irreplaceable = self.is_wanted(state.value)
-            && self.writes_to_come[state.value] == 0
-            && !urgent.contains_key(&state.value);
-        if irreplaceable {
+        let is_irreplaceable = |value| {
+            self.is_wanted(value)
+                && self.writes_to_come[value] == 0
+                && !most_urgent.contains_key(&value)
+        };
+        if state.value.is_some_and(is_irreplaceable) {
             return Vec::new();
         }
-        let unseen = |op: &Op| urgent.contains_key(&op.value) && !self.is_wanted(op.value);
-        let after = |(&value, &(.., write)): (&usize, &(bool, u64, usize))| {
-            let along = waiting().filter(|(_, op)| unseen(op) || (!op.write && op.value == value));
+        let mut next_states = Vec::with_capacity(most_urgent.len());
+        for (&value, deadline) in &most_urgent {
             let mut placed = state.placed.clone();
-            placed.extend(along.map(|(id, _)| id).chain([write]));
-            State { value: if self.is_wanted(value) { value } else { UNWANTED }, placed }
-        };
-        urgent.iter().map(after).collect()
+            placed.insert(deadline.write);
+            for (id, access) in self.pending(state) {
+                let fits_before =
+                    most_urgent.contains_key(&access.value) && !self.is_wanted(access.value);
+                let reads_the_write = !access.is_write && access.value == value;
+                if fits_before || reads_the_write {
+                    placed.insert(id);
+                }
+            }
+            next_states.push(State { value: self.is_wanted(value).then_some(value), placed });
+        }
+        next_states
     }
 
-    /// Drops each state that differs from another only in having spent more optional writes.
-    fn best(&self, states: HashSet<State>) -> Vec<State> {
+    /// Drops each state that differs from another only in having placed more optional writes. The
+    /// other state can still place those writes, so it allows everything that the dropped one does.
+    fn without_redundant(&self, states: HashSet<State>) -> Vec<State> {
         let mut states: Vec<_> = states.into_iter().collect();
         states.sort_by_key(|state| state.placed.len());
         let mut groups = HashMap::<_, Vec<State>>::new();
         for state in states {
-            let required = state.placed.iter().copied().filter(|&id| !self.ops[id].optional);
+            let required =
+                state.placed.iter().copied().filter(|&id| !self.accesses[id].is_optional);
             let group = groups.entry((state.value, required.collect::<Vec<_>>())).or_default();
             if !group.iter().any(|better| better.placed.is_subset(&state.placed)) {
                 group.push(state);

@@ -1,18 +1,22 @@
+//! Tests the checker on histories whose verdict is known.
+
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{
     Promise, check,
-    register::{Verdict, decide},
+    register::{Decision, decide},
 };
 use crate::history::{ABSENT, Call, Kind, Outcome};
 
-/// Reads lines of `kind start end`, each followed by a value and notes in any order.
+/// Parses calls that are separated by `;`. Each is `kind start end`, followed in any order by a
+/// value, `gen=N`, `lock=N` and flags. A call without a value reads or writes an absent file.
 fn history(script: &str) -> Vec<Call> {
     let call = |line: &str| {
         let words: Vec<_> = line.split_whitespace().collect();
         let kind = serde_json::from_value(words[0].into()).unwrap();
         let mut call = Call::new("c", kind, "/f", words[1].parse().unwrap());
-        (call.end_ns, call.outcome) = (words[2].parse().unwrap(), Outcome::Done);
+        call.end_ns = words[2].parse().unwrap();
+        call.outcome = Outcome::Done;
         for &word in &words[3..] {
             match (word, word.split_once('=')) {
                 (_, Some(("gen", number))) => call.generation = number.parse().ok(),
@@ -83,15 +87,16 @@ fn good_histories_pass() {
     }
 }
 
-/// Tries every order, straight from the definition.
+/// Decides linearizability by trying every order of the calls that are `left`, on a file that
+/// holds `value`.
 fn by_definition(value: &str, left: &[&Call]) -> bool {
     left.iter().all(|call| call.outcome == Outcome::Unknown)
-        || left.iter().enumerate().any(|(place, call)| {
+        || left.iter().enumerate().any(|(index, call)| {
             let precedes =
                 |other: &&Call| other.outcome == Outcome::Done && other.end_ns < call.start_ns;
             !left.iter().any(precedes)
                 && (call.call == Kind::Write || call.value == value)
-                && by_definition(&call.value, &[&left[..place], &left[place + 1..]].concat())
+                && by_definition(&call.value, &[&left[..index], &left[index + 1..]].concat())
         })
 }
 
@@ -117,20 +122,22 @@ fn the_search_agrees_with_trying_every_order() {
         let calls: Vec<_> = calls.iter().collect();
         let expected = by_definition(ABSENT, &calls);
         linearizable += usize::from(expected);
-        let expected = if expected { Verdict::Linearizable } else { Verdict::Not };
+        let expected = if expected { Decision::Linearizable } else { Decision::NotLinearizable };
         assert_eq!(decide(&calls), expected, "{calls:#?}");
     }
     assert!((CASES / 4..CASES * 3 / 4).contains(&linearizable), "{linearizable}");
 }
 
 #[test]
-fn one_stale_read_in_a_long_crowded_history_is_shown_by_a_few_calls() {
+fn one_stale_read_in_a_long_concurrent_history_is_shown_by_a_few_calls() {
     let mut rng = StdRng::seed_from_u64(2);
-    let (mut calls, mut value) = (Vec::new(), String::new());
+    let mut calls = Vec::new();
+    let mut value = String::new();
     for step in 100..4000_u64 {
         let kind = if rng.random_bool(0.4) { Kind::Write } else { Kind::Read };
         let mut call = Call::new("c", kind, "/f", step - rng.random_range(0..20));
-        (call.end_ns, call.outcome) = (step + rng.random_range(0..20), Outcome::Done);
+        call.end_ns = step + rng.random_range(0..20);
+        call.outcome = Outcome::Done;
         if kind == Kind::Write {
             value = if rng.random_bool(0.05) { ABSENT.to_owned() } else { step.to_string() };
             if rng.random_bool(0.05) {

@@ -1,4 +1,4 @@
-//! Rimlock with its defaults, and one proxy.
+//! Rimlock as a system to compare: a cell with its default settings, and one proxy.
 
 use std::{path::Path, sync::Arc, time::Duration};
 
@@ -8,32 +8,38 @@ use rimlock_client::{Connections, EventKind, Handle, OpenOptions, Status};
 use rimlock_partition_map::PartitionMap;
 use rimlock_types::PartitionStatus;
 
-use super::{
-    Name,
-    system::{Client, Route, SERVERS, System},
+use super::system::{Client, Consistency, Route, SERVERS, System};
+use crate::{
+    campaign::{CellSettings, SystemName},
+    cell::{Cell, FaultSupport, Process},
+    measure::scrape,
 };
-use crate::{campaign, cell::Cell, measure::scrape};
+
+/// The pause between two requests for the cell's status.
+const POLL: Duration = Duration::from_millis(100);
 
 pub struct Rimlock {
     cell: Cell,
+    /// The connections of all clients that have [`Route::Shared`].
     shared: Connections,
 }
 
 #[derive(Clone)]
 pub struct Session {
     client: rimlock_client::Client,
+    /// The handle that `hold_open` keeps open.
     handle: Option<Arc<Handle>>,
 }
 
 impl System for Rimlock {
-    const NAME: Name = Name::Rimlock;
-    const ATTEMPT: Option<Duration> = None;
+    const NAME: SystemName = SystemName::Rimlock;
+    const ATTEMPT_TIMEOUT: Option<Duration> = None;
     type Client = Session;
 
     async fn start(data: &Path, logs: &Path) -> Result<Self> {
-        let mut cell = Cell::new(data, logs.to_owned(), false);
-        cell.start(&campaign::Cell { servers: SERVERS, proxies: 1, ..Default::default() }, 0)
-            .await?;
+        let mut cell = Cell::new(data, logs.to_owned(), FaultSupport::default());
+        let settings = CellSettings { servers: SERVERS, proxies: 1, ..CellSettings::default() };
+        cell.start(&settings, 0).await?;
         Ok(Self { cell, shared: Connections::new() })
     }
 
@@ -42,12 +48,16 @@ impl System for Rimlock {
     }
 
     fn pids(&self) -> Vec<u32> {
-        self.cell.processes.iter().map(|process| process.pid()).collect()
+        self.cell.processes.iter().filter_map(Process::pid).collect()
     }
 
     fn crashes(&mut self) -> Result<usize> {
-        self.cell.processes.iter_mut().try_for_each(|process| process.reap())?;
-        Ok(self.cell.processes.iter_mut().map(|process| process.crashes.drain(..).count()).sum())
+        let mut crashes = 0;
+        for process in &mut self.cell.processes {
+            process.reap()?;
+            crashes += process.crashes.drain(..).count();
+        }
+        Ok(crashes)
     }
 
     async fn leader(&self, key: &str) -> Result<usize> {
@@ -60,13 +70,13 @@ impl System for Rimlock {
     }
 
     async fn connect(&self, route: Route, server: usize) -> Result<Session> {
-        let proxied = matches!(route, Route::Proxy | Route::Leased);
+        let proxied = matches!(route, Route::Proxy | Route::ProxyCached);
         let all = if proxied { &self.cell.proxies } else { &self.cell.endpoints };
         let mut endpoints: Vec<_> = all.iter().map(ToString::to_string).collect();
         endpoints.rotate_left(server % all.len());
         let builder = rimlock_client::Client::builder(endpoints.join(","));
         let builder = match route {
-            Route::Cached | Route::Leased => builder,
+            Route::Cached | Route::ProxyCached => builder,
             Route::Shared => builder.cache_bytes(0).connections(self.shared.clone()),
             Route::Direct | Route::Proxy => builder.cache_bytes(0),
         };
@@ -74,33 +84,35 @@ impl System for Rimlock {
     }
 
     async fn leases(&self) -> Result<Option<usize>> {
-        let proxy = self.cell.processes[SERVERS].source().metrics.context("no proxy")?;
+        // The proxy is the process that follows the servers.
+        let proxy = self.cell.processes[SERVERS].source().metrics.expect("a proxy has metrics");
         let text = scrape(&proxy).await?;
         let sessions = text.lines().find_map(|line| line.strip_prefix("rimlock_sessions "));
-        Ok(
-            Some(
-                sessions.context("the proxy does not count its sessions")?.parse::<f64>()? as usize
-            ),
-        )
+        let sessions: f64 = sessions.context("the proxy does not count its sessions")?.parse()?;
+        Ok(Some(sessions as usize))
     }
 
     async fn kill(&mut self, server: usize) -> Result<()> {
         self.cell.processes[server].end(Duration::ZERO).await
     }
 
-    async fn revive(&mut self) -> Result<()> {
+    async fn ensure_running(&mut self) -> Result<()> {
         for process in &mut self.cell.processes {
             process.start().await?;
         }
-        // A mastership that is yet to return to its first replica would make a gap of its own.
-        let is_home =
+        // After a restart, each partition hands its mastership back to its first replica. That
+        // stops writes for a moment, so it must be over before the next run.
+        let is_led_by_first_replica =
             |p: &PartitionStatus| p.master.as_ref() == p.replicas.first().map(|r| &r.address);
-        while !(self.cell.status().await)
-            .is_ok_and(|status| status.is_healthy() && status.partitions.iter().all(is_home))
-        {
-            tokio::time::sleep(Duration::from_millis(100)).await;
+        loop {
+            if let Ok(status) = self.cell.status().await
+                && status.is_healthy()
+                && status.partitions.iter().all(is_led_by_first_replica)
+            {
+                return Ok(());
+            }
+            tokio::time::sleep(POLL).await;
         }
-        Ok(())
     }
 
     async fn stop(mut self) -> Result<()> {
@@ -118,13 +130,14 @@ impl Client for Session {
         Ok(())
     }
 
-    async fn read(&self, key: &str, _stale: bool) -> Result<usize> {
+    /// Every read of Rimlock's is linearizable, even from a cache.
+    async fn read(&self, key: &str, _consistency: Consistency) -> Result<usize> {
         Ok(self.client.get(key).await?.contents.len())
     }
 
-    async fn lock_cycle(&mut self, key: &str, holding: impl FnOnce() + Send) -> Result<()> {
+    async fn lock_cycle(&mut self, key: &str, while_held: impl FnOnce() + Send) -> Result<()> {
         let lock = self.client.lock(key).await?;
-        holding();
+        while_held();
         Ok(lock.release().await?)
     }
 
@@ -133,12 +146,12 @@ impl Client for Session {
         Ok(watch.into_stream().map(|event| Ok(event.map(drop)?)).boxed())
     }
 
-    async fn stay(&mut self, key: &str) -> Result<()> {
+    async fn hold_open(&mut self, key: &str) -> Result<()> {
         self.handle = Some(Arc::new(self.client.open(key, OpenOptions::new()).await?));
         Ok(())
     }
 
-    fn has_stayed(&self) -> bool {
+    fn is_session_alive(&self) -> bool {
         self.handle.is_some() && self.client.status() == Status::Safe
     }
 

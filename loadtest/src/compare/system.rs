@@ -1,74 +1,92 @@
-//! What the rows need of a system, and of its client.
+//! The traits that a system and its client implement in order to be compared.
 
 use std::{path::Path, time::Duration};
 
 use anyhow::Result;
 use futures_util::stream::BoxStream;
 
-use super::Name;
+use crate::campaign::SystemName;
 
-/// Servers in each system, and connections in the rows that share them.
+/// The number of servers in each system, and so of connections in the rows that share them.
 pub const SERVERS: usize = 3;
 
-/// How a client of Rimlock is set up. The peers have neither proxies nor caches.
+/// How a client of Rimlock is set up. The peers have neither proxies nor caches, and ignore the
+/// route.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Route {
+    /// The client goes to the masters on connections of its own, and has no cache.
     Direct,
-    /// All such clients together have one connection to each server.
+    /// As `Direct`, but all such clients together have one connection to each server.
     Shared,
+    /// The client goes through the proxy, and has no cache.
     Proxy,
-    /// Direct, and with its own cache.
+    /// The client goes to the masters, and has a cache.
     Cached,
-    /// Through the proxy, and with its own cache, without which an open handle needs no lease.
-    Leased,
+    /// The client goes through the proxy, and has a cache. The rows of sessions need the cache,
+    /// since a client without one can keep a handle open without holding a lease.
+    ProxyCached,
 }
 
-/// Three servers, as separate processes on loopback.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Consistency {
+    Linearizable,
+    /// A system that has a cheaper read, which may be stale, uses that read.
+    StaleAllowed,
+}
+
+/// A running system of three servers, which are separate processes on loopback.
 pub trait System: Sized {
-    const NAME: Name;
-    /// How long a write may hang before it is tried on a new connection, if the client does not
-    /// find a new leader by itself.
-    const ATTEMPT: Option<Duration>;
+    const NAME: SystemName;
+    /// In `write-gap`, how long a write may hang before it is tried on a new connection. It is
+    /// `None` for a client that is left to find the new leader by itself.
+    const ATTEMPT_TIMEOUT: Option<Duration>;
     type Client: Client;
 
-    /// Returns once it serves.
+    /// Returns once the system serves clients.
     async fn start(data: &Path, logs: &Path) -> Result<Self>;
     async fn version(&self) -> Result<String>;
-    /// Of the servers and any proxy.
+    /// Returns the process ids of the running servers and of any proxy.
     fn pids(&self) -> Vec<u32>;
-    /// How many have ended unasked since the last call.
+    /// Returns how many processes have crashed since the last call of this method.
     fn crashes(&mut self) -> Result<usize>;
-    /// The server that now orders the writes to `key`.
+    /// Returns the index of the server that orders the writes to `key`.
     async fn leader(&self, key: &str) -> Result<usize>;
+    /// Makes a new client, which tries the server with this index first.
     async fn connect(&self, route: Route, server: usize) -> Result<Self::Client>;
-    /// How many sessions have a lease, if a client could seem alive without one.
+    /// Returns how many sessions have a lease, for a system whose clients can seem alive without
+    /// one.
     async fn leases(&self) -> Result<Option<usize>> {
         Ok(None)
     }
+    /// Kills the server with this index by SIGKILL.
     async fn kill(&mut self, server: usize) -> Result<()>;
-    /// Starts whatever is not running, and returns once all serve.
-    async fn revive(&mut self) -> Result<()>;
+    /// Starts every process that is not running, and returns once all of them serve.
+    async fn ensure_running(&mut self) -> Result<()>;
     async fn stop(self) -> Result<()>;
 }
 
-/// One session. Clones share it.
+/// One session with a system. Clones share the session.
 pub trait Client: Clone + Send + Sync + 'static {
-    /// With its parents.
+    /// Creates `key`, and any parents that it needs.
     async fn create(&self, key: &str, value: &[u8]) -> Result<()>;
     fn write(&self, key: &str, value: &[u8]) -> impl Future<Output = Result<()>> + Send;
-    /// Returns the value's length. It is linearizable, unless the system has a cheaper read and
-    /// `stale` allows that.
-    fn read(&self, key: &str, stale: bool) -> impl Future<Output = Result<usize>> + Send;
-    /// Waits for the lock, calls `holding`, and waits for the release to be acknowledged.
+    /// Reads `key`, and returns the length of its value.
+    fn read(
+        &self,
+        key: &str,
+        consistency: Consistency,
+    ) -> impl Future<Output = Result<usize>> + Send;
+    /// Waits for the lock, calls `while_held`, and waits for the release to be acknowledged.
     fn lock_cycle(
         &mut self,
         key: &str,
-        holding: impl FnOnce() + Send,
+        while_held: impl FnOnce() + Send,
     ) -> impl Future<Output = Result<()>> + Send;
-    /// An item for each later change.
+    /// Returns a stream that has an item for each later change of `key`.
     async fn watch(&self, key: &str) -> Result<BoxStream<'static, Result<()>>>;
     /// Opens `key`, under a lease of 12 s that is renewed until the client is closed.
-    async fn stay(&mut self, key: &str) -> Result<()>;
-    fn has_stayed(&self) -> bool;
+    async fn hold_open(&mut self, key: &str) -> Result<()>;
+    /// Whether the session that [`Self::hold_open`] began is still in touch with the system.
+    fn is_session_alive(&self) -> bool;
     async fn close(self);
 }

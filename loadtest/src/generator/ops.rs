@@ -1,24 +1,29 @@
-//! The operations of a workload.
+//! Draws an operation from the workload's mix, and performs it.
 
 use std::time::Duration;
 
 use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
 use rimlock_client::{Create, OpenOptions, Result};
 
-use super::{Member, Plan, holds, kept};
-use crate::campaign::{Load, Op};
+use super::{cached_locks, client::LoadClient, locks};
+use crate::{
+    campaign::{Load, Op},
+    protocol::GeneratorJob,
+};
 
+/// One operation with all its random choices made, including those that `op` does not use.
 #[derive(Clone, Copy)]
 pub struct Choice {
     pub op: Op,
     file: usize,
+    /// Whether a read or a cached lock goes to the client's own node, in place of `file` or `lock`.
     reread: bool,
     lock: usize,
     hold: Duration,
 }
 
 impl Choice {
-    /// The mix must not be empty.
+    /// `load` must have a mix that is not empty.
     pub fn draw(load: &Load, rng: &mut StdRng) -> Self {
         let chosen = load.mix.choose_weighted(rng, |&(_, weight)| weight);
         Self {
@@ -30,48 +35,51 @@ impl Choice {
         }
     }
 
-    /// Returns whether it worked. Time spent holding a lock or a file is not part of the latency.
-    pub async fn perform(self, member: &Member, due_ns: u64) -> bool {
-        let Plan { layout, load, .. } = &member.generator.plan;
-        let (caller, client, file) = (&member.caller, member.client(), layout.file(self.file));
+    /// Performs and measures the operation, and returns whether it succeeded. The time for which a
+    /// lock or an ephemeral file is held is not part of the latency.
+    pub async fn perform(self, client: &LoadClient, due_ns: u64) -> bool {
+        let GeneratorJob { layout, load, .. } = &client.generator.job;
+        let caller = &client.caller;
+        let session = client.session();
+        let file = layout.file(self.file);
         let result = match self.op {
             Op::Read if self.reread => {
-                member.read(client, &layout.file(member.number % load.files)).await
+                client.read(session, &layout.file(client.number % load.files)).await
             }
-            Op::Read => member.read(client, &file).await,
-            Op::UncachedRead => member.read(client.uncached(), &file).await,
-            Op::Stat => caller.stat(&client, &file).await,
-            Op::UncachedStat => caller.stat(&client.uncached(), &file).await,
-            Op::List => caller.get_by_listing(&client, &file).await,
-            Op::Write => caller.put(&client, &file, load.bytes_of(self.file)).await,
-            Op::Delete => caller.delete(&client, &file).await,
-            Op::Leader => member.read(client, &layout.election(self.lock)).await,
-            // Boxed, so that the common operations stay small.
+            Op::Read => client.read(session, &file).await,
+            Op::UncachedRead => client.read(session.uncached(), &file).await,
+            Op::Stat => caller.stat(&session, &file).await,
+            Op::UncachedStat => caller.stat(&session.uncached(), &file).await,
+            Op::List => caller.get_by_listing(&session, &file).await,
+            Op::Write => caller.put(&session, &file, load.bytes_of(self.file)).await,
+            Op::Delete => caller.delete(&session, &file).await,
+            Op::Leader => client.read(session, &layout.election(self.lock)).await,
+            // The futures below are boxed, so that the future of a read or a write stays small.
             Op::Lock | Op::SharedLock | Op::Elect => {
                 let path = match self.op {
                     Op::Elect => layout.election(self.lock),
                     _ => layout.lock(self.lock),
                 };
-                return Box::pin(holds::contend(member, self.op, &path, self.hold, due_ns)).await;
+                return Box::pin(locks::contend(client, self.op, &path, self.hold, due_ns)).await;
             }
             Op::CachedLock => {
-                let lock = if self.reread { member.number % load.locks } else { self.lock };
-                return Box::pin(kept::use_lock(member, lock, self.hold, due_ns)).await;
+                let lock = if self.reread { client.number % load.locks } else { self.lock };
+                return Box::pin(cached_locks::use_lock(client, lock, self.hold, due_ns)).await;
             }
-            Op::Ephemeral => return Box::pin(self.announce(member, due_ns)).await.is_ok(),
+            Op::Ephemeral => return Box::pin(self.hold_ephemeral(client, due_ns)).await.is_ok(),
         };
-        member.measure(self.op.name(), due_ns, &result);
+        client.measure(self.op.name(), due_ns, &result);
         result.is_ok()
     }
 
-    async fn announce(self, member: &Member, due_ns: u64) -> Result<()> {
-        let path =
-            format!("{}/{}", member.generator.plan.layout.members(), member.caller.new_value());
+    async fn hold_ephemeral(self, client: &LoadClient, due_ns: u64) -> Result<()> {
+        let directory = client.generator.job.layout.ephemerals_directory();
+        let path = format!("{directory}/{}", client.caller.new_value());
         let options = OpenOptions::new().create(Create::Must).ephemeral(true).contents(&path);
-        let handle = member.client().open(&path, options).await;
-        member.measure(self.op.name(), due_ns, &handle);
+        let handle = client.session().open(&path, options).await;
+        client.measure(self.op.name(), due_ns, &handle);
         let handle = handle?;
-        member.generator.rest(self.hold).await;
+        client.generator.sleep(self.hold).await;
         handle.close().await
     }
 }

@@ -1,128 +1,172 @@
-//! When operations start: on a schedule of their own, or each after the last.
+//! Decides when operations start.
+//!
+//! In an **open loop**, one thread starts operations on a random schedule, whether or not earlier
+//! ones have been answered. In a **closed loop**, each client starts an operation once its previous
+//! one has ended. The **probe** is a further closed loop for each partition, which only writes.
 
 use std::{sync::Arc, time::Duration};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tokio::sync::Semaphore;
-
-use super::{Generator, Member, RETRY_PAUSE, ops::Choice};
-use crate::{
-    clock::{SECOND, nanos},
-    history::Outcome,
-    measure::Count,
+use tokio::{
+    runtime::Handle,
+    sync::{OwnedSemaphorePermit, Semaphore},
 };
 
-/// Past it the schedule waits, and the wait counts towards latency.
+use super::{
+    client::{Clients, LoadClient},
+    ops::Choice,
+    shared::{Generator, RETRY_PAUSE},
+};
+use crate::{campaign::Pace, clock::SECOND_NS, history::Outcome, measure::Incident};
+
+/// With this many operations under way, the open loop waits. The wait counts towards latency.
 const MAX_UNDER_WAY: usize = 20_000;
-const LONGEST_NAP: Duration = Duration::from_millis(50);
+/// How often the open loop looks for room while [`MAX_UNDER_WAY`] operations are under way.
+const ROOM_POLL: Duration = Duration::from_millis(1);
+/// The open loop sleeps no longer than this at a time, so that it soon notices an order to stop.
+const LONGEST_SLEEP: Duration = Duration::from_millis(50);
+/// An open loop that is behind its schedule may catch up for this long after the window has ended.
+const CATCH_UP_NS: u64 = SECOND_NS;
 
-/// Starts the open loop, if the workload has one.
-pub fn start(generator: &Arc<Generator>) {
-    let plan = &generator.plan;
-    let Some(rate) = plan.load.rate.filter(|_| !plan.load.mix.is_empty()) else { return };
-    let rate = rate * plan.clients.len() as f64 / plan.settings.clients.count as f64;
-    let (schedule, runtime) = (generator.clone(), tokio::runtime::Handle::current());
-    // Tokio's timers are a millisecond late, and that would be counted against the cell.
-    generator.load.spawn_blocking(move || open_loop(&schedule, rate, &runtime));
-}
-
-fn open_loop(generator: &Generator, rate: f64, runtime: &tokio::runtime::Handle) {
-    let (plan, clock) = (&generator.plan, generator.plan.clock);
-    let mut rng = StdRng::seed_from_u64(generator.seed(plan.clients.start));
-    let room = Arc::new(Semaphore::new(MAX_UNDER_WAY));
-    let end_ns = generator.zero_ns.get().unwrap_or(&0) + nanos(plan.settings.duration.0);
-    let mut due_ns = clock.now();
-    loop {
-        // Poisson arrivals, as from many clients that know nothing of each other.
-        due_ns += (-(1.0 - rng.random::<f64>()).ln() / rate * 1e9) as u64;
-        if due_ns >= end_ns {
-            return;
-        }
-        let choice = Choice::draw(&plan.load, &mut rng);
-        let member = &generator.members[rng.random_range(0..generator.members.len())];
-        let permit = loop {
-            let early = clock.until(due_ns);
-            let stopped = generator.stop.is_cancelled();
-            if stopped && !early.is_zero() {
-                return;
-            } else if stopped && clock.now() > end_ns + SECOND {
-                // A schedule that is only a moment behind at the end may finish.
-                break None;
-            } else if !early.is_zero() {
-                std::thread::sleep(early.min(LONGEST_NAP));
-            } else if let Ok(permit) = room.clone().try_acquire_owned() {
-                break Some(permit);
-            } else {
-                std::thread::sleep(Duration::from_millis(1));
-            }
-        };
-        let Some(permit) = permit else {
-            generator.record(|tick| {
-                tick.count(Count::NeverSent);
-                tick.call(choice.op.name(), Outcome::Refused, clock.now().saturating_sub(due_ns));
-            });
-            continue;
-        };
-        // A client that is still starting has no calls to make.
-        let Some(member) = member.get().cloned() else { continue };
-        let call = async move {
-            member.generator.record(|tick| tick.lag(clock.now() - due_ns));
-            choice.perform(&member, due_ns).await;
-            drop(permit);
-        };
-        generator.load.spawn_on(call, runtime);
-    }
-}
-
-/// Starts one client's closed loop, and the first client's probes.
-pub fn start_member(member: &Arc<Member>) {
-    let generator = &member.generator;
-    let plan = &generator.plan;
-    // These begin only at `go`, and must not hold up the wait for the clients to start.
-    let at_go = |task: std::pin::Pin<Box<dyn Future<Output = ()> + Send>>| {
-        let generator = generator.clone();
-        tokio::spawn(async move {
-            generator.go.cancelled().await;
-            generator.load.spawn(task);
-        });
+/// Starts this generator's share of the open loop, if the workload has one.
+pub fn start_open_loop(generator: &Arc<Generator>, clients: &Clients) {
+    let job = &generator.job;
+    let Some(rate) = job.load.rate() else { return };
+    let open_loop = OpenLoop {
+        generator: generator.clone(),
+        clients: clients.clone(),
+        rate: rate * job.clients.len() as f64 / job.settings.clients.count as f64,
+        end_ns: generator.window().end_ns(),
+        room: Arc::new(Semaphore::new(MAX_UNDER_WAY)),
+        runtime: Handle::current(),
     };
-    if plan.load.rate.is_none() && !plan.load.mix.is_empty() {
-        at_go(Box::pin(closed_loop(member.clone())));
-    }
-    if let Some(every) = plan.settings.workload.probe.filter(|_| member.number == 0) {
-        plan.layout.probes().for_each(|path| at_go(Box::pin(probe(member.clone(), path, every.0))));
-    }
+    // The loop sleeps on a thread of its own. Tokio's timers fire up to a millisecond late, and
+    // that would be counted as the cell's latency.
+    generator.load_tasks.spawn_blocking(move || open_loop.run());
 }
 
-async fn closed_loop(member: Arc<Member>) {
-    let generator = &member.generator;
-    let load = &generator.plan.load;
-    let mut rng = StdRng::seed_from_u64(generator.seed(member.number));
-    // The clients must not march in step.
-    let mut think = load.think.mul_f64(rng.random());
-    while generator.rest(think).await {
-        let worked = Choice::draw(load, &mut rng).perform(&member, member.caller.clock.now()).await;
-        think = if worked { load.think } else { load.think.max(RETRY_PAUSE) };
-    }
+struct OpenLoop {
+    generator: Arc<Generator>,
+    clients: Clients,
+    /// The operations that this generator starts each second.
+    rate: f64,
+    /// No operation is due from this time on.
+    end_ns: u64,
+    /// Each operation under way holds a permit.
+    room: Arc<Semaphore>,
+    runtime: Handle,
 }
 
-/// Writes to one partition without cease, so that the history shows how long it was down.
-async fn probe(member: Arc<Member>, path: String, every: Duration) {
-    while member.generator.rest(every).await {
-        let started = member.caller.clock.now();
-        member.measure("probe", started, &member.caller.put(&member.client(), &path, 0).await);
-    }
+/// What becomes of an operation on the open loop's schedule.
+enum Turn {
+    Send(OwnedSemaphorePermit),
+    /// The operation was due, but the loop is too far behind at the end of the run to send it.
+    NeverSent,
+    /// The load was stopped before the operation was due.
+    Stopped,
 }
 
-impl Generator {
-    /// Returns whether the load goes on.
-    pub async fn rest(&self, span: Duration) -> bool {
-        if span.is_zero() {
-            // A cache hit never waits, and KeepAlives need their turn.
-            tokio::task::yield_now().await;
-        } else {
-            self.stop.run_until_cancelled(tokio::time::sleep(span)).await;
+impl OpenLoop {
+    fn run(&self) {
+        let generator = &self.generator;
+        let clock = generator.job.clock;
+        let mut rng = StdRng::seed_from_u64(generator.seed(generator.job.clients.start));
+        let mut due_ns = clock.now();
+        loop {
+            // Exponential intervals give Poisson arrivals, as from many independent clients.
+            let interval_seconds = -(1.0 - rng.random::<f64>()).ln() / self.rate;
+            due_ns += (interval_seconds * SECOND_NS as f64) as u64;
+            if due_ns >= self.end_ns {
+                return;
+            }
+            let choice = Choice::draw(&generator.job.load, &mut rng);
+            let client = &self.clients[rng.random_range(0..self.clients.len())];
+            match self.wait_for_turn(due_ns) {
+                Turn::Send(permit) => {
+                    // A client that is still starting makes no calls, so its operation is skipped.
+                    let Some(client) = client.get().cloned() else { continue };
+                    let operation = async move {
+                        client.generator.record(|measured| measured.add_lag(clock.now() - due_ns));
+                        choice.perform(&client, due_ns).await;
+                        drop(permit);
+                    };
+                    generator.load_tasks.spawn_on(operation, &self.runtime);
+                }
+                Turn::NeverSent => generator.record(|measured| {
+                    let latency_ns = clock.now().saturating_sub(due_ns);
+                    measured.add_incident(Incident::NeverSent);
+                    measured.add_call(choice.op.name(), Outcome::Refused, latency_ns);
+                }),
+                Turn::Stopped => return,
+            }
         }
-        !self.stop.is_cancelled()
+    }
+
+    /// Blocks until an operation is due and there is room for it, or until it is not to be sent.
+    fn wait_for_turn(&self, due_ns: u64) -> Turn {
+        let clock = self.generator.job.clock;
+        loop {
+            let until_due = clock.until(due_ns);
+            let is_stopped = self.generator.stop.is_cancelled();
+            if !until_due.is_zero() {
+                if is_stopped {
+                    return Turn::Stopped;
+                }
+                std::thread::sleep(until_due.min(LONGEST_SLEEP));
+            } else if is_stopped && clock.now() > self.end_ns + CATCH_UP_NS {
+                return Turn::NeverSent;
+            } else if let Ok(permit) = self.room.clone().try_acquire_owned() {
+                return Turn::Send(permit);
+            } else {
+                std::thread::sleep(ROOM_POLL);
+            }
+        }
+    }
+}
+
+/// Starts a client's closed loop, if the workload has one. The run's first client also runs the
+/// probe.
+pub fn start_own_loops(client: &Arc<LoadClient>) {
+    let generator = &client.generator;
+    if let Pace::ClosedLoop { think } = generator.job.load.pace {
+        spawn_at_go(generator, closed_loop(client.clone(), think));
+    }
+    if let Some(pause) = generator.job.settings.workload.probe
+        && client.number == 0
+    {
+        for path in generator.job.layout.probes() {
+            spawn_at_go(generator, probe(client.clone(), path, pause.0));
+        }
+    }
+}
+
+/// Makes `task` one of the load's tasks once the order to go has come. Before that order, the
+/// generator waits for all such tasks in order to learn that its clients have started.
+fn spawn_at_go(generator: &Arc<Generator>, task: impl Future<Output = ()> + Send + 'static) {
+    let generator = generator.clone();
+    let task = Box::pin(task);
+    tokio::spawn(async move {
+        generator.go.cancelled().await;
+        generator.load_tasks.spawn(task);
+    });
+}
+
+async fn closed_loop(client: Arc<LoadClient>, think: Duration) {
+    let generator = &client.generator;
+    let mut rng = StdRng::seed_from_u64(generator.seed(client.number));
+    // The first pause is random, so that the clients do not all call at the same moments.
+    let mut pause = think.mul_f64(rng.random());
+    while generator.sleep(pause).await {
+        let choice = Choice::draw(&generator.job.load, &mut rng);
+        let succeeded = choice.perform(&client, client.caller.clock.now()).await;
+        pause = if succeeded { think } else { think.max(RETRY_PAUSE) };
+    }
+}
+
+/// Keeps writing to one partition, so that the history shows for how long the partition was down.
+async fn probe(client: Arc<LoadClient>, path: String, pause: Duration) {
+    while client.generator.sleep(pause).await {
+        let started_ns = client.caller.clock.now();
+        client.measure("probe", started_ns, &client.caller.put(&client.session(), &path, 0).await);
     }
 }

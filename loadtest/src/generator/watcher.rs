@@ -1,89 +1,109 @@
-//! Follows a file or a directory by its events alone, and records where that leaves it.
+//! Follows a file or a directory by its events alone.
+//!
+//! At the end of the run, a watcher records both the state that its events led to and the state
+//! that an uncached read sees. The checker reports a watcher whose events never led to the true
+//! state.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use rimlock_client::{Event, EventKind, Result, Watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Member, RETRY_PAUSE, member::persist};
-use crate::history::{Call, Kind, Outcome};
+use super::{client::LoadClient, shared::RETRY_PAUSE};
+use crate::history::{Call, Kind, Outcome, creation_time};
 
-/// How long to wait for an event before reading the true state again.
-const LULL: Duration = Duration::from_secs(1);
+/// At the end, a watcher waits this long for its events to catch up before it reads the node again.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
 
-struct Watcher {
-    member: Arc<Member>,
-    path: String,
-    is_directory: bool,
+#[derive(Clone, Copy)]
+pub enum NodeKind {
+    File,
+    Directory,
 }
 
-/// What has been announced.
+struct Watcher {
+    client: Arc<LoadClient>,
+    path: String,
+    kind: NodeKind,
+}
+
+/// A watch, with the state of its node that the watch has announced so far.
 struct View {
     watch: Watch,
+    /// The content generation, if the node is a file that exists.
     generation: Option<u64>,
+    /// The names of a directory's children.
     names: BTreeSet<String>,
 }
 
-/// Returns once the watch is in place.
-pub async fn start(member: &Arc<Member>, path: String, is_directory: bool) {
-    let watcher = Watcher { member: member.clone(), path, is_directory };
-    let view = persist(&member.generator, || watcher.look()).await;
-    member.generator.standing.spawn(watcher.run(view));
+/// Returns once the watch is in place. A task then follows the watch to the end of the run.
+pub async fn start(client: &Arc<LoadClient>, path: String, kind: NodeKind) {
+    let watcher = Watcher { client: client.clone(), path, kind };
+    let view = client.generator.retry(|| watcher.subscribe()).await;
+    client.generator.lasting_tasks.spawn(watcher.run(view));
 }
 
 impl Watcher {
-    async fn look(&self) -> Result<View> {
-        let watch = self.member.client().watch(&self.path).await?;
-        let file = watch.stat().filter(|_| !self.is_directory);
-        let generation = file.map(|stat| stat.content_generation);
+    async fn subscribe(&self) -> Result<View> {
+        let watch = self.client.session().watch(&self.path).await?;
+        let generation = match self.kind {
+            NodeKind::File => watch.stat().map(|stat| stat.content_generation),
+            NodeKind::Directory => None,
+        };
         Ok(View { generation, names: watch.children().map(str::to_owned).collect(), watch })
     }
 
+    /// `view` is `None` whenever the watcher has no watch, as after its session has expired.
     async fn run(self, mut view: Option<View>) {
-        let finish = &self.member.generator.finish;
+        let finish = &self.client.generator.finish;
         while finish.run_until_cancelled(self.follow(&mut view)).await.is_some() {}
-        self.settle(view).await;
+        self.record_last_state(view).await;
     }
 
-    /// Takes one event, or starts again after an expiry. Dropping the future loses nothing.
+    /// Applies one event, or makes a new watch if there is none. Dropping the future loses no
+    /// event.
     async fn follow(&self, slot: &mut Option<View>) {
         let Some(view) = slot else {
             sleep(RETRY_PAUSE).await;
-            *slot = self.look().await.ok();
+            *slot = self.subscribe().await.ok();
             return;
         };
-        match view.watch.next().await.map(|event| view.apply(event)) {
-            Ok(true) => self.fetch().await,
-            Ok(false) => {}
-            Err(_) => *slot = None,
+        let Ok(event) = view.watch.next().await else {
+            *slot = None;
+            return;
+        };
+        let has_new_contents = view.apply(event);
+        if has_new_contents {
+            self.read_new_contents().await;
         }
     }
 
-    /// Reads the news, as any watcher would.
-    async fn fetch(&self) {
-        let Member { caller, generator, .. } = &*self.member;
-        let (call, _) = caller.get(&self.member.client(), &self.path).await;
+    /// Reads the file after an event, as a real watcher would, and times the value's delivery.
+    async fn read_new_contents(&self) {
+        let LoadClient { caller, generator, .. } = &*self.client;
+        let (call, _) = caller.get(&self.client.session(), &self.path).await;
         caller.journal.add(&call);
-        if let Some(Ok(written_ns)) = call.value.rsplit_once('@').map(|(_, ns)| ns.parse()) {
-            generator.record(|tick| tick.delivery(call.end_ns.saturating_sub(written_ns)));
+        if let Some(written_ns) = creation_time(&call.value) {
+            let latency_ns = call.end_ns.saturating_sub(written_ns);
+            generator.record(|measurements| measurements.add_delivery(latency_ns));
         }
     }
 
-    /// Waits for the events to catch up with a read, and records both.
-    async fn settle(&self, mut view: Option<View>) {
-        let Member { caller, generator, .. } = &*self.member;
+    /// Waits for the events to catch up with an uncached read, and records the read and the view.
+    async fn record_last_state(&self, mut view: Option<View>) {
+        let LoadClient { caller, generator, .. } = &*self.client;
         let mut seen = Call { is_final: true, ..caller.begin(Kind::Watch, &self.path) };
-        let give_up = Instant::now() + generator.plan.settings.patience();
+        let give_up = Instant::now() + generator.job.settings.settle_timeout();
         loop {
-            let client = self.member.client().uncached();
-            let (truth, result) = match self.is_directory {
-                true => caller.names(&client, &self.path).await,
-                false => caller.get(&client, &self.path).await,
+            let session = self.client.session().uncached();
+            let (truth, result) = match self.kind {
+                NodeKind::Directory => caller.list(&session, &self.path).await,
+                NodeKind::File => caller.get(&session, &self.path).await,
             };
             let agrees = |view: &Option<View>| {
-                let same = |view: &View| match self.is_directory {
-                    true => view.listing() == truth.value,
-                    false => view.generation == truth.generation,
+                let same = |view: &View| match self.kind {
+                    NodeKind::Directory => view.listing() == truth.value,
+                    NodeKind::File => view.generation == truth.generation,
                 };
                 result.is_ok() && view.as_ref().is_some_and(same)
             };
@@ -92,18 +112,19 @@ impl Watcher {
                     self.follow(&mut view).await;
                 }
             };
-            if timeout(LULL, catch_up).await.is_ok() || Instant::now() >= give_up {
+            if timeout(CATCH_UP_TIMEOUT, catch_up).await.is_ok() || Instant::now() >= give_up {
                 caller.journal.add(&Call { is_final: true, ..truth });
                 break;
             }
-            // On a slow machine a new watch may take longer than the lull.
+            // On a slow machine, making a new watch may take longer than the timeout above allows.
             if view.is_none() {
-                view = self.look().await.ok();
+                view = self.subscribe().await.ok();
             }
         }
         seen.end_ns = caller.clock.now();
         if let Some(view) = view {
-            (seen.outcome, seen.value) = (Outcome::Done, view.listing());
+            seen.outcome = Outcome::Done;
+            seen.value = view.listing();
             seen.generation = view.generation;
         }
         caller.journal.add(&seen);
@@ -111,7 +132,7 @@ impl Watcher {
 }
 
 impl View {
-    /// Returns whether a file has new contents.
+    /// Updates the view, and returns whether the event says that a file has new contents.
     fn apply(&mut self, event: Event) -> bool {
         let name = event.path.rsplit('/').next().unwrap_or_default();
         match event.kind {
@@ -127,6 +148,7 @@ impl View {
         false
     }
 
+    /// Returns the children's names in the form that the history has for a listing.
     fn listing(&self) -> String {
         self.names.iter().map(String::as_str).collect::<Vec<_>>().join(" ")
     }

@@ -1,34 +1,18 @@
-//! What is measured: calls as the clients see them, and each process from outside.
+//! The raw measurements of a run.
+//!
+//! Generators count their own calls and latencies, which the coordinator adds up in a [`Tally`].
+//! The coordinator's [`Sampler`] also watches every process from outside, once a second.
 
+mod host;
+mod metrics;
+mod role;
 mod sample;
 mod series;
 mod tally;
 
-pub use sample::{Key, Sampled, Sampler, Source, process_usage, scrape};
-use serde::Serialize;
+pub use host::{cores, process_usage};
+pub use metrics::{Metric, scrape};
+pub use role::Role;
+pub use sample::{Location, Sampler, Samples, SharedPid, Source};
 pub use series::Series;
-pub use tally::{Count, Latencies, Recorder, Tally, Tick};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Role {
-    Server,
-    Proxy,
-    Generator,
-    /// It runs the relays.
-    Coordinator,
-    /// Everything on this machine together.
-    Machine,
-}
-
-impl Role {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Server => "server",
-            Self::Proxy => "proxy",
-            Self::Generator => "generator",
-            Self::Coordinator => "coordinator",
-            Self::Machine => "machine",
-        }
-    }
-}
+pub use tally::{Incident, Latencies, Measurements, Recorder, Tally};

@@ -1,9 +1,10 @@
-//! Reads each process's counters once a second.
+//! Reads the metrics of each process once a second, for as long as a run's load lasts.
+//!
+//! Each process has a task of its own, so a paused process whose scrape hangs delays no other.
 
 use std::{
     collections::BTreeMap,
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicU32, Ordering},
@@ -13,174 +14,155 @@ use std::{
 
 use rimlock_proto::Endpoint;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
     task::JoinSet,
     time::{MissedTickBehavior, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{Role, Series};
+use super::{Metric, Role, Series, host, metrics};
 use crate::clock::Clock;
 
-const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
-const MAX_SCRAPE_BYTES: u64 = 16 << 20;
+const SCRAPE_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The id of a process that may be restarted. Clones share it, so a sampler follows the restarts.
+#[derive(Clone, Default)]
+pub struct SharedPid(Arc<AtomicU32>);
+
+impl SharedPid {
+    /// No process has this id.
+    const NOT_RUNNING: u32 = 0;
+
+    /// Returns `None` while the process is not running.
+    pub fn get(&self) -> Option<u32> {
+        let pid = self.0.load(Ordering::Relaxed);
+        (pid != Self::NOT_RUNNING).then_some(pid)
+    }
+
+    pub fn set(&self, pid: Option<u32>) {
+        self.0.store(pid.unwrap_or(Self::NOT_RUNNING), Ordering::Relaxed);
+    }
+}
+
+/// Something to sample: a process, or the whole machine.
 pub struct Source {
     pub name: String,
     pub role: Role,
-    /// None for a process of an existing cell, whose metrics must tell all.
-    pub pid: Option<Arc<AtomicU32>>,
+    pub location: Location,
+    /// The address at which a server or a proxy serves its metrics.
     pub metrics: Option<Endpoint>,
-    /// A server's data directory, if it is on this machine.
-    pub data: Option<PathBuf>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Key {
-    CpuSeconds,
-    MemoryBytes,
-    DiskBytes,
-    SyncSeconds,
-    Calls(String),
+pub enum Location {
+    /// A process of the campaign. `data` is its data directory, if it is a server.
+    Local { pid: SharedPid, data: Option<PathBuf> },
+    /// A process of an existing cell, of which only its own metrics tell.
+    Remote,
+    /// This machine as a whole.
+    Machine,
 }
 
-pub struct Sampled {
+/// All readings of one source.
+pub struct Samples {
     pub name: String,
     pub role: Role,
+    /// Whether the source is known to share this machine with the generators.
     pub is_local: bool,
-    pub series: BTreeMap<Key, Series>,
+    pub series: BTreeMap<Metric, Series>,
 }
 
 pub struct Sampler {
-    tasks: JoinSet<(usize, Sampled)>,
+    /// Each task returns the index of its source beside the samples, to keep the sources in order.
+    tasks: JoinSet<(usize, Samples)>,
     stop: CancellationToken,
 }
 
 impl Sampler {
-    /// Returns once each source has been read.
+    /// Starts to sample `sources`, the coordinator and the machine. Returns once each has been
+    /// read.
     pub async fn start(mut sources: Vec<Source>, clock: Clock) -> Self {
-        let ours = [(Role::Coordinator, std::process::id()), (Role::Machine, 0)];
-        sources.extend(ours.map(|(role, pid)| {
-            let pid = Some(Arc::new(pid.into()));
-            Source { name: role.name().to_owned(), role, pid, metrics: None, data: None }
-        }));
-        let (mut tasks, stop) = (JoinSet::new(), CancellationToken::new());
-        for (place, source) in sources.into_iter().enumerate() {
-            let (mut series, stop) = (BTreeMap::new(), stop.clone());
-            sample(&source, clock, &mut series).await;
+        let pid = SharedPid::default();
+        pid.set(Some(std::process::id()));
+        for (role, location) in [
+            (Role::Coordinator, Location::Local { pid, data: None }),
+            (Role::Machine, Location::Machine),
+        ] {
+            sources.push(Source { name: role.name().to_owned(), role, location, metrics: None });
+        }
+        let mut tasks = JoinSet::new();
+        let stop = CancellationToken::new();
+        for (index, source) in sources.into_iter().enumerate() {
+            let mut samples = Samples::new(&source);
+            samples.read(&source, clock).await;
+            let stop = stop.clone();
             tasks.spawn(async move {
                 let mut seconds = tokio::time::interval(Duration::from_secs(1));
                 seconds.set_missed_tick_behavior(MissedTickBehavior::Skip);
-                let mut more = true;
-                while more {
-                    more = stop.run_until_cancelled(seconds.tick()).await.is_some();
-                    sample(&source, clock, &mut series).await;
+                while stop.run_until_cancelled(seconds.tick()).await.is_some() {
+                    samples.read(&source, clock).await;
                 }
-                let Source { name, role, pid, .. } = source;
-                (place, Sampled { name, role, is_local: pid.is_some(), series })
+                samples.read(&source, clock).await;
+                (index, samples)
             });
         }
         Self { tasks, stop }
     }
 
-    /// Reads each source once more.
-    pub async fn finish(self) -> Vec<Sampled> {
+    /// Reads each source once more, and returns the samples in the order of the sources.
+    pub async fn finish(self) -> Vec<Samples> {
         self.stop.cancel();
         BTreeMap::from_iter(self.tasks.join_all().await).into_values().collect()
     }
 }
 
-async fn sample(source: &Source, clock: Clock, series: &mut BTreeMap<Key, Series>) {
-    let mut keep = |(key, value): (Key, f64)| {
-        let is_gauge = matches!(key, Key::MemoryBytes | Key::DiskBytes);
-        let push = if is_gauge { Series::push_gauge } else { Series::push_counter };
-        push(series.entry(key).or_default(), clock.now(), value);
-    };
-    source.data.iter().for_each(|data| keep((Key::DiskBytes, disk_usage(data) as f64)));
-    match source.pid.as_ref().map(|pid| pid.load(Ordering::Relaxed)) {
-        Some(_) if source.role == Role::Machine => machine_usage().into_iter().for_each(&mut keep),
-        Some(0) => return keep((Key::MemoryBytes, 0.0)),
-        Some(pid) => process_usage(pid).into_iter().flatten().for_each(&mut keep),
-        None => {}
-    }
-    let Some(endpoint) = &source.metrics else { return };
-    if let Ok(Ok(text)) = timeout(SCRAPE_PATIENCE, scrape(endpoint)).await {
-        let mut readings = parse(&text);
-        if source.pid.is_some() {
-            readings.retain(|key, _| {
-                !matches!(key, Key::CpuSeconds | Key::MemoryBytes | Key::DiskBytes)
-            });
+impl Samples {
+    fn new(source: &Source) -> Self {
+        Self {
+            name: source.name.clone(),
+            role: source.role,
+            is_local: !matches!(source.location, Location::Remote),
+            series: BTreeMap::new(),
         }
-        readings.into_iter().for_each(keep);
     }
-}
 
-/// HTTP/1.0, so that the body comes plain and ends with the connection.
-pub async fn scrape(endpoint: &Endpoint) -> std::io::Result<String> {
-    let mut stream = TcpStream::connect((endpoint.host(), endpoint.port())).await?;
-    let request = format!("GET /metrics HTTP/1.0\r\nHost: {endpoint}\r\n\r\n");
-    stream.write_all(request.as_bytes()).await?;
-    let mut text = String::new();
-    stream.take(MAX_SCRAPE_BYTES).read_to_string(&mut text).await?;
-    Ok(text)
-}
-
-/// Sums over the partitions.
-fn parse(text: &str) -> BTreeMap<Key, f64> {
-    let reading = |line: &str| {
-        let (series, value) = line.rsplit_once(' ')?;
-        let key = match series.split('{').next()? {
-            "process_cpu_seconds_total" => Key::CpuSeconds,
-            "process_resident_memory_bytes" => Key::MemoryBytes,
-            "rimlock_disk_bytes" => Key::DiskBytes,
-            "rimlock_disk_sync_duration_seconds_sum" => Key::SyncSeconds,
-            "rimlock_requests_total" => {
-                Key::Calls(series.split_once("method=\"")?.1.split('"').next()?.to_owned())
+    /// Takes one reading of each metric. A metric that cannot be read this time is skipped.
+    async fn read(&mut self, source: &Source, clock: Clock) {
+        match &source.location {
+            Location::Local { pid, data } => {
+                if let Some(data) = data {
+                    self.push(Metric::DiskBytes, host::disk_usage(data) as f64, clock);
+                }
+                let Some(pid) = pid.get() else {
+                    self.push(Metric::MemoryBytes, 0.0, clock);
+                    return;
+                };
+                if let Some(usage) = host::process_usage(pid) {
+                    self.push(Metric::CpuSeconds, usage.cpu_seconds, clock);
+                    self.push(Metric::MemoryBytes, usage.resident_bytes, clock);
+                }
             }
-            _ => return None,
-        };
-        Some((key, value.parse::<f64>().ok().filter(|value| value.is_finite())?))
-    };
-    let mut sums = BTreeMap::new();
-    for (key, value) in text.lines().filter_map(reading) {
-        *sums.entry(key).or_default() += value;
+            Location::Machine => {
+                if let Some(seconds) = host::machine_cpu_seconds() {
+                    self.push(Metric::CpuSeconds, seconds, clock);
+                }
+            }
+            Location::Remote => {}
+        }
+        let Some(endpoint) = &source.metrics else { return };
+        let Ok(Ok(text)) = timeout(SCRAPE_TIMEOUT, metrics::scrape(endpoint)).await else { return };
+        for (metric, value) in metrics::parse(&text) {
+            if !(self.is_local && metric.is_known_to_host()) {
+                self.push(metric, value, clock);
+            }
+        }
     }
-    sums
-}
 
-fn numbers(text: &str) -> Vec<f64> {
-    text.split_whitespace().map(|field| field.parse().unwrap_or(0.0)).collect()
-}
-
-fn cpu(ticks: f64) -> (Key, f64) {
-    (Key::CpuSeconds, ticks / rustix::param::clock_ticks_per_second() as f64)
-}
-
-/// From Linux's `/proc`, which answers for a paused or overloaded process too.
-pub fn process_usage(pid: u32) -> Option<[(Key, f64); 2]> {
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    let fields = numbers(stat.rsplit_once(')')?.1);
-    let (user, system, pages) = (fields.get(11)?, fields.get(12)?, fields.get(21)?);
-    Some([cpu(user + system), (Key::MemoryBytes, pages * rustix::param::page_size() as f64)])
-}
-
-/// As `du` counts it. A file that goes meanwhile counts as nothing.
-fn disk_usage(dir: &Path) -> u64 {
-    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
-    let bytes = |entry: std::fs::DirEntry| match entry.metadata() {
-        Ok(found) if found.is_dir() => disk_usage(&entry.path()),
-        found => found.map_or(0, |file| file.blocks() * 512),
-    };
-    entries.map(bytes).sum()
-}
-
-fn machine_usage() -> Option<(Key, f64)> {
-    let stat = std::fs::read_to_string("/proc/stat").ok()?;
-    let [_, user, nice, system, _idle, _waiting, irq, soft_irq, stolen, ..] =
-        numbers(stat.lines().next()?)[..]
-    else {
-        return None;
-    };
-    Some(cpu(user + nice + system + irq + soft_irq + stolen))
+    fn push(&mut self, metric: Metric, value: f64, clock: Clock) {
+        let is_gauge = metric.is_gauge();
+        let series = self.series.entry(metric).or_default();
+        if is_gauge {
+            series.push_gauge(clock.now(), value);
+        } else {
+            series.push_counter(clock.now(), value);
+        }
+    }
 }

@@ -1,32 +1,44 @@
-//! Readings of one number over time.
+//! The readings of one metric over time.
 
 #[derive(Clone, Debug, Default)]
 pub struct Series {
-    points: Vec<(u64, f64)>,
+    /// The points in order of time. A counter's points hold its total across restarts.
+    points: Vec<Point>,
+    /// The last value that a counter showed, which starts again from zero at a restart.
     last_reading: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Point {
+    time_ns: u64,
+    value: f64,
 }
 
 impl Series {
     pub fn push_gauge(&mut self, time_ns: u64, value: f64) {
-        self.points.push((time_ns, value));
+        self.points.push(Point { time_ns, value });
     }
 
-    /// A counter that falls has been restarted, and has counted from zero since.
+    /// Adds a reading of a counter. A counter falls only when its process has been restarted, so
+    /// all of a lower reading was counted since the reading before.
     pub fn push_counter(&mut self, time_ns: u64, reading: f64) {
         let rise = if reading < self.last_reading { reading } else { reading - self.last_reading };
-        let total = self.points.last().map_or(0.0, |point| point.1) + rise;
+        let total = self.points.last().map_or(0.0, |point| point.value) + rise;
         self.last_reading = reading;
-        self.points.push((time_ns, total));
+        self.points.push(Point { time_ns, value: total });
     }
 
-    /// Straight between readings, and level beyond them.
+    /// Returns the value at a time. It is interpolated between readings, and is that of the nearest
+    /// reading before the first and after the last.
     pub fn at(&self, time_ns: u64) -> f64 {
-        let next = self.points.partition_point(|point| point.0 <= time_ns);
+        let next = self.points.partition_point(|point| point.time_ns <= time_ns);
         match (self.points[..next].last(), self.points.get(next)) {
-            (Some(&(t0, v0)), Some(&(t1, v1))) => {
-                v0 + (v1 - v0) * (time_ns - t0) as f64 / (t1 - t0) as f64
+            (Some(before), Some(after)) => {
+                let elapsed = (time_ns - before.time_ns) as f64;
+                let interval = (after.time_ns - before.time_ns) as f64;
+                before.value + (after.value - before.value) * elapsed / interval
             }
-            (Some(point), None) | (None, Some(point)) => point.1,
+            (Some(nearest), None) | (None, Some(nearest)) => nearest.value,
             (None, None) => 0.0,
         }
     }

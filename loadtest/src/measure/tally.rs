@@ -1,4 +1,7 @@
-//! Calls and their latencies: recorded in each generator, and added up in the coordinator.
+//! Counts of calls and their latencies.
+//!
+//! Each generator gathers [`Measurements`] in a [`Recorder`], and sends them to the coordinator
+//! several times a second. The coordinator adds those of all generators to one [`Tally`].
 
 use std::{borrow::Cow, collections::BTreeMap};
 
@@ -7,37 +10,43 @@ use serde::{Deserialize, Serialize};
 
 use crate::history::Outcome;
 
-/// Things other than calls that clients count.
+const SIGNIFICANT_FIGURES: u8 = 2;
+
+/// Something other than a call that the clients count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Count {
-    Jeopardies,
-    SessionsExpired,
-    LocksLost,
-    /// Calls that were due before the end, and that the generator never got to.
+pub enum Incident {
+    Jeopardy,
+    SessionExpired,
+    LockLost,
+    /// A call was due before the end of the run, but the generator was too far behind to send it.
     NeverSent,
 }
 
-/// In microseconds, to two significant figures.
+/// A histogram of latencies in microseconds. It is sent as pairs of a latency and its count.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(from = "Vec<(u64, u64)>", into = "Vec<(u64, u64)>")]
 pub struct Latencies(Histogram<u64>);
 
 impl Default for Latencies {
     fn default() -> Self {
-        Self(Histogram::new(2).expect("two significant figures are allowed"))
+        Self(Histogram::new(SIGNIFICANT_FIGURES).expect("two significant figures are allowed"))
     }
 }
 
 impl Latencies {
-    /// Recording cannot fail, since the histogram grows to fit.
-    fn record(&mut self, micros: u64, times: u64) {
-        let _ = self.0.record_n(micros, times);
+    fn record(&mut self, latency_ns: u64) {
+        self.record_micros(latency_ns.div_ceil(1000), 1);
+    }
+
+    fn record_micros(&mut self, micros: u64, times: u64) {
+        self.0.record_n(micros, times).expect("the histogram grows to fit any latency");
     }
 
     fn add(&mut self, other: &Self) {
-        let _ = self.0.add(&other.0);
+        self.0.add(&other.0).expect("the histogram grows to fit any latency");
     }
 
+    /// Returns `None` if no latency has been recorded.
     pub fn quantile_ms(&self, quantile: f64) -> Option<f64> {
         (!self.0.is_empty()).then(|| self.0.value_at_quantile(quantile) as f64 / 1e3)
     }
@@ -46,7 +55,9 @@ impl Latencies {
 impl From<Vec<(u64, u64)>> for Latencies {
     fn from(buckets: Vec<(u64, u64)>) -> Self {
         let mut latencies = Self::default();
-        buckets.into_iter().for_each(|(micros, times)| latencies.record(micros, times));
+        for (micros, times) in buckets {
+            latencies.record_micros(micros, times);
+        }
         latencies
     }
 }
@@ -58,18 +69,19 @@ impl From<Latencies> for Vec<(u64, u64)> {
     }
 }
 
+/// How many calls had each outcome, and how long the calls took.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Calls {
+pub struct CallCounts {
     pub done: u64,
     pub refused: u64,
     pub unknown: u64,
-    /// The failures, by the library's name for the error.
+    /// The counts of failed calls, by the library's name for the error.
     pub errors: BTreeMap<String, u64>,
-    /// Of every outcome, since leaving out the timeouts would hide the worst.
+    /// The latencies of failed calls are included, since leaving out timeouts would hide the worst.
     pub latencies: Latencies,
 }
 
-impl Calls {
+impl CallCounts {
     fn add(&mut self, other: &Self) {
         self.done += other.done;
         self.refused += other.refused;
@@ -81,88 +93,106 @@ impl Calls {
     }
 }
 
-/// What one generator saw in a part of one second. Seconds before measuring began are negative.
+/// What one generator saw during a part of one second.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Tick {
-    second: i64,
-    calls: BTreeMap<Cow<'static, str>, Calls>,
-    /// From a write's start to a watcher's having read it.
+pub struct Measurements {
+    /// The second of the measured window, or `None` before the window has begun.
+    second: Option<u64>,
+    /// The calls that ended, by the name of their operation.
+    calls: BTreeMap<Cow<'static, str>, CallCounts>,
+    /// The times from the start of a write until a watcher had read the written value.
     deliveries: Latencies,
-    counts: BTreeMap<Count, u64>,
+    incidents: BTreeMap<Incident, u64>,
+    /// The longest time by which a call was sent after it was due.
     lag_ns: u64,
 }
 
-/// The ticks that have yet to be sent.
-#[derive(Default)]
-pub struct Recorder(BTreeMap<i64, Tick>);
-
-impl Recorder {
-    pub fn at(&mut self, second: i64) -> &mut Tick {
-        self.0.entry(second).or_insert_with(|| Tick { second, ..Tick::default() })
-    }
-
-    pub fn take(&mut self) -> impl Iterator<Item = Tick> + use<> {
-        std::mem::take(&mut self.0).into_values()
-    }
-}
-
-impl Tick {
-    pub fn call(&mut self, name: &'static str, outcome: Outcome, latency_ns: u64) {
+impl Measurements {
+    pub fn add_call(&mut self, name: &'static str, outcome: Outcome, latency_ns: u64) {
         let calls = self.calls.entry(name.into()).or_default();
-        *match outcome {
-            Outcome::Done => &mut calls.done,
-            Outcome::Refused => &mut calls.refused,
-            Outcome::Unknown => &mut calls.unknown,
-        } += 1;
-        calls.latencies.record(latency_ns.div_ceil(1000), 1);
+        match outcome {
+            Outcome::Done => calls.done += 1,
+            Outcome::Refused => calls.refused += 1,
+            Outcome::Unknown => calls.unknown += 1,
+        }
+        calls.latencies.record(latency_ns);
     }
 
-    pub fn error(&mut self, name: &'static str, error: &rimlock_client::Error) {
+    /// Counts an error under the name of its variant, such as `OutcomeUnknown`.
+    pub fn add_error(&mut self, name: &'static str, error: &rimlock_client::Error) {
         let variant = format!("{error:?}").chars().take_while(char::is_ascii_alphabetic).collect();
-        *self.calls.entry(name.into()).or_default().errors.entry(variant).or_default() += 1;
+        let calls = self.calls.entry(name.into()).or_default();
+        *calls.errors.entry(variant).or_default() += 1;
     }
 
-    pub fn delivery(&mut self, latency_ns: u64) {
-        self.deliveries.record(latency_ns.div_ceil(1000), 1);
+    pub fn add_delivery(&mut self, latency_ns: u64) {
+        self.deliveries.record(latency_ns);
     }
 
-    pub fn count(&mut self, count: Count) {
-        *self.counts.entry(count).or_default() += 1;
+    pub fn add_incident(&mut self, incident: Incident) {
+        *self.incidents.entry(incident).or_default() += 1;
     }
 
-    /// A call was sent this long after it was due.
-    pub fn lag(&mut self, lag_ns: u64) {
+    /// Records that a call was sent `lag_ns` after it was due.
+    pub fn add_lag(&mut self, lag_ns: u64) {
         self.lag_ns = self.lag_ns.max(lag_ns);
     }
 }
 
+/// The measurements that a generator has yet to send, by their second.
+#[derive(Default)]
+pub struct Recorder(BTreeMap<Option<u64>, Measurements>);
+
+impl Recorder {
+    pub fn at(&mut self, second: Option<u64>) -> &mut Measurements {
+        self.0.entry(second).or_insert_with(|| Measurements { second, ..Measurements::default() })
+    }
+
+    pub fn take(&mut self) -> impl Iterator<Item = Measurements> + use<> {
+        std::mem::take(&mut self.0).into_values()
+    }
+}
+
+/// The sum of all generators' measurements in one run.
 #[derive(Default)]
 pub struct Tally {
-    /// Calls that ended after measuring began, the stragglers at the end included.
-    pub by_name: BTreeMap<String, Calls>,
-    /// Calls by the second in which they ended, and the generators' worst lag in it.
-    pub by_second: BTreeMap<i64, (Calls, u64)>,
+    /// The calls that ended after the window began, by operation. Those that ended after the window
+    /// are included.
+    pub by_name: BTreeMap<String, CallCounts>,
+    pub by_second: BTreeMap<u64, SecondTally>,
     pub deliveries: Latencies,
-    pub counts: BTreeMap<Count, u64>,
+    /// Unlike calls, incidents also count while the clients start and during the warm-up.
+    incidents: BTreeMap<Incident, u64>,
+}
+
+#[derive(Default)]
+pub struct SecondTally {
+    /// The calls of all operations that ended in this second.
+    pub calls: CallCounts,
+    /// The longest lag of any generator in this second.
+    pub lag_ns: u64,
 }
 
 impl Tally {
-    pub fn add(&mut self, tick: Tick) {
-        for (count, more) in tick.counts {
-            *self.counts.entry(count).or_default() += more;
+    pub fn add(&mut self, measurements: Measurements) {
+        for (incident, more) in measurements.incidents {
+            *self.incidents.entry(incident).or_default() += more;
         }
-        if tick.second < 0 {
-            return;
-        }
-        self.deliveries.add(&tick.deliveries);
-        let (sum, lag_ns) = self.by_second.entry(tick.second).or_default();
-        *lag_ns = tick.lag_ns.max(*lag_ns);
-        for (name, calls) in tick.calls {
-            sum.add(&calls);
+        let Some(second) = measurements.second else { return };
+        self.deliveries.add(&measurements.deliveries);
+        let second = self.by_second.entry(second).or_default();
+        second.lag_ns = second.lag_ns.max(measurements.lag_ns);
+        for (name, calls) in measurements.calls {
+            second.calls.add(&calls);
             self.by_name.entry(name.into_owned()).or_default().add(&calls);
         }
     }
 
+    pub fn count(&self, incident: Incident) -> u64 {
+        self.incidents.get(&incident).copied().unwrap_or(0)
+    }
+
+    /// Counts the operations of every outcome.
     pub fn operations(&self) -> u64 {
         self.by_name.values().map(|calls| calls.done + calls.refused + calls.unknown).sum()
     }
@@ -173,7 +203,9 @@ impl Tally {
 
     pub fn latencies(&self) -> Latencies {
         let mut all = Latencies::default();
-        self.by_name.values().for_each(|calls| all.add(&calls.latencies));
+        for calls in self.by_name.values() {
+            all.add(&calls.latencies);
+        }
         all
     }
 }

@@ -1,4 +1,9 @@
-//! Pieces of HTML. All text passes through `escape`.
+//! The pieces of HTML that reports are built from.
+//!
+//! Names, paths and errors come from users and from cells, so all text must pass through
+//! [`escape`]. The functions here escape their arguments, except those that are called `html`.
+
+use super::numbers::NOTHING;
 
 pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
@@ -8,19 +13,35 @@ pub fn tag(name: &str, text: &str) -> String {
     format!("<{name}>{}</{name}>\n", escape(text))
 }
 
-pub fn classed(class: &str, text: &str) -> String {
+/// The colour of a [`banner`].
+#[derive(Clone, Copy)]
+pub enum Tone {
+    Good,
+    Bad,
+    Note,
+}
+
+/// Makes a paragraph that stands out.
+pub fn banner(tone: Tone, text: &str) -> String {
+    let class = match tone {
+        Tone::Good => "good",
+        Tone::Bad => "bad",
+        Tone::Note => "note",
+    };
     format!("<p class=\"{class}\">{}</p>\n", escape(text))
 }
 
-/// `inner` is HTML.
-pub fn details(summary: &str, inner: &str, open: bool) -> String {
-    let open = if open { " open" } else { "" };
-    format!("<details{open}>{}{inner}</details>\n", tag("summary", summary))
+pub fn debug_build_banner() -> String {
+    banner(Tone::Note, "This is a debug build. Take figures only from a release build.")
 }
 
-pub const NOTHING: &str = "–";
+/// Makes a section that the reader can open and close.
+pub fn details(summary: &str, html: &str, is_open: bool) -> String {
+    let open = if is_open { " open" } else { "" };
+    format!("<details{open}>{}{html}</details>\n", tag("summary", summary))
+}
 
-/// Leaves out the columns that have nothing in them, and the whole table if it has no rows.
+/// Makes a table without the columns that hold only [`NOTHING`]. With no rows, it makes no table.
 pub fn table(heads: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
     let filled = |&column: &usize| rows.iter().any(|row| row[column] != NOTHING);
@@ -36,36 +57,17 @@ pub fn table(heads: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Str
     format!("<div class=\"table\"><table><tr>{head}</tr>{body}</table></div>\n")
 }
 
-/// Three significant figures or the whole number, with thousands set apart.
-pub fn number(value: impl Into<Option<f64>>) -> String {
-    let Some(value) = value.into().filter(|value| value.is_finite()) else { return NOTHING.into() };
-    if value.abs() < 100.0 {
-        let decimals = (2.0 - value.abs().log10().floor()).clamp(1.0, 4.0) as usize;
-        return format!("{value:.decimals$}").trim_end_matches('0').trim_end_matches('.').into();
-    }
-    let mut digits = format!("{value:.0}");
-    for place in (1..digits.len()).rev().skip(2).step_by(3) {
-        digits.insert(place, ',');
-    }
-    digits
+/// Lays plots out side by side.
+pub fn grid(html: &[String]) -> String {
+    format!("<div class=\"plots\">{}</div>\n", html.concat())
 }
 
-pub fn count(value: u64) -> String {
-    number(value as f64)
-}
-
-/// A name as it is spelt in a campaign file.
-pub fn spelling(value: impl serde::Serialize) -> String {
-    serde_json::to_string(&value).unwrap_or_default().trim_matches('"').to_owned()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_are_short_and_grouped() {
-        let shown = [0.0, 0.01234, 1.5, 10.0, 99.96, 999.0, 1000.0, 1234567.8].map(number);
-        assert_eq!(shown, ["0", "0.0123", "1.5", "10", "100", "999", "1,000", "1,234,568"]);
-    }
+pub fn page(name: &str, html: &str) -> String {
+    format!(
+        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         {}<style>{}</style></head>\n<body>\n{html}</body></html>\n",
+        tag("title", &format!("{name}: Rimlock load test")),
+        include_str!("style.css"),
+    )
 }

@@ -1,50 +1,77 @@
-//! The part of the report that compares the runs.
+//! The part of a campaign's report that compares its runs, in tables and in plots of the sweep.
 
 use anyhow::Result;
 
 use super::{
-    MIB, grid,
-    html::{NOTHING, count, number, spelling, table, tag},
-    plot::{Across, Line, plot},
+    html::{grid, table, tag},
+    numbers::{MIB, NOTHING, count, number},
+    plot::{Line, Scale, XAxis, plot},
 };
-use crate::results::{Results, RunResult};
+use crate::{
+    campaign::spelling,
+    results::{Results, RunResult},
+};
 
-type Measure = (&'static str, fn(&RunResult) -> Option<f64>);
+/// Clients per core are not given for fewer cores than this. So little is mostly what an idle
+/// process uses, and does not grow with the clients.
+const MIN_CORES_TO_SCALE: f64 = 0.1;
 
-const OFFERED: Measure = ("Operations offered a second", |run| run.offered_per_second);
-const DONE: Measure =
-    ("Operations done a second", |run| (run.operations > 0).then_some(run.done_per_second));
-const P50: Measure = ("Median latency, ms", |run| run.latency.p50_ms);
-const P99: Measure = ("99th percentile, ms", |run| run.latency.p99_ms);
-const KEEP_ALIVES: Measure =
-    ("Masters' KeepAlives a second", |run| Some(run.masters.as_ref()?.keep_alives_per_second));
-const READS: Measure =
-    ("Masters' reads a second", |run| Some(run.masters.as_ref()?.reads_per_second));
-const SHARE: Measure =
-    ("Masters' KeepAlive share, %", |run| Some(run.masters.as_ref()?.keep_alive_share? * 100.0));
-const SERVER_CORES: Measure = ("Cores, all servers", |run| Some(run.masters.as_ref()?.cores));
-const PROXY_CORES: Measure = ("Cores, all proxies", |run| Some(run.proxies.as_ref()?.cores));
-const SERVER_MEMORY: Measure =
-    ("Largest server, MiB", |run| Some(run.masters.as_ref()?.peak_memory_bytes / MIB));
-const SERVER_DISK: Measure =
-    ("Largest server's disk, MiB", |run| Some(run.masters.as_ref()?.peak_disk_bytes / MIB));
-const BUSIEST: Measure =
-    ("Busiest server, µs of CPU an operation", |run| run.busiest_server_cpu_us_per_operation);
-const CATCH_UP: Measure = ("Slowest restart, s", |run| {
+/// A figure that runs are compared by, in a table or in a plot of the sweep.
+#[derive(Clone, Copy)]
+struct Column {
+    title: &'static str,
+    value: fn(&RunResult) -> Option<f64>,
+}
+
+impl Column {
+    const fn new(title: &'static str, value: fn(&RunResult) -> Option<f64>) -> Self {
+        Self { title, value }
+    }
+}
+
+const OFFERED: Column = Column::new("Operations offered a second", |run| run.offered_per_second);
+const DONE: Column = Column::new("Operations done a second", |run| {
+    (run.operations > 0).then_some(run.done_per_second)
+});
+const P50: Column = Column::new("Median latency, ms", |run| run.latency.p50_ms);
+const P99: Column = Column::new("99th percentile, ms", |run| run.latency.p99_ms);
+const KEEP_ALIVES: Column = Column::new("Masters' KeepAlives a second", |run| {
+    Some(run.masters.as_ref()?.keep_alives_per_second)
+});
+const READS: Column =
+    Column::new("Masters' reads a second", |run| Some(run.masters.as_ref()?.reads_per_second));
+const SHARE: Column = Column::new("Masters' KeepAlive share, %", |run| {
+    Some(run.masters.as_ref()?.keep_alive_share? * 100.0)
+});
+const SERVER_CORES: Column =
+    Column::new("Cores, all servers", |run| Some(run.masters.as_ref()?.cores));
+const PROXY_CORES: Column =
+    Column::new("Cores, all proxies", |run| Some(run.proxies.as_ref()?.cores));
+const SERVER_MEMORY: Column =
+    Column::new("Largest server, MiB", |run| Some(run.masters.as_ref()?.peak_memory_bytes / MIB));
+const SERVER_DISK: Column = Column::new("Largest server's disk, MiB", |run| {
+    Some(run.masters.as_ref()?.peak_disk_bytes / MIB)
+});
+const BUSIEST: Column = Column::new("Busiest server, µs of CPU an operation", |run| {
+    run.busiest_server_cpu_us_per_operation
+});
+const CATCH_UP: Column = Column::new("Slowest restart, s", |run| {
     run.steps.iter().filter_map(|step| step.catch_up_seconds).reduce(f64::max)
 });
-const ELECTIONS: Measure = ("Elections before any step", |run| {
+const ELECTIONS: Column = Column::new("Elections before any step", |run| {
     run.elections.map(|elections| (elections.before_load + elections.under_load) as f64)
 });
-const PROXY_MEMORY: Measure =
-    ("Largest proxy, MiB", |run| Some(run.proxies.as_ref()?.peak_memory_bytes / MIB));
-const CLIENTS: Measure = ("Clients", |run| Some(run.settings.clients.count as f64));
-const PER_SERVER_CORE: Measure = ("Clients per server core", |run| per_core(run, SERVER_CORES));
-const PER_PROXY_CORE: Measure = ("Clients per proxy core", |run| per_core(run, PROXY_CORES));
+const PROXY_MEMORY: Column =
+    Column::new("Largest proxy, MiB", |run| Some(run.proxies.as_ref()?.peak_memory_bytes / MIB));
+const CLIENTS: Column = Column::new("Clients", |run| Some(run.settings.clients.count as f64));
+const PER_SERVER_CORE: Column =
+    Column::new("Clients per server core", |run| per_core(run, SERVER_CORES));
+const PER_PROXY_CORE: Column =
+    Column::new("Clients per proxy core", |run| per_core(run, PROXY_CORES));
 
-fn per_core(run: &RunResult, cores: Measure) -> Option<f64> {
-    // Less than this is mostly what an idle process uses, and would not scale.
-    Some(CLIENTS.1(run)? / cores.1(run).filter(|&cores| cores >= 0.1)?)
+fn per_core(run: &RunResult, cores: Column) -> Option<f64> {
+    let cores = (cores.value)(run).filter(|&cores| cores >= MIN_CORES_TO_SCALE)?;
+    Some(run.settings.clients.count as f64 / cores)
 }
 
 pub fn render(results: &Results) -> Result<String> {
@@ -52,7 +79,7 @@ pub fn render(results: &Results) -> Result<String> {
     html += &by_run(
         results,
         &[OFFERED, DONE, P50, P99, KEEP_ALIVES, READS, SHARE, ELECTIONS, CATCH_UP],
-        false,
+        |_| NOTHING,
     );
     html += &gaps(results);
     html += &tag("h2", "What it needed");
@@ -67,7 +94,7 @@ pub fn render(results: &Results) -> Result<String> {
         PER_SERVER_CORE,
         PER_PROXY_CORE,
     ];
-    html += &by_run(results, &needs, true);
+    html += &by_run(results, &needs, saturated_first);
     html += &tag(
         "p",
         "To size a cell, take the largest run that is like your use and in which nothing \
@@ -83,22 +110,28 @@ pub fn render(results: &Results) -> Result<String> {
     Ok(html)
 }
 
-fn by_run(results: &Results, measures: &[Measure], saturation: bool) -> String {
+fn saturated_first(run: &RunResult) -> &str {
+    run.saturated.as_ref().map_or("nothing", |found| &found.resource)
+}
+
+/// Makes a table with a row for each run. `saturated` gives the last column, which is left out if
+/// it is [`NOTHING`] for every run.
+fn by_run(results: &Results, columns: &[Column], saturated: fn(&RunResult) -> &str) -> String {
     let mut heads = vec!["Run"];
     heads.extend(results.swept.iter().map(String::as_str));
-    heads.extend(measures.iter().map(|measure| measure.0));
+    heads.extend(columns.iter().map(|column| column.title));
     heads.push("Saturated first");
     let row = |(index, run): (usize, &RunResult)| {
         let mut row = vec![(index + 1).to_string()];
         row.extend(run.values.iter().cloned());
-        row.extend(measures.iter().map(|measure| number(measure.1(run))));
-        let saturated = run.saturated.as_ref().map_or("nothing", |found| &found.resource);
-        row.push(if saturation { saturated } else { NOTHING }.to_owned());
+        row.extend(columns.iter().map(|column| number((column.value)(run))));
+        row.push(saturated(run).to_owned());
         row
     };
     table(&heads, results.runs.iter().enumerate().map(row))
 }
 
+/// Makes the table of the gaps in writes, which has rows only for runs with a probe and faults.
 fn gaps(results: &Results) -> String {
     let rows = results.runs.iter().enumerate().flat_map(|(index, run)| {
         run.write_gaps.iter().map(move |gaps| {
@@ -122,21 +155,27 @@ fn gaps(results: &Results) -> String {
     table(&heads, rows)
 }
 
-/// The last key goes across, and each combination of the others is a line.
+/// Plots each figure against `key`, which is the last swept key. Each combination of the other
+/// keys' values gives one line.
 fn sweep(results: &Results, key: &str) -> Result<String> {
     let others = results.swept.len() - 1;
     let same_line = |a: &RunResult, b: &RunResult| a.values[..others] == b.values[..others];
     let groups: Vec<_> = results.runs.chunk_by(same_line).collect();
     let labels: Vec<_> = groups[0].iter().map(|run| run.values[others].as_str()).collect();
-    let figure = |(title, measure): Measure| {
+    let figure = |Column { title, value }| {
         let line = |runs: &&[RunResult]| {
             let pairs = results.swept.iter().zip(&runs[0].values[..others]);
             let name: Vec<_> = pairs.map(|(key, value)| format!("{key} = {value}")).collect();
-            Line::new(&name.join(", "), runs.iter().map(measure))
+            Line::new(&name.join(", "), runs.iter().map(value))
         };
-        plot(title, Across::Labels(key, &labels), groups.iter().map(line).collect(), true)
+        plot(
+            title,
+            XAxis::Swept { key, labels: &labels },
+            groups.iter().map(line).collect(),
+            Scale::Auto,
+        )
     };
-    let measures = [
+    let columns = [
         KEEP_ALIVES,
         READS,
         DONE,
@@ -149,5 +188,5 @@ fn sweep(results: &Results, key: &str) -> Result<String> {
         BUSIEST,
         CATCH_UP,
     ];
-    grid(measures.map(figure))
+    Ok(grid(&columns.into_iter().map(figure).collect::<Result<Vec<_>>>()?))
 }

@@ -1,25 +1,32 @@
-//! The part of the report about one run.
+//! The part of a campaign's report about one run: its violations, its plots over time and its
+//! tables.
+
+use std::collections::BTreeSet;
 
 use anyhow::Result;
+use rimlock_proto::lease::{DEFAULT_LEASE, renewal_period};
 
 use super::{
-    MIB, grid,
-    html::{NOTHING, classed, count, details, number, spelling, table, tag},
-    plot::{Across, Line, plot},
+    html::{Tone, banner, details, grid, table, tag},
+    numbers::{MIB, NOTHING, count, number},
+    plot::{Band, Line, Scale, XAxis, plot},
 };
 use crate::{
+    campaign::spelling,
     measure::Role,
     results::{Latency, RunResult, Second, Tier, Usage},
 };
 
-/// KeepAlives come in waves, so their share is taken over about one lease.
-const SHARE_SECONDS: usize = 8;
+/// KeepAlives come in waves, so their share is taken over one round of renewals.
+const SHARE_SECONDS: usize = renewal_period(DEFAULT_LEASE).as_secs() as usize;
 const MAX_VIOLATIONS_SHOWN: usize = 50;
+/// A table of more faults than this starts closed.
+const MAX_FAULTS_UNFOLDED: usize = 20;
 
 pub fn render(run: &RunResult) -> Result<String> {
     let mut html = String::new();
     for violation in run.broken.iter().take(MAX_VIOLATIONS_SHOWN) {
-        html += &classed("bad", &format!("{}: {}", violation.promise, violation.subject));
+        html += &banner(Tone::Bad, &format!("{}: {}", violation.promise, violation.subject));
         html += &tag("pre", &violation.evidence.join("\n"));
     }
     let saturation = run.saturated.as_ref().map_or("Nothing saturated.".to_owned(), |found| {
@@ -43,16 +50,17 @@ pub fn render(run: &RunResult) -> Result<String> {
     html += &plots(run)?;
     html += &(steps(run) + &operations(run) + &methods(run) + &processes(run));
     if run.faults > 0 {
-        html += &details(&format!("Faults: {}", run.faults), &faults(run), run.faults <= 20);
+        let is_open = run.faults <= MAX_FAULTS_UNFOLDED;
+        html += &details(&format!("Faults: {}", run.faults), &faults(run), is_open);
     }
     Ok(html)
 }
 
 fn plots(run: &RunResult) -> Result<String> {
-    let faults = run.injected.iter().map(|fault| (fault.from, fault.until));
-    let bands: Vec<_> =
-        faults.chain(run.steps.iter().map(|step| (step.from, step.until))).collect();
-    let across = Across::Seconds(&bands);
+    let faults = run.injected.iter().map(|fault| Band { from: fault.from, until: fault.until });
+    let steps = run.steps.iter().map(|step| Band { from: step.from, until: step.until });
+    let bands: Vec<_> = faults.chain(steps).collect();
+    let x_axis = XAxis::Seconds(&bands);
     let line = |name, of: fn(&Second) -> Option<f64>| Line::new(name, run.timeline.iter().map(of));
     let throughput = vec![
         line("done", |second| Some(second.done as f64)),
@@ -76,18 +84,20 @@ fn plots(run: &RunResult) -> Result<String> {
         run.processes.iter().filter(|usage| usage.role != Role::Machine).map(line).collect()
     };
     let calls = by_tier(|tier| tier.calls.iter().copied().map(Some).collect());
-    grid([
-        plot("Operations a second", across, throughput, false),
-        plot("Latency, ms", across, latency, true),
-        plot("Calls served a second", across, calls, false),
-        plot(&format!("KeepAlive share over {SHARE_SECONDS} s, %"), across, by_tier(share), false),
-        plot("CPU, cores", across, by_process(|usage| &usage.cores, 1.0), false),
-        plot("Memory, MiB", across, by_process(|usage| &usage.memory_bytes, MIB), false),
-        plot("Disk, MiB", across, by_process(|usage| &usage.disk_bytes, MIB), false),
-    ])
+    let linear = |title: &str, lines| plot(title, x_axis, lines, Scale::Linear);
+    Ok(grid(&[
+        linear("Operations a second", throughput)?,
+        plot("Latency, ms", x_axis, latency, Scale::Auto)?,
+        linear("Calls served a second", calls)?,
+        linear(&format!("KeepAlive share over {SHARE_SECONDS} s, %"), by_tier(keep_alive_share))?,
+        linear("CPU, cores", by_process(|usage| &usage.cores, 1.0))?,
+        linear("Memory, MiB", by_process(|usage| &usage.memory_bytes, MIB))?,
+        linear("Disk, MiB", by_process(|usage| &usage.disk_bytes, MIB))?,
+    ]))
 }
 
-fn share(tier: &Tier) -> Vec<Option<f64>> {
+/// Returns, for each second, the percentage of the recent calls that were KeepAlives.
+fn keep_alive_share(tier: &Tier) -> Vec<Option<f64>> {
     let at = |second: usize| {
         let recent = (second + 1).saturating_sub(SHARE_SECONDS)..=second;
         let sum = |values: &[f64]| values[recent.clone()].iter().sum::<f64>();
@@ -102,12 +112,15 @@ fn operations(run: &RunResult) -> String {
         let errors = if errors.is_empty() { NOTHING.to_owned() } else { errors };
         [name.to_owned()].into_iter().chain(counts).chain(times).chain([errors]).collect()
     };
-    let calls = (run.by_operation.iter()).map(|(name, of)| {
-        row(name, [of.done, of.refused, of.unknown].map(count), of.latency, of.failures())
-    });
-    let delivery = (run.watch_delivery.max_ms).map(|_| {
-        row("write to watcher", [NOTHING; 3].map(str::to_owned), run.watch_delivery, String::new())
-    });
+    let mut rows = Vec::new();
+    for (name, calls) in &run.by_operation {
+        let counts = [calls.done, calls.refused, calls.unknown].map(count);
+        rows.push(row(name, counts, calls.latency, calls.failures()));
+    }
+    if run.watch_delivery.max_ms.is_some() {
+        let no_counts = [NOTHING; 3].map(str::to_owned);
+        rows.push(row("write to watcher", no_counts, run.watch_delivery, String::new()));
+    }
     let heads = [
         "Operation",
         "Done",
@@ -119,14 +132,13 @@ fn operations(run: &RunResult) -> String {
         "Longest",
         "Errors",
     ];
-    table(&heads, calls.chain(delivery))
+    table(&heads, rows)
 }
 
 fn methods(run: &RunResult) -> String {
     let tiers =
         [&run.masters, &run.proxies].map(|tier| tier.as_ref().map(|t| &t.per_second_by_method));
-    let names: std::collections::BTreeSet<_> =
-        tiers.iter().flatten().flat_map(|t| t.keys()).collect();
+    let names: BTreeSet<_> = tiers.iter().flatten().flat_map(|t| t.keys()).collect();
     let row = |name: &String| {
         let [masters, proxies] = tiers.map(|tier| number(tier.and_then(|t| t.get(name)).copied()));
         vec![name.clone(), masters, proxies]

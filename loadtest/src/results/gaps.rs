@@ -1,17 +1,18 @@
-//! How long each fault stopped writes.
+//! Works out how long each fault stopped writes, from the probe's writes in the history.
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::Spread;
+use super::{InjectedFault, Spread};
 use crate::{
-    faults::{FaultKind, Injected, Target},
+    campaign::{FaultKind, Target},
+    clock::Window,
     history::{Call, Kind},
     layout::Layout,
 };
 
-/// The gaps of all faults of one kind, in seconds.
+/// The gaps of all faults that have the same kind and target, in seconds.
 #[derive(Debug, Serialize)]
 pub struct Gaps {
     pub kind: FaultKind,
@@ -22,15 +23,17 @@ pub struct Gaps {
     pub longest: f64,
 }
 
-/// Gives each fault the longest gap in any partition.
-pub fn measure(faults: &mut [Injected], history: &[Call], layout: &Layout, zero_ns: u64, end: f64) {
+/// Sets each fault's `gap` to the longest that the fault overlapped in any partition.
+pub fn measure(faults: &mut [InjectedFault], history: &[Call], layout: &Layout, window: Window) {
+    let end = window.seconds as f64;
     for path in layout.probes() {
         let writes = history.iter().filter(|call| call.is_done(Kind::Write) && call.path == path);
-        let times = writes.map(|call| call.end_ns.saturating_sub(zero_ns) as f64 / 1e9);
-        let mut times: Vec<_> = times.collect();
+        let mut times: Vec<_> = writes.map(|call| window.seconds_at(call.end_ns)).collect();
         times.sort_by(f64::total_cmp);
-        // Writes that never came back have been out at least until the end.
-        times.extend(times.last().is_some_and(|&last| last < end).then_some(end));
+        // If writes never resumed, the last gap lasts at least until the end of the window.
+        if times.last().is_some_and(|&last| last < end) {
+            times.push(end);
+        }
         for fault in faults.iter_mut() {
             let gap = longest_gap(&times, fault.from, fault.until);
             fault.gap = Some(fault.gap.map_or(gap, |other| other.max(gap)));
@@ -38,12 +41,13 @@ pub fn measure(faults: &mut [Injected], history: &[Call], layout: &Layout, zero_
     }
 }
 
+/// Returns the longest interval between consecutive `times` that overlaps `from..until`.
 fn longest_gap(times: &[f64], from: f64, until: f64) -> f64 {
     let overlapping = times.windows(2).filter(|pair| pair[1] > from && pair[0] < until);
     overlapping.map(|pair| pair[1] - pair[0]).fold(0.0, f64::max)
 }
 
-pub fn summarise(faults: &[Injected]) -> Vec<Gaps> {
+pub fn summarise(faults: &[InjectedFault]) -> Vec<Gaps> {
     let mut kinds = BTreeMap::<_, Vec<f64>>::new();
     for fault in faults {
         if let Some(gap) = fault.gap {

@@ -1,86 +1,106 @@
-//! What ran out first.
+//! Finds the resource that limited a run first: the CPU, a server's disk, or the generators.
 
 use serde::Serialize;
 
-use super::{Second, Usage};
-use crate::{faults::Injected, measure::Role};
+use super::{InjectedFault, Second, Usage};
+use crate::measure::Role;
 
-/// A resource is saturated once it has been this busy for so many seconds on end.
-const BUSY: f64 = 0.85;
+/// A resource is saturated once it has been full for this many seconds in a row.
 const SECONDS: usize = 3;
+/// The CPU or a disk is full in a second in which it is busy for this share of the time.
+const BUSY_SHARE: f64 = 0.85;
+/// The generators are full in a second in which one sends a call more than this late.
 const LAG_MS: f64 = 100.0;
+/// A fault is taken to disturb this many seconds before its start and after its end as well.
+const FAULT_MARGIN_SECONDS: f64 = 1.0;
+/// A user of fewer cores than this is not listed, since its figure would be printed as 0.00.
+const MIN_LISTED_CORES: f64 = 0.005;
 
 #[derive(Debug, Serialize)]
 pub struct Saturation {
     pub resource: String,
     pub from_second: usize,
+    /// A sentence or two for the report.
     pub detail: String,
 }
 
-/// The start of the first long enough stretch of seconds that are `full`.
-fn onset(full: impl Iterator<Item = bool>) -> Option<usize> {
-    full.collect::<Vec<_>>().windows(SECONDS).position(|stretch| !stretch.contains(&false))
-}
-
+/// Returns the resource that saturated first, if any did, on a machine with so many `cores`.
 pub fn first(
     processes: &[Usage],
     timeline: &[Second],
-    faults: &[Injected],
+    faults: &[InjectedFault],
     cores: usize,
 ) -> Option<Saturation> {
-    // A paused generator or a stalled disk is a fault, and says nothing about capacity.
-    let calm = |second: usize| {
-        !faults.iter().any(|f| (f.from - 1.0..f.until + 1.0).contains(&(second as f64)))
-    };
-    let cpu = processes.iter().filter(|usage| usage.role == Role::Machine).filter_map(|machine| {
-        let from_second = onset(machine.cores.iter().map(|&used| used >= BUSY * cores as f64))?;
-        Some(cpu_of(machine, processes, from_second, cores))
-    });
-    let disks = processes.iter().filter_map(|usage| {
-        let shares = usage.share_of_time_syncing.iter().enumerate();
-        Some(Saturation {
-            from_second: onset(shares.map(|(second, &share)| share >= BUSY && calm(second)))?,
-            resource: format!("disk of {}", usage.name),
-            detail: "It was nearly always syncing. More writes can still share each sync, but \
-                     each now waits for the sync before its own."
-                .to_owned(),
-        })
-    });
-    let late =
-        timeline.iter().enumerate().map(|(at, one)| one.generator_lag_ms > LAG_MS && calm(at));
-    let generator = onset(late).map(|from_second| Saturation {
-        resource: "generator".to_owned(),
-        from_second,
-        detail: format!(
-            "It sent calls over {LAG_MS} ms late, for want of CPU or because too many were \
-             unanswered. The latencies include that wait."
-        ),
-    });
-    cpu.chain(disks).chain(generator).min_by_key(|found| found.from_second)
+    let mut found = Vec::from_iter(cpu(processes, cores));
+    found.extend(processes.iter().filter_map(|process| disk(process, faults)));
+    found.extend(generator(timeline, faults));
+    found.into_iter().min_by_key(|saturation| saturation.from_second)
 }
 
-fn cpu_of(machine: &Usage, processes: &[Usage], from_second: usize, cores: usize) -> Saturation {
+/// Given whether a resource was full in each second, returns the second at which it saturated.
+fn onset(is_full: impl Iterator<Item = bool>) -> Option<usize> {
+    is_full.collect::<Vec<_>>().windows(SECONDS).position(|stretch| !stretch.contains(&false))
+}
+
+/// A stalled disk or a paused generator looks full, but says nothing about capacity. So the seconds
+/// around a fault do not count for those resources.
+fn is_disturbed(second: usize, faults: &[InjectedFault]) -> bool {
+    faults.iter().any(|fault| {
+        let disturbed = fault.from - FAULT_MARGIN_SECONDS..fault.until + FAULT_MARGIN_SECONDS;
+        disturbed.contains(&(second as f64))
+    })
+}
+
+fn cpu(processes: &[Usage], cores: usize) -> Option<Saturation> {
+    let machine = processes.iter().find(|usage| usage.role == Role::Machine)?;
+    let from_second = onset(machine.cores.iter().map(|&used| used >= BUSY_SHARE * cores as f64))?;
     let used =
         |usage: &Usage| usage.cores[from_second..][..SECONDS].iter().sum::<f64>() / SECONDS as f64;
-    let of = |role| {
+    let used_by = |role| {
         let ours = processes.iter().filter(|usage| usage.local && usage.role == role);
         ours.map(used).fold(0.0, |sum, cores| sum + cores)
     };
     let mut users = vec![
-        ("servers", of(Role::Server)),
-        ("proxies", of(Role::Proxy)),
-        ("generators", of(Role::Generator) + of(Role::Coordinator)),
+        ("servers", used_by(Role::Server)),
+        ("proxies", used_by(Role::Proxy)),
+        ("generators", used_by(Role::Generator) + used_by(Role::Coordinator)),
     ];
-    let foreign = used(machine) - users.iter().map(|user| user.1).sum::<f64>();
+    let foreign = used(machine) - users.iter().map(|(_, cores)| cores).sum::<f64>();
     users.push(("other programs", foreign));
-    users.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let shares = users.iter().filter(|user| user.1 >= 0.005);
-    let shares: Vec<_> = shares.map(|(name, cores)| format!("{name} {cores:.2}")).collect();
-    Saturation {
-        resource: format!("CPU, mostly {}", users[0].0),
+    users.sort_by(|(_, a), (_, b)| b.total_cmp(a));
+    let (main_user, _) = users[0];
+    users.retain(|&(_, cores)| cores >= MIN_LISTED_CORES);
+    let shares: Vec<_> = users.iter().map(|(name, cores)| format!("{name} {cores:.2}")).collect();
+    Some(Saturation {
+        resource: format!("CPU, mostly {main_user}"),
         from_second,
         detail: format!("This machine's {cores} cores were in use: {}.", shares.join(", ")),
-    }
+    })
+}
+
+fn disk(process: &Usage, faults: &[InjectedFault]) -> Option<Saturation> {
+    let shares = process.share_of_time_syncing.iter().enumerate();
+    let is_full = shares.map(|(at, &share)| share >= BUSY_SHARE && !is_disturbed(at, faults));
+    Some(Saturation {
+        from_second: onset(is_full)?,
+        resource: format!("disk of {}", process.name),
+        detail: "It was nearly always syncing. More writes can still share each sync, but each \
+                 now waits for the sync before its own."
+            .to_owned(),
+    })
+}
+
+fn generator(timeline: &[Second], faults: &[InjectedFault]) -> Option<Saturation> {
+    let lags = timeline.iter().map(|second| second.generator_lag_ms).enumerate();
+    let is_late = lags.map(|(at, lag_ms)| lag_ms > LAG_MS && !is_disturbed(at, faults));
+    Some(Saturation {
+        from_second: onset(is_late)?,
+        resource: "generator".to_owned(),
+        detail: format!(
+            "It sent calls over {LAG_MS} ms late, for want of CPU or because too many were \
+             unanswered. The latencies include that wait."
+        ),
+    })
 }
 
 #[cfg(test)]

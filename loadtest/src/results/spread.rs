@@ -1,4 +1,4 @@
-//! The middle and the ends of a few figures.
+//! The least, the median and the most of a few figures.
 
 use serde::Serialize;
 
@@ -10,10 +10,13 @@ pub struct Spread {
 }
 
 impl Spread {
+    /// Returns `None` if there are no values.
     pub fn of(values: &[f64]) -> Option<Self> {
         let mut values = values.to_vec();
         values.sort_by(f64::total_cmp);
-        let (&least, &most, count) = (values.first()?, values.last()?, values.len());
+        let least = *values.first()?;
+        let most = *values.last()?;
+        let count = values.len();
         Some(Self {
             least,
             median: f64::midpoint(values[(count - 1) / 2], values[count / 2]),

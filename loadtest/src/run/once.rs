@@ -1,11 +1,6 @@
-//! One run, from starting its cell to checking its history.
+//! One run, from starting its cell to checking its history. [`Runner::drive`] has the sequence.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{fs, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
@@ -13,173 +8,131 @@ use tokio_util::sync::CancellationToken;
 
 use super::scratch::Scratch;
 use crate::{
-    campaign::{Run, Settings},
-    cell::{Cell, epochs},
+    campaign::{Action, Fault, Run, Settings, plan_faults},
+    cell::{Cell, FaultSupport, sum_of_epochs},
     check::{Promise, Violation, check},
-    child::{Job, Order, Stage},
-    clock::{Clock, SECOND, nanos},
-    faults::{self, Fault, FaultKind},
-    generator::Plan,
-    history::Call,
-    journal::{self, Journal},
-    measure::{Role, Sampler, Source, Tally},
+    clock::{Clock, Window, nanos},
+    faults,
+    history::{Call, Journal, merge_journals},
+    measure::{Location, Role, Sampler, Source, Tally},
+    out_dir::OutDir,
     progress::Progress,
-    results::{Elections, Observed, RunResult},
-    steps::{self, Action},
+    protocol::{GeneratorJob, Job, Order, Stage},
+    results::{CompletedStep, Elections, InjectedFault, Observed, RunResult},
+    steps,
 };
+
+/// To reach a stage, a generator may need this many calls in a row that each take their timeout.
+const CALLS_PER_STAGE: u32 = 4;
+/// To reach a stage, a generator is also allowed this much time for each client of the run.
+const TIME_PER_CLIENT: Duration = Duration::from_millis(20);
+/// How long a generator has to close its sessions with an existing cell before it is killed.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Runner<'a> {
     settings: &'a Settings,
     faults: Vec<Fault>,
     cell: Cell,
-    scratch: Option<Scratch>,
-    /// The step or the number of operations that the run did not get through.
+    /// The violation for the step, or the number of operations, that the run did not get through.
     incomplete: Option<Violation>,
+    /// The folder of every process's journal, if the run is checked.
     journals: Option<PathBuf>,
     clock: Clock,
     progress: &'a Progress,
 }
 
+/// What happened while the load ran.
+struct LoadPhase {
+    /// The window is shorter than `duration` if the run reached its `operations` early.
+    window: Window,
+    injected: Vec<InjectedFault>,
+    steps: Vec<CompletedStep>,
+}
+
+/// Performs the run that has this index in its campaign, and returns its results and its history.
+/// No process of the run is left afterwards, even after an error or an interruption.
 pub async fn run(
     run: &Run,
-    out: &Path,
-    logs: PathBuf,
+    index: usize,
+    out: &OutDir,
     clock: Clock,
     progress: &Progress,
     interrupted: &CancellationToken,
 ) -> Result<(RunResult, Vec<Call>)> {
     let settings = &run.settings;
-    // Not the system's temporary folder, which may be in memory and make syncs look free.
-    let data = tempfile::Builder::new().prefix("data-").tempdir_in(out)?;
+    let data = out.create_data_dir()?;
     let journals = settings.is_checked().then(|| data.path().join("journals"));
-    journals.iter().chain([&logs]).try_for_each(fs::create_dir_all)?;
-    let faults = faults::plan(settings);
-    let mut cell =
-        Cell::new(data.path(), logs, faults.iter().any(|fault| fault.kind.is_on_links()));
-    cell.has_power_cuts = faults.iter().any(|fault| fault.kind == FaultKind::PowerCut);
-    let mut runner = Runner {
-        settings,
-        faults,
-        cell,
-        scratch: None,
-        incomplete: None,
-        journals,
-        clock,
-        progress,
-    };
+    if let Some(journals) = &journals {
+        fs::create_dir_all(journals)?;
+    }
+    let logs = out.create_log_dir(&format!("run-{}", index + 1))?;
+    let faults = plan_faults(settings);
+    let cell = Cell::new(data.path(), logs, FaultSupport::needed_by(&faults));
+    let mut runner = Runner { settings, faults, cell, incomplete: None, journals, clock, progress };
 
-    let observed = interrupted.run_until_cancelled(runner.drive()).await;
-    let ended = runner.tidy().await;
-    let observed = match (observed.context("interrupted").flatten(), ended) {
+    let mut scratch = None;
+    let observed = interrupted.run_until_cancelled(runner.drive(&mut scratch)).await;
+    let cleaned_up = runner.clean_up(scratch.as_ref()).await;
+    let observed = match (observed.context("interrupted").flatten(), cleaned_up) {
+        (Ok(observed), Ok(())) => observed,
         (Err(error), Err(also)) => anyhow::bail!("{error:#}\n{also:#}"),
-        (observed, ended) => ended.and(observed)?,
+        (Err(error), Ok(())) | (Ok(_), Err(error)) => return Err(error),
     };
 
-    progress.stage("checking");
-    let history = runner.journals.as_deref().map(journal::merge).transpose()?.unwrap_or_default();
-    let mut broken: Vec<_> =
-        runner.cell.processes.iter_mut().flat_map(|process| process.crashes.drain(..)).collect();
-    broken.extend(check(&history).into_iter().chain(runner.incomplete.take()));
+    progress.show("checking");
+    let history = match &runner.journals {
+        Some(journals) => merge_journals(journals)?,
+        None => Vec::new(),
+    };
+    let mut broken = Vec::new();
+    for process in &mut runner.cell.processes {
+        broken.append(&mut process.crashes);
+    }
+    broken.extend(check(&history));
+    broken.extend(runner.incomplete.take());
     let result = RunResult::new(run, observed, &runner.cell.tally.lock(), &history, broken);
     Ok((result, history))
 }
 
 impl Runner<'_> {
-    async fn drive(&mut self) -> Result<Observed> {
+    /// Takes the run from the start of its cell to its final reads. The scratch directory is left
+    /// in `scratch_slot`, so that it can be removed even if this future fails or is dropped.
+    async fn drive(&mut self, scratch_slot: &mut Option<Scratch>) -> Result<Observed> {
         let Self { settings, clock, progress, .. } = *self;
-        progress.stage("starting the cell");
+        progress.show("starting the cell");
         let spares = settings.step.iter().filter(|step| step.action == Action::AddServer).count();
         self.cell.start(&settings.cell, spares).await?;
-        let at_start = self.cell.status().await;
+        let epochs_at_start = self.epochs().await;
         let journal = Arc::new(Journal::create(self.journals.as_deref(), "coordinator")?);
         let scratch = Scratch::choose(settings, &self.cell, clock, journal.clone()).await?;
-        let scratch = self.scratch.insert(scratch);
-        progress.stage("creating the files");
+        let scratch = scratch_slot.insert(scratch);
+        progress.show("creating the files");
         scratch.create().await?;
 
-        progress.stage("starting the clients");
-        let (count, processes) = (settings.clients.count, settings.clients.processes);
-        for index in 0..processes {
-            let plan = Plan {
-                settings: settings.clone(),
-                load: scratch.load.clone(),
-                layout: scratch.layout.clone(),
-                clock,
-                endpoints: self.cell.endpoints.iter().map(ToString::to_string).collect(),
-                proxies: self.cell.proxies.iter().map(ToString::to_string).collect(),
-                identity: self.cell.client.clone(),
-                clients: count * index / processes..count * (index + 1) / processes,
-                life: 0,
-                journals: self.journals.clone(),
-            };
-            self.cell.add(Role::Generator, Job::Generator(Box::new(plan))).await?.start().await?;
-        }
-        let per_client = Duration::from_millis(20) * count as u32;
-        let patience = settings.patience() + settings.clients.timeout.0 * 4 + per_client;
-        self.cell.reach(Role::Generator, Stage::Ready, patience).await?;
+        progress.show("starting the clients");
+        self.start_generators(scratch).await?;
+        self.wait_for_generators(Stage::Ready).await?;
 
-        let at_go = self.cell.status().await;
+        let epochs_at_go = self.epochs().await;
         let sampler = Sampler::start(sources(settings, &self.cell)?, clock).await;
-        let zero_ns = clock.now() + nanos(settings.warm_up.0);
-        let end_ns = zero_ns + nanos(settings.duration.0);
-        order(&mut self.cell, Order::Go { zero_ns }).await;
         let tally = self.cell.tally.clone();
-        let (mut injected, mut steps) = (Vec::new(), Vec::new());
-        let mut seconds = settings.duration.0.as_secs();
-        let load = async {
-            let cell = &mut self.cell;
-            if let Some(wanted) = settings.operations {
-                (seconds, self.incomplete) =
-                    await_done(wanted, &tally, clock, zero_ns, seconds).await;
-            } else if settings.step.is_empty() {
-                injected = faults::inject(&self.faults, cell, clock, zero_ns, end_ns).await?;
-            } else {
-                (steps, self.incomplete) =
-                    steps::perform(&settings.step, cell, clock, zero_ns, end_ns).await;
-                scratch.follow(cell).await?;
-            }
-            anyhow::Ok(())
-        };
-        tokio::select! {
-            ended = load => ended?,
+        let LoadPhase { window, injected, steps } = tokio::select! {
+            phase = self.run_load(scratch) => phase?,
             never = progress.follow(&tally) => match never {},
-        }
-        order(&mut self.cell, Order::Stop).await;
-        progress.stage("waiting for the last calls");
+        };
+        self.cell.order_generators(Order::Stop).await;
+        progress.show("waiting for the last calls");
         let samples = sampler.finish().await;
-        self.cell.reach(Role::Generator, Stage::Stopped, patience).await?;
-        let elections = match [at_start, at_go, self.cell.status().await]
-            .map(|at| at.map(|at| epochs(&at)))
-        {
-            [Ok(start), Ok(go), Ok(end)] => Some(Elections {
-                before_load: go.saturating_sub(start),
-                under_load: steps.first().map_or(end, |step| step.epochs_before).saturating_sub(go),
-            }),
-            _ => None,
-        };
-        let ephemerals_lost = match count * settings.workload.held_ephemerals {
-            0 => 0,
-            held => held.saturating_sub(scratch.count_held_ephemerals().await?) as u64,
-        };
+        self.wait_for_generators(Stage::Stopped).await?;
 
-        if settings.is_checked() {
-            progress.stage("reading the final state");
-            scratch.read_all().await;
-        }
-        if settings.is_checked() || !settings.cell.is_ours() {
-            order(&mut self.cell, Order::Finish).await;
-            self.cell.reach(Role::Generator, Stage::Finished, patience).await?;
-        }
-        if settings.is_checked() {
-            scratch.look_for_leftovers().await;
-        }
-        journal.check()?;
-        let (layout, load) = (scratch.layout.clone(), scratch.load.clone());
+        let elections = elections(epochs_at_start, epochs_at_go, self.epochs().await, &steps);
+        let ephemerals_lost = self.count_lost_ephemerals(scratch).await?;
+        self.finish(scratch).await?;
+        journal.ensure_complete()?;
         Ok(Observed {
-            zero_ns,
-            seconds,
-            layout,
-            load,
+            window,
+            layout: scratch.layout.clone(),
+            load: scratch.load.clone(),
             injected,
             steps,
             elections,
@@ -188,58 +141,160 @@ impl Runner<'_> {
         })
     }
 
-    async fn tidy(&mut self) -> Result<()> {
-        let Some(scratch) = self.scratch.as_ref().filter(|_| !self.settings.cell.is_ours()) else {
-            return self.cell.end().await;
-        };
-        self.progress.stage("removing the scratch directory");
-        // Sessions that are closed let go at once, and those that are killed only after a lease.
-        for command in [Order::Go { zero_ns: 0 }, Order::Stop, Order::Finish] {
-            order(&mut self.cell, command).await;
+    /// Returns the sum of the partitions' epochs, or `None` if the cell does not give its status.
+    async fn epochs(&self) -> Option<u64> {
+        self.cell.status().await.ok().map(|status| sum_of_epochs(&status))
+    }
+
+    async fn start_generators(&mut self, scratch: &Scratch) -> Result<()> {
+        let clients = &self.settings.clients;
+        let first_client_of = |generator| clients.count * generator / clients.processes;
+        for generator in 0..clients.processes {
+            let job = GeneratorJob {
+                settings: self.settings.clone(),
+                load: scratch.load.clone(),
+                layout: scratch.layout.clone(),
+                clock: self.clock,
+                endpoints: self.cell.endpoints.iter().map(ToString::to_string).collect(),
+                proxies: self.cell.proxies.iter().map(ToString::to_string).collect(),
+                identity: self.cell.client_identity.clone(),
+                clients: first_client_of(generator)..first_client_of(generator + 1),
+                incarnation: 0,
+                journals: self.journals.clone(),
+            };
+            self.cell.add(Job::Generator(Box::new(job))).await?.start().await?;
         }
-        let _ = self.cell.reach(Role::Generator, Stage::Finished, Duration::from_secs(10)).await;
+        Ok(())
+    }
+
+    async fn wait_for_generators(&mut self, stage: Stage) -> Result<()> {
+        let clients = &self.settings.clients;
+        let timeout = self.settings.settle_timeout()
+            + clients.timeout.0 * CALLS_PER_STAGE
+            + TIME_PER_CLIENT * clients.count as u32;
+        self.cell.wait_for(Role::Generator, stage, timeout).await
+    }
+
+    /// Starts the load, and returns at the end of the measured window. Meanwhile it counts the
+    /// operations, performs the steps or injects the faults. Validation allows only one of the
+    /// three.
+    async fn run_load(&mut self, scratch: &mut Scratch) -> Result<LoadPhase> {
+        let Self { settings, clock, .. } = *self;
+        let window = Window {
+            start_ns: clock.now() + nanos(settings.warm_up.0),
+            seconds: settings.duration.0.as_secs(),
+        };
+        self.cell.order_generators(Order::Go { window_start_ns: window.start_ns }).await;
+        let mut phase = LoadPhase { window, injected: Vec::new(), steps: Vec::new() };
+        if let Some(wanted) = settings.operations {
+            match wait_for_operations(wanted, &self.cell.tally, clock, window).await {
+                Ok(seconds) => phase.window.seconds = seconds,
+                Err(violation) => self.incomplete = Some(violation),
+            }
+        } else if settings.step.is_empty() {
+            phase.injected = faults::inject(&self.faults, &mut self.cell, clock, window).await?;
+        } else {
+            (phase.steps, self.incomplete) =
+                steps::perform(&settings.step, &mut self.cell, clock, window).await;
+            scratch.use_present_members(&self.cell).await?;
+        }
+        Ok(phase)
+    }
+
+    async fn count_lost_ephemerals(&self, scratch: &Scratch) -> Result<u64> {
+        let held = self.settings.clients.count * self.settings.workload.held_ephemerals;
+        if held == 0 {
+            return Ok(0);
+        }
+        Ok(held.saturating_sub(scratch.count_held_ephemerals().await?) as u64)
+    }
+
+    /// Records the final state for the checker, and has the generators close their sessions. An
+    /// unchecked run on the campaign's own cell needs neither, since its processes are simply
+    /// killed.
+    async fn finish(&mut self, scratch: &Scratch) -> Result<()> {
+        let is_checked = self.settings.is_checked();
+        if is_checked {
+            self.progress.show("reading the final state");
+            scratch.read_all().await;
+        }
+        if is_checked || self.settings.cell.is_existing() {
+            self.cell.order_generators(Order::Finish).await;
+            self.wait_for_generators(Stage::Finished).await?;
+        }
+        if is_checked {
+            scratch.look_for_leftovers().await;
+        }
+        Ok(())
+    }
+
+    /// Ends every process, and removes the scratch directory if it is in an existing cell.
+    async fn clean_up(&mut self, scratch: Option<&Scratch>) -> Result<()> {
+        let scratch = match scratch {
+            Some(scratch) if self.settings.cell.is_existing() => scratch,
+            _ => return self.cell.end().await,
+        };
+        self.progress.show("removing the scratch directory");
+        // A closed session frees its locks at once, and a killed one only after its lease. The
+        // generators may be at any stage, so they are sent every order that leads to closing.
+        for order in [Order::Go { window_start_ns: 0 }, Order::Stop, Order::Finish] {
+            self.cell.order_generators(order).await;
+        }
+        let _ = self.cell.wait_for(Role::Generator, Stage::Finished, CLOSE_TIMEOUT).await;
         let ended = self.cell.end().await;
         scratch.remove().await.and(ended)
     }
 }
 
-/// Returns how many whole seconds it took, up to `most`.
-async fn await_done(
+/// Returns how many whole seconds of `window` it took until `wanted` operations were done, or a
+/// violation if the window ended first.
+async fn wait_for_operations(
     wanted: u64,
     tally: &Mutex<Tally>,
     clock: Clock,
-    zero_ns: u64,
-    most: u64,
-) -> (u64, Option<Violation>) {
-    for second in 1..=most {
-        clock.sleep_until(zero_ns + second * SECOND).await;
+    window: Window,
+) -> Result<u64, Violation> {
+    for second in 1..=window.seconds {
+        clock.sleep_until(window.time_after(second)).await;
         if tally.lock().done() >= wanted {
-            return (second, None);
+            return Ok(second);
         }
     }
-    let evidence = vec![format!("{} were done in {most} s", tally.lock().done())];
-    let subject = format!("{wanted} operations");
-    (most, Some(Violation { promise: Promise::Completes, subject, evidence }))
+    Err(Violation {
+        promise: Promise::Completes,
+        subject: format!("{wanted} operations"),
+        evidence: vec![format!("{} were done in {} s", tally.lock().done(), window.seconds)],
+    })
 }
 
-async fn order(cell: &mut Cell, order: Order) {
-    for generator in cell.each(Role::Generator) {
-        generator.order(order).await;
-    }
+/// Counts elections from the sums of the epochs when the cell had started, when the load began and
+/// when the load had ended. Returns `None` if any of the sums is unknown.
+fn elections(
+    at_start: Option<u64>,
+    at_go: Option<u64>,
+    at_end: Option<u64>,
+    steps: &[CompletedStep],
+) -> Option<Elections> {
+    let before_steps = steps.first().map_or(at_end?, |step| step.epochs_before);
+    Some(Elections {
+        before_load: at_go?.saturating_sub(at_start?),
+        under_load: before_steps.saturating_sub(at_go?),
+    })
 }
 
+/// Returns the processes to sample: those of an existing cell whose metrics are named, and the
+/// campaign's own.
 fn sources(settings: &Settings, cell: &Cell) -> Result<Vec<Source>> {
     let mut sources = Vec::new();
-    let (servers, proxies) = (&settings.cell.server_metrics, &settings.cell.proxy_metrics);
-    for (role, addresses) in [(Role::Server, servers), (Role::Proxy, proxies)] {
+    for (role, addresses) in
+        [(Role::Server, &settings.cell.server_metrics), (Role::Proxy, &settings.cell.proxy_metrics)]
+    {
         for address in addresses {
-            let name = format!("{} {address}", role.name());
             sources.push(Source {
-                name,
+                name: format!("{} {address}", role.name()),
                 role,
-                pid: None,
+                location: Location::Remote,
                 metrics: Some(address.parse()?),
-                data: None,
             });
         }
     }

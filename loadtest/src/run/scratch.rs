@@ -1,4 +1,8 @@
-//! The coordinator's own client: it makes a run's files, reads them at the end, and removes them.
+//! The scratch directory that holds a run's nodes, and the coordinator's own calls on it.
+//!
+//! The coordinator creates the files before the load, reads them afterwards, and removes them from
+//! an existing cell. Each of these jobs has a session of its own, which is closed afterwards, since
+//! an idle session would add its KeepAlives to those that are measured.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,26 +18,27 @@ use crate::{
     campaign::{Load, Op, Settings},
     cell::Cell,
     clock::Clock,
-    generator::Caller,
-    history::{Call, Kind},
-    journal::Journal,
+    history::{Call, Caller, Journal, Kind},
     layout::Layout,
 };
 
+/// How many calls the coordinator has under way at once.
 const AT_ONCE: usize = 512;
-const CALL_PATIENCE: Duration = Duration::from_secs(15);
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Scratch {
     pub layout: Layout,
     pub load: Load,
+    /// Each job makes its session from this client, with `reconnect`.
     client: Client,
     caller: Caller,
-    patience: Duration,
+    /// How long a job after the load keeps trying.
+    settle_timeout: Duration,
 }
 
 impl Scratch {
-    /// Changes nothing in the cell yet.
+    /// Chooses the run's paths to suit the cell's partitions. This changes nothing in the cell.
     pub async fn choose(
         settings: &Settings,
         cell: &Cell,
@@ -47,20 +52,22 @@ impl Scratch {
             layout,
             client: connect(cell).await?,
             caller: Caller::new("coordinator".to_owned(), clock, journal),
-            patience: settings.patience(),
+            settle_timeout: settings.settle_timeout(),
         })
     }
 
-    /// It makes no call during the load, and so has not learnt of any new servers.
-    pub async fn follow(&mut self, cell: &Cell) -> Result<()> {
+    /// Connects to the cell's present members. The coordinator makes no call on the namespace
+    /// during the load, so its client has not learnt of the servers that steps have added.
+    pub async fn use_present_members(&mut self, cell: &Cell) -> Result<()> {
         self.client = connect(cell).await?;
         Ok(())
     }
 
-    /// Each file that exists before the load starts, and its size.
+    /// Returns the path and the size of each file that exists before the load starts.
     fn files(&self) -> impl Iterator<Item = (String, usize)> {
-        let (layout, load) = (&self.layout, &self.load);
-        let elections = if load.does(Op::Elect) || load.does(Op::Leader) { load.locks } else { 0 };
+        let Self { layout, load, .. } = self;
+        let has_elections = load.includes(Op::Elect) || load.includes(Op::Leader);
+        let elections = if has_elections { load.locks } else { 0 };
         ((0..load.files).map(|number| (layout.file(number), load.bytes_of(number))))
             .chain((0..elections).map(|number| (layout.election(number), 0)))
             .chain(layout.probes().map(|path| (path, 0)))
@@ -69,7 +76,9 @@ impl Scratch {
     pub async fn create(&self) -> Result<()> {
         let client = self.client.reconnect();
         let created = async {
-            for directory in self.layout.directories.iter().chain([&self.layout.members()]) {
+            for directory in
+                self.layout.directories.iter().chain([&self.layout.ephemerals_directory()])
+            {
                 client.mkdir_all(directory).await?;
             }
             let put =
@@ -77,14 +86,14 @@ impl Scratch {
             stream::iter(self.files().map(Ok)).try_for_each_concurrent(AT_ONCE, put).await
         };
         let created = created.await;
-        // An idle session would add its KeepAlives to those that are measured.
         client.close().await;
         created.with_context(|| format!("cannot create {}", self.layout.root))
     }
 
     /// Reads every file, which shows whether the acknowledged writes have survived.
     pub async fn read_all(&self) {
-        let (client, give_up) = (self.client.reconnect(), Instant::now() + self.patience);
+        let client = self.client.reconnect();
+        let give_up = Instant::now() + self.settle_timeout;
         let read = async |(path, _): (String, usize)| loop {
             let (call, result) = self.caller.get(&client, &path).await;
             if result.is_ok() || Instant::now() >= give_up {
@@ -98,18 +107,21 @@ impl Scratch {
     }
 
     pub async fn count_held_ephemerals(&self) -> Result<usize> {
-        let client = self.client.reconnect().with_timeout(self.patience);
-        let entries = client.list(&self.layout.members()).await;
+        let client = self.client.reconnect().with_timeout(self.settle_timeout);
+        let entries = client.list(&self.layout.ephemerals_directory()).await;
         client.close().await;
         let entries = entries.context("cannot list the ephemeral files")?;
         Ok(Layout::count_held_ephemerals(entries.iter().map(|entry| entry.name.as_str())))
     }
 
-    /// Waits for the ephemeral files to go, now that no client is left.
+    /// Waits for the ephemeral files to go after all clients have closed, and records any that
+    /// remain.
     pub async fn look_for_leftovers(&self) {
-        let (client, give_up) = (self.client.reconnect(), Instant::now() + self.patience);
+        let client = self.client.reconnect();
+        let give_up = Instant::now() + self.settle_timeout;
         loop {
-            let (call, result) = self.caller.names(&client, &self.layout.members()).await;
+            let (call, result) =
+                self.caller.list(&client, &self.layout.ephemerals_directory()).await;
             if (result.is_ok() && call.value.is_empty()) || Instant::now() >= give_up {
                 self.caller.journal.add(&Call { call: Kind::Leftovers, is_final: true, ..call });
                 return client.close().await;
@@ -118,12 +130,13 @@ impl Scratch {
         }
     }
 
-    /// The locks of clients that were killed keep their files until their sessions have ended.
+    /// Removes the scratch directory. This may take several attempts, since a file cannot be
+    /// deleted while the session of a killed client still holds its lock.
     pub async fn remove(&self) -> Result<()> {
-        let give_up = Instant::now() + self.patience;
+        let give_up = Instant::now() + self.settle_timeout;
         loop {
             let client = self.client.reconnect();
-            let removed = remove_tree(&client, self.layout.root.clone(), true).await;
+            let removed = remove_tree(&client, &self.layout.root).await;
             client.close().await;
             if removed.is_ok() || Instant::now() >= give_up {
                 let advice =
@@ -137,24 +150,35 @@ impl Scratch {
 
 async fn connect(cell: &Cell) -> Result<Client> {
     let endpoints: Vec<_> = cell.endpoints.iter().map(Endpoint::to_string).collect();
-    let builder = Client::builder(endpoints.join(",")).connections(cell.client.connections()?);
-    Ok(builder.cache_bytes(0).timeout(CALL_PATIENCE).connect().await?)
+    let builder =
+        Client::builder(endpoints.join(",")).connections(cell.client_identity.connections()?);
+    Ok(builder.cache_bytes(0).timeout(CALL_TIMEOUT).connect().await?)
 }
 
-async fn remove_tree(client: &Client, path: String, is_directory: bool) -> Result<(), Error> {
-    let remove = async {
-        if is_directory {
-            let child = |entry: rimlock_client::Entry| {
-                let path = format!("{path}/{}", entry.name);
-                Box::pin(remove_tree(client, path, entry.stat.is_directory()))
-            };
-            let children = stream::iter(client.list(&path).await?).map(child);
-            let results: Vec<_> = children.buffer_unordered(AT_ONCE).collect().await;
-            results.into_iter().collect::<Result<(), _>>()?;
-        }
-        client.delete(&path).await
+/// Removes a directory and everything below it. A node that is already gone is no error.
+async fn remove_tree(client: &Client, path: &str) -> Result<(), Error> {
+    let entries = match client.list(path).await {
+        Err(Error::NotFound(_)) => return Ok(()),
+        entries => entries?,
     };
-    match remove.await {
+    let remove_child = async |entry: rimlock_client::Entry| {
+        let child = format!("{path}/{}", entry.name);
+        if entry.stat.is_directory() {
+            Box::pin(remove_tree(client, &child)).await
+        } else {
+            remove_node(client, &child).await
+        }
+    };
+    let removals = stream::iter(entries).map(remove_child).buffer_unordered(AT_ONCE);
+    // Every child is tried, even after one has failed.
+    for removed in removals.collect::<Vec<_>>().await {
+        removed?;
+    }
+    remove_node(client, path).await
+}
+
+async fn remove_node(client: &Client, path: &str) -> Result<(), Error> {
+    match client.delete(path).await {
         Err(Error::NotFound(_)) => Ok(()),
         result => result,
     }

@@ -1,4 +1,4 @@
-//! Runs the tool as its users do.
+//! Runs `rimlock-loadtest` as its users do, on small campaigns, and looks at its output and files.
 #![allow(clippy::unwrap_used)]
 
 use std::{
@@ -18,6 +18,7 @@ fn tool(folder: &Path) -> Command {
     command
 }
 
+/// Writes `campaign` into a new folder, and returns the command that runs it with `--out out`.
 fn prepare(campaign: &str) -> (TempDir, Command) {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("c.toml"), campaign).unwrap();
@@ -26,7 +27,7 @@ fn prepare(campaign: &str) -> (TempDir, Command) {
     (folder, command)
 }
 
-/// Returns all that it printed.
+/// Runs `command`, asserts its exit code, and returns all that it printed.
 fn expect_exit(command: &mut Command, code: i32) -> String {
     let Output { status, stdout, stderr } = command.output().unwrap();
     let text = String::from_utf8([stdout, stderr].concat()).unwrap();
@@ -34,6 +35,7 @@ fn expect_exit(command: &mut Command, code: i32) -> String {
     text
 }
 
+/// Returns the entries of `runs` in the campaign's `results.json`.
 fn runs(folder: &TempDir) -> Vec<Value> {
     let results = fs::read(folder.path().join("out/results.json")).unwrap();
     serde_json::from_slice::<Value>(&results).unwrap()["runs"].as_array().unwrap().clone()

@@ -1,4 +1,4 @@
-//! The server processes of a peer.
+//! Starts, watches and kills the server processes of a peer.
 
 use std::{
     fs::File,
@@ -8,48 +8,56 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use tokio::process::Child;
+use tokio::{
+    process::Child,
+    time::{sleep, timeout},
+};
 
-use crate::child;
+use crate::cell::exec_command;
 
-const START_PATIENCE: Duration = Duration::from_secs(90);
+const START_TIMEOUT: Duration = Duration::from_secs(90);
+/// How long a server has to answer one question about whether it serves.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// The pause between two such questions.
+const POLL: Duration = Duration::from_millis(100);
 
 pub struct Daemons(Vec<Daemon>);
 
 struct Daemon {
+    /// The program and its arguments.
     command: Vec<String>,
     log: PathBuf,
+    /// This is `None` while the server is known not to be running.
     child: Option<Child>,
 }
 
 impl Daemons {
-    /// None is running yet.
+    /// Takes one command for each server, and starts none of them.
     pub fn new(commands: Vec<Vec<String>>, logs: &Path) -> Self {
         let log = |number| logs.join(format!("server-{number}.log"));
         let daemon = |(number, command)| Daemon { command, log: log(number), child: None };
         Self(commands.into_iter().enumerate().map(daemon).collect())
     }
 
-    /// Starts those that are not running, and waits until `serves` holds for each.
-    pub async fn revive(&mut self, serves: impl AsyncFn(usize) -> bool) -> Result<()> {
+    /// Starts the servers that are not running, and waits until `serves` holds for each server's
+    /// index.
+    pub async fn ensure_running(&mut self, serves: impl AsyncFn(usize) -> bool) -> Result<()> {
         for daemon in self.0.iter_mut().filter(|daemon| daemon.child.is_none()) {
             let log = File::options().create(true).append(true).open(&daemon.log)?;
-            let mut command = child::command()?;
-            // Both read settings from the environment, which could open other ports.
-            command.arg("exec").arg("--").args(&daemon.command).env_clear();
+            let mut command = exec_command()?;
+            // Both peers read settings from the environment, and such a setting could open another
+            // port.
+            command.args(&daemon.command).env_clear();
             command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
             daemon.child = Some(command.spawn()?);
         }
         let started = Instant::now();
         for number in 0..self.0.len() {
-            while !tokio::time::timeout(Duration::from_secs(2), serves(number))
-                .await
-                .unwrap_or(false)
-            {
-                if self.crashes()? > 0 || started.elapsed() > START_PATIENCE {
+            while !timeout(ANSWER_TIMEOUT, serves(number)).await.unwrap_or(false) {
+                if self.crashes()? > 0 || started.elapsed() > START_TIMEOUT {
                     bail!("its servers did not start: see {}", self.0[number].log.display());
                 }
-                tokio::time::sleep(Duration::from_millis(100)).await;
+                sleep(POLL).await;
             }
         }
         Ok(())
@@ -59,11 +67,15 @@ impl Daemons {
         self.0.iter().filter_map(|daemon| daemon.child.as_ref()?.id()).collect()
     }
 
+    /// Returns how many servers have ended by themselves since the last call of this method.
     pub fn crashes(&mut self) -> Result<usize> {
         let mut crashes = 0;
         for daemon in &mut self.0 {
-            if daemon.child.as_mut().map(Child::try_wait).transpose()?.flatten().is_some() {
-                (daemon.child, crashes) = (None, crashes + 1);
+            if let Some(child) = &mut daemon.child
+                && child.try_wait()?.is_some()
+            {
+                daemon.child = None;
+                crashes += 1;
             }
         }
         Ok(crashes)

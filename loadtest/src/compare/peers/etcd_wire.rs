@@ -1,10 +1,13 @@
-//! The few fields of etcd's gRPC API that the rows use. Its client crates need `protoc` to build.
+//! The few messages and fields of etcd's gRPC API that the rows use. They are written out here
+//! because etcd's client crates need `protoc` to build.
 
 use prost::Message;
 
+/// Stands for any message whose fields the rows ignore.
 #[derive(Clone, PartialEq, Message)]
 pub struct Empty {}
 
+/// Stands for both `WatchCreateRequest` and `UnlockRequest`.
 #[derive(Clone, PartialEq, Message)]
 pub struct Key {
     #[prost(bytes = "vec", tag = "1")]
@@ -59,12 +62,14 @@ pub struct LeaseGrantRequest {
     pub ttl: i64,
 }
 
+/// Stands for both `LeaseKeepAliveRequest` and `LeaseRevokeRequest`.
 #[derive(Clone, PartialEq, Message)]
 pub struct LeaseId {
     #[prost(int64, tag = "1")]
     pub id: i64,
 }
 
+/// Stands for both `LeaseGrantResponse` and `LeaseKeepAliveResponse`.
 #[derive(Clone, PartialEq, Message)]
 pub struct LeaseResponse {
     #[prost(int64, tag = "2")]

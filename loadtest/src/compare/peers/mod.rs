@@ -1,4 +1,4 @@
-//! The systems that Rimlock is compared with, as Debian installs them.
+//! The systems that Rimlock is results with, as Debian installs them.
 
 mod daemons;
 mod etcd;
@@ -10,7 +10,8 @@ use std::time::Duration;
 pub use etcd::Etcd;
 pub use zookeeper::ZooKeeper;
 
-/// Rimlock's default.
+/// The peers' sessions have the same lease as Rimlock's.
 const LEASE: Duration = rimlock_proto::lease::DEFAULT_LEASE;
-/// Short, so that a gap in writes is the servers' and not that of a client's time-out or back-off.
-const ATTEMPT: Duration = Duration::from_millis(100);
+/// This timeout is short, so that `write-gap` measures the servers' recovery and not a client's own
+/// timeout or back-off.
+const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(100);

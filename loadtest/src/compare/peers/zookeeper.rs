@@ -1,4 +1,4 @@
-//! ZooKeeper, with Debian's settings but no limit on connections.
+//! ZooKeeper as a system to compare, with Debian's settings but no limit on connections.
 
 use std::{fs, net::SocketAddr, path::Path, time::Duration};
 
@@ -13,16 +13,16 @@ use tokio::{
 };
 use zookeeper_client::{Acls, AddWatchMode, CreateMode, EventType, LockPrefix, SessionState};
 
-use super::{ATTEMPT, LEASE, daemons::Daemons};
+use super::{ATTEMPT_TIMEOUT, LEASE, daemons::Daemons};
 use crate::{
+    campaign::SystemName,
     cell::free_addresses,
-    compare::{
-        Name,
-        system::{Client, Route, SERVERS, System},
-    },
+    compare::system::{Client, Consistency, Route, SERVERS, System},
 };
 
 const JAR: &str = "/usr/share/java/zookeeper.jar";
+const MAX_SRVR_BYTES: u64 = 1 << 16;
+/// The part of `zoo.cfg` that is the same for every server.
 const SETTINGS: &str = "tickTime=2000
 initLimit=10
 syncLimit=5
@@ -36,31 +36,35 @@ admin.enableServer=false
 
 pub struct ZooKeeper {
     daemons: Daemons,
+    /// The address at which each server listens for clients.
     addresses: Vec<SocketAddr>,
 }
 
-/// One line of a server's answer to `srvr`. It has none while it does not serve.
-async fn fact(address: SocketAddr, name: &str) -> Result<String> {
-    let (mut stream, mut text) = (TcpStream::connect(address).await?, String::new());
+/// Returns one field of a server's answer to the command `srvr`. This fails while the server does
+/// not serve clients, since the answer then has no fields.
+async fn server_field(address: SocketAddr, name: &str) -> Result<String> {
+    let mut stream = TcpStream::connect(address).await?;
+    let mut text = String::new();
     stream.write_all(b"srvr").await?;
-    stream.take(1 << 16).read_to_string(&mut text).await?;
+    stream.take(MAX_SRVR_BYTES).read_to_string(&mut text).await?;
     let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
     Ok(value.with_context(|| format!("{address}: {}", text.trim()))?.to_owned())
 }
 
 impl System for ZooKeeper {
-    const NAME: Name = Name::ZooKeeper;
-    const ATTEMPT: Option<Duration> = Some(ATTEMPT);
+    const NAME: SystemName = SystemName::ZooKeeper;
+    const ATTEMPT_TIMEOUT: Option<Duration> = Some(ATTEMPT_TIMEOUT);
     type Client = zookeeper_client::Client;
 
     async fn start(data: &Path, logs: &Path) -> Result<Self> {
         ensure!(Path::new(JAR).exists(), "there is no {JAR}: install the package `zookeeper`");
+        // Each server has a port for clients, one for its quorum and one for elections.
         let mut addresses = free_addresses(3 * SERVERS)?;
-        let between = addresses.split_off(SERVERS);
+        let peer_addresses = addresses.split_off(SERVERS);
         let member = |(id, ports): (_, &[SocketAddr])| {
             format!("server.{id}={}:{}\n", ports[0], ports[1].port())
         };
-        let members: String = (1..).zip(between.chunks(2)).map(member).collect();
+        let members: String = (1..).zip(peer_addresses.chunks(2)).map(member).collect();
         let mut commands = Vec::new();
         for (id, address) in (1..).zip(&addresses) {
             let dir = std::path::absolute(data.join(format!("server-{id}")))?;
@@ -68,7 +72,7 @@ impl System for ZooKeeper {
             fs::create_dir_all(&dir)?;
             fs::write(dir.join("myid"), id.to_string())?;
             fs::write(dir.join("zoo.cfg"), format!("{SETTINGS}{own}{members}"))?;
-            // Not through zkServer.sh, which opens a port for JMX.
+            // Java is started directly, since zkServer.sh would open a port for JMX.
             let command = [
                 "/usr/bin/java",
                 "-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
@@ -82,12 +86,12 @@ impl System for ZooKeeper {
             commands.push(command.to_vec());
         }
         let mut system = Self { daemons: Daemons::new(commands, logs), addresses };
-        system.revive().await?;
+        system.ensure_running().await?;
         Ok(system)
     }
 
     async fn version(&self) -> Result<String> {
-        let version = fact(self.addresses[0], "Zookeeper version").await?;
+        let version = server_field(self.addresses[0], "Zookeeper version").await?;
         Ok(version.split(['-', ',']).next().unwrap_or_default().to_owned())
     }
 
@@ -101,7 +105,7 @@ impl System for ZooKeeper {
 
     async fn leader(&self, _key: &str) -> Result<usize> {
         for (server, &address) in self.addresses.iter().enumerate() {
-            if fact(address, "Mode").await? == "leader" {
+            if server_field(address, "Mode").await? == "leader" {
                 return Ok(server);
             }
         }
@@ -109,7 +113,8 @@ impl System for ZooKeeper {
     }
 
     async fn connect(&self, _route: Route, server: usize) -> Result<Self::Client> {
-        // The longest that this client takes, which makes it ping about as seldom as Java's.
+        // This connection timeout is the longest that the crate accepts, and makes its client ping
+        // about as seldom as Java's client does.
         let connector = Self::Client::connector()
             .with_session_timeout(LEASE)
             .with_connection_timeout(LEASE * 3 / 5);
@@ -120,8 +125,12 @@ impl System for ZooKeeper {
         self.daemons.kill(server).await
     }
 
-    async fn revive(&mut self) -> Result<()> {
-        self.daemons.revive(async |server| fact(self.addresses[server], "Mode").await.is_ok()).await
+    async fn ensure_running(&mut self) -> Result<()> {
+        self.daemons
+            .ensure_running(async |server| {
+                server_field(self.addresses[server], "Mode").await.is_ok()
+            })
+            .await
     }
 
     async fn stop(self) -> Result<()> {
@@ -140,21 +149,23 @@ impl Client for zookeeper_client::Client {
         Ok(())
     }
 
-    async fn read(&self, key: &str, stale: bool) -> Result<usize> {
-        // Both leave at once, since a session's calls are served in order.
-        let (synced, read) = ((!stale).then(|| self.sync(key)), self.get_data(key));
+    async fn read(&self, key: &str, consistency: Consistency) -> Result<usize> {
+        // The crate sends a call as soon as its future is made. The read need not wait for the
+        // sync's answer, since ZooKeeper serves a session's calls in order.
+        let synced = (consistency == Consistency::Linearizable).then(|| self.sync(key));
+        let read = self.get_data(key);
         if let Some(synced) = synced {
             synced.await?;
         }
         Ok(read.await?.0.len())
     }
 
-    async fn lock_cycle(&mut self, key: &str, holding: impl FnOnce() + Send) -> Result<()> {
+    async fn lock_cycle(&mut self, key: &str, while_held: impl FnOnce() + Send) -> Result<()> {
         let prefix = format!("{key}/lock-");
         let lock = self.lock(LockPrefix::new_shared(&prefix)?, b"", Acls::anyone_all()).await?;
-        holding();
+        while_held();
         self.delete(lock.lock_path(), None).await?;
-        // Dropping it would send a second deletion.
+        // Dropping the lock would send a second deletion.
         std::mem::forget(lock);
         Ok(())
     }
@@ -169,12 +180,12 @@ impl Client for zookeeper_client::Client {
         Ok(changes.boxed())
     }
 
-    async fn stay(&mut self, key: &str) -> Result<()> {
+    async fn hold_open(&mut self, key: &str) -> Result<()> {
         self.check_stat(key).await?;
         Ok(())
     }
 
-    fn has_stayed(&self) -> bool {
+    fn is_session_alive(&self) -> bool {
         self.state() == SessionState::SyncConnected
     }
 

@@ -1,4 +1,4 @@
-//! Reads and writes that leave their trace in the history.
+//! Makes reads and writes through the client library, and records them in a journal.
 
 use std::sync::{
     Arc,
@@ -7,16 +7,15 @@ use std::sync::{
 
 use rimlock_client::{Client, Error, File, Result, Stat};
 
-use crate::{
-    clock::Clock,
-    history::{ABSENT, Call, Kind},
-    journal::Journal,
-};
+use super::{ABSENT, Call, Journal, Kind};
+use crate::clock::Clock;
 
+/// One client as the history names it. The caller outlives that client's sessions.
 pub struct Caller {
-    pub name: String,
+    name: String,
     pub clock: Clock,
     pub journal: Arc<Journal>,
+    /// How many values the caller has made.
     values: AtomicU64,
 }
 
@@ -25,31 +24,33 @@ impl Caller {
         Self { name, clock, journal, values: AtomicU64::new(0) }
     }
 
+    /// Makes the record of a call that starts now. The record is not yet in the journal.
     pub fn begin(&self, kind: Kind, path: &str) -> Call {
         Call::new(&self.name, kind, path, self.clock.now())
     }
 
-    /// One that no other write has, ending in the time at which it was made.
+    /// Makes a value that no other write has, so that the checker can tell which write a read saw.
+    /// The value ends in the present time: see [`creation_time`].
     pub fn new_value(&self) -> String {
         let number = self.values.fetch_add(1, Ordering::Relaxed);
         format!("{}-{number}@{}", self.name, self.clock.now())
     }
 
-    /// Reads a file, leaving it to the caller to add the call to the journal.
+    /// Reads a file. The record is returned, and is not added to the journal.
     pub async fn get(&self, client: &Client, path: &str) -> (Call, Result<()>) {
         let mut call = self.begin(Kind::Read, path);
         let found = or_absent(client.get(path).await);
         call.end(self.clock.now(), &found);
         let result = found.map(|file| {
             if let Some(File { contents, stat, .. }) = file {
-                saw(&mut call, &contents, &stat);
+                record_file(&mut call, &contents, &stat);
             }
         });
         (call, result)
     }
 
-    /// Lists a directory's names, likewise.
-    pub async fn names(&self, client: &Client, path: &str) -> (Call, Result<()>) {
+    /// Lists the names in a directory. The record is returned, and is not added to the journal.
+    pub async fn list(&self, client: &Client, path: &str) -> (Call, Result<()>) {
         let mut call = self.begin(Kind::List, path);
         let found = client.list(path).await;
         call.end(self.clock.now(), &found);
@@ -64,6 +65,7 @@ impl Caller {
         let found = or_absent(client.stat(path).await);
         call.end(self.clock.now(), &found);
         match &found {
+            // A missing file has no generation, but its absence is a value that can be checked.
             Ok(None) => call.call = Kind::Read,
             Ok(Some(stat)) => call.generation = Some(stat.content_generation),
             Err(_) => {}
@@ -79,7 +81,7 @@ impl Caller {
         let found = client.list_with_contents(directory).await;
         call.end(self.clock.now(), &found);
         if let Some(entry) = found.iter().flatten().find(|entry| entry.name == name) {
-            saw(&mut call, entry.contents.as_deref().unwrap_or_default(), &entry.stat);
+            record_file(&mut call, entry.contents.as_deref().unwrap_or_default(), &entry.stat);
         }
         self.journal.add(&call);
         found.map(drop)
@@ -87,7 +89,7 @@ impl Caller {
 
     pub async fn put(&self, client: &Client, path: &str, bytes: usize) -> Result<()> {
         let call = Call { value: self.new_value(), ..self.begin(Kind::Write, path) };
-        let contents = contents(&call.value, bytes);
+        let contents = padded(&call.value, bytes);
         self.change(call, async { client.put(path, contents).await.map(Some) }).await
     }
 
@@ -97,31 +99,41 @@ impl Caller {
         or_absent(deleted).map(drop)
     }
 
-    /// Notes `call` before `change` is first polled, in case this process dies during it.
+    /// Runs `change`, which returns the file's new metadata unless it deletes the file. `call` is
+    /// recorded before `change` is first polled, in case this process dies during the change.
     pub async fn change(
         &self,
         mut call: Call,
         change: impl Future<Output = Result<Option<Stat>>>,
     ) -> Result<()> {
-        let number = self.journal.add(&call);
+        let id = self.journal.add(&call);
         let result = change.await;
         call.end(self.clock.now(), &result);
-        call.generation = result.iter().flatten().next().map(|stat| stat.content_generation);
-        self.journal.amend(number, &call);
+        if let Ok(Some(stat)) = &result {
+            call.generation = Some(stat.content_generation);
+        }
+        self.journal.amend(id, &call);
         result.map(drop)
     }
 }
 
-/// A value, padded to at least `bytes`.
-pub fn contents(value: &str, bytes: usize) -> Vec<u8> {
+/// Returns the time at which [`Caller::new_value`] made `value`, or `None` for any other value.
+pub fn creation_time(value: &str) -> Option<u64> {
+    let (_, time_ns) = value.rsplit_once('@')?;
+    time_ns.parse().ok()
+}
+
+/// Pads `value` with spaces to at least `bytes`.
+fn padded(value: &str, bytes: usize) -> Vec<u8> {
     let mut contents = value.as_bytes().to_vec();
     contents.resize(bytes.max(value.len()), b' ');
     contents
 }
 
-fn saw(call: &mut Call, contents: &[u8], stat: &Stat) {
+/// Fills in the record of a read from the file that the read returned.
+fn record_file(call: &mut Call, contents: &[u8], stat: &Stat) {
     call.value = match contents.trim_ascii_end() {
-        // No write is empty, so this must not pass for a missing file.
+        // No client writes an empty value, and an empty file must not pass for a missing one.
         [] => "(empty)".to_owned(),
         value => String::from_utf8_lossy(value).into_owned(),
     };

@@ -1,11 +1,10 @@
-//! What a `[comparison]` says: the systems, the rows of the table, and their sizes.
-
-use std::time::Duration;
+//! The settings of a comparison: the systems, the rows of work, and the sizes of those rows.
 
 use serde::{Deserialize, Serialize};
 
-use crate::campaign::Span;
+use super::TimeSpan;
 
+/// A campaign file that has a `[comparison]` table.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Comparison {
@@ -14,43 +13,48 @@ pub struct Comparison {
     #[serde(default)]
     pub description: String,
     #[serde(rename = "comparison")]
-    pub settings: Settings,
-    /// The file, for the report.
+    pub settings: ComparisonSettings,
+    /// The text of the file, which the report quotes.
     #[serde(skip_deserializing, rename = "campaign")]
     pub text: String,
 }
 
+/// The `[comparison]` table. `docs/load-testing.md` describes each key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Settings {
-    pub systems: Vec<Name>,
+#[serde(deny_unknown_fields, default, expecting = "struct Settings")]
+pub struct ComparisonSettings {
+    pub systems: Vec<SystemName>,
     pub rows: Vec<Row>,
+    /// How many times each row is measured on each system.
     pub runs: usize,
-    pub duration: Span,
-    pub warm_up: Span,
-    pub jvm_warm_up: Span,
-    /// How long quiet sessions are watched. It should cover whole rounds of renewals.
-    pub quiet: Span,
+    pub duration: TimeSpan,
+    pub warm_up: TimeSpan,
+    /// How long ZooKeeper does mixed work before its rows, so that its JVM has compiled the code.
+    pub jvm_warm_up: TimeSpan,
+    /// How long quiet sessions are watched. The time should cover whole rounds of renewals.
+    pub quiet: TimeSpan,
+    /// How many threads the clients run on.
     pub threads: usize,
     pub value_bytes: usize,
+    /// How many callers the rows of write rates have.
     pub writers: usize,
+    /// How many callers the rows of reads and of lock cycles have.
     pub callers: usize,
     pub contenders: usize,
     pub watchers: usize,
     pub sessions: usize,
 }
 
-impl Default for Settings {
+impl Default for ComparisonSettings {
     fn default() -> Self {
-        let seconds = |seconds| Span(Duration::from_secs(seconds));
         Self {
-            systems: vec![Name::Rimlock],
+            systems: vec![SystemName::Rimlock],
             rows: Row::ALL.to_vec(),
             runs: 3,
-            duration: seconds(3),
-            warm_up: seconds(1),
-            jvm_warm_up: seconds(60),
-            quiet: seconds(8),
+            duration: TimeSpan::from_secs(3),
+            warm_up: TimeSpan::from_secs(1),
+            jvm_warm_up: TimeSpan::from_secs(60),
+            quiet: TimeSpan::from_secs(8),
             threads: 1,
             value_bytes: 256,
             writers: 256,
@@ -64,13 +68,13 @@ impl Default for Settings {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Name {
+pub enum SystemName {
     Rimlock,
     ZooKeeper,
     Etcd,
 }
 
-impl Name {
+impl SystemName {
     pub const ALL: [Self; 3] = [Self::Rimlock, Self::ZooKeeper, Self::Etcd];
 
     pub fn title(self) -> &'static str {
@@ -82,7 +86,10 @@ impl Name {
     }
 }
 
-/// In the order in which they are measured. The last restarts servers, which cools a JVM down.
+/// One kind of work, which gives one row of the comparison's table.
+///
+/// Rows are measured in this order, except that `SessionMemory` goes first, on servers of its own.
+/// `WriteGap` is last because it restarts a server, whose JVM then loses its compiled code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Row {
@@ -122,14 +129,14 @@ impl Row {
         Self::WriteGap,
     ];
 
-    pub fn title(self, settings: &Settings) -> String {
-        let Settings { writers, callers, contenders, watchers, sessions, .. } = settings;
-        let own = format!("Writes, {writers} callers on their own connections");
+    pub fn title(self, settings: &ComparisonSettings) -> String {
+        let ComparisonSettings { writers, callers, contenders, watchers, sessions, .. } = settings;
+        let own_connections = format!("Writes, {writers} callers on their own connections");
         let shared = format!("Writes, {writers} callers on 3 connections");
         match self {
             Self::WriteLatency => "Write, 1 caller, median".to_owned(),
-            Self::Writes => format!("{own}, a directory each"),
-            Self::WritesOneDirectory => format!("{own}, one directory"),
+            Self::Writes => format!("{own_connections}, a directory each"),
+            Self::WritesOneDirectory => format!("{own_connections}, one directory"),
             Self::SharedWrites => format!("{shared}, a directory each"),
             Self::SharedWritesOneDirectory => format!("{shared}, one directory"),
             Self::Reads => format!("Uncached linearizable reads, {callers} callers"),

@@ -1,16 +1,18 @@
-//! The record of every call, as kept in `history.jsonl`.
+//! The record of one call, which is one line of `history.jsonl`.
+//!
+//! Users may write such lines themselves, so the names of the fields and variants are a stable
+//! format.
 
-use std::{
-    fmt,
-    fs::File,
-    io::{BufRead, BufReader},
-    path::Path,
-};
+use std::fmt;
 
-use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Deserializer, Serialize};
 
-/// The value of a file that does not exist. A deletion is recorded as a write of it.
+use crate::clock::SECOND_NS;
+
+/// A violation shows no more than this many characters of a value.
+const MAX_SHOWN_CHARS: usize = 200;
+
+/// The value of a file that does not exist. A deletion is recorded as a write of this value.
 pub const ABSENT: &str = "";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,9 +20,9 @@ pub const ABSENT: &str = "";
 pub enum Kind {
     Read,
     Write,
-    /// A read of the generation alone.
+    /// A read of a file's content generation, without its contents.
     Stat,
-    /// A read of a directory. The value is its children's names.
+    /// A read of a directory. The value is the children's names, separated by spaces.
     List,
     Acquire,
     /// The time for which a client had reason to believe that it held a lock.
@@ -35,9 +37,9 @@ pub enum Kind {
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
     Done,
-    /// It had no effect, and never will.
+    /// The call had no effect, and never will have one.
     Refused,
-    /// It may take effect at any time after its start, or never.
+    /// The call may take effect at any time after its start, or never.
     Unknown,
 }
 
@@ -57,6 +59,7 @@ pub struct Call {
     pub client: String,
     pub call: Kind,
     pub path: String,
+    /// The value that was read or written, without its padding.
     #[serde(default, deserialize_with = "or_default")]
     pub value: String,
     pub start_ns: u64,
@@ -66,12 +69,14 @@ pub struct Call {
     /// The content generation that was seen or made.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub generation: Option<u64>,
-    /// That of a grant or hold, or of the holder that is said to have written the value.
+    /// The lock generation that was granted or held, or under which a value was written. On a read,
+    /// it is set only if the cell said that the lock's present holder wrote the value.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lock_generation: Option<u64>,
+    /// Whether the lock was asked for, or held, in shared mode.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub shared: bool,
-    /// Made after the last fault had ended and the last writer had stopped.
+    /// Whether the call was made after the last fault had ended and the last writer had stopped.
     #[serde(default, rename = "final", skip_serializing_if = "std::ops::Not::not")]
     pub is_final: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -79,7 +84,7 @@ pub struct Call {
 }
 
 impl Call {
-    /// A call that has just started.
+    /// Makes the record of a call that has just started, whose outcome is therefore unknown.
     pub fn new(client: &str, call: Kind, path: &str, start_ns: u64) -> Self {
         Self {
             client: client.to_owned(),
@@ -98,7 +103,8 @@ impl Call {
     }
 
     pub fn end<T>(&mut self, end_ns: u64, result: &rimlock_client::Result<T>) {
-        (self.end_ns, self.outcome) = (end_ns, Outcome::of(result));
+        self.end_ns = end_ns;
+        self.outcome = Outcome::of(result);
         self.error = result.as_ref().err().map(ToString::to_string);
     }
 
@@ -109,26 +115,39 @@ impl Call {
 
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (start, end) = (self.start_ns as f64 / 1e9, self.end_ns as f64 / 1e9);
+        let start = self.start_ns as f64 / SECOND_NS as f64;
+        let end = self.end_ns as f64 / SECOND_NS as f64;
         let what = format!("{:?} {:?}", self.call, self.outcome).to_lowercase();
         write!(f, "{start:.6}s to {end:.6}s  {}  {what}", self.client.escape_debug())?;
         if matches!(self.call, Kind::Read | Kind::Write) || !self.value.is_empty() {
             match self.value.as_str() {
                 ABSENT => write!(f, " (no file)")?,
-                value => write!(f, " {:?}", value.chars().take(200).collect::<String>())?,
+                value => {
+                    let shown: String = value.chars().take(MAX_SHOWN_CHARS).collect();
+                    write!(f, " {shown:?}")?;
+                }
             }
         }
-        let notes = [
-            self.generation.map(|number| format!("generation {number}")),
-            self.lock_generation.map(|number| format!("lock generation {number}")),
-            self.shared.then(|| "shared".to_owned()),
-            self.is_final.then(|| "final".to_owned()),
-            self.error.as_ref().map(|error| error.escape_debug().to_string()),
-        ];
-        notes.iter().flatten().try_for_each(|note| write!(f, ", {note}"))
+        if let Some(number) = self.generation {
+            write!(f, ", generation {number}")?;
+        }
+        if let Some(number) = self.lock_generation {
+            write!(f, ", lock generation {number}")?;
+        }
+        if self.shared {
+            write!(f, ", shared")?;
+        }
+        if self.is_final {
+            write!(f, ", final")?;
+        }
+        if let Some(error) = &self.error {
+            write!(f, ", {}", error.escape_debug())?;
+        }
+        Ok(())
     }
 }
 
+/// Lets a user's history name its clients by numbers as well as by strings.
 fn text_or_number<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
     Ok(match serde_json::Value::deserialize(from)? {
         serde_json::Value::String(text) => text,
@@ -136,34 +155,9 @@ fn text_or_number<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error
     })
 }
 
+/// Reads `null` as the default value.
 fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     from: D,
 ) -> Result<T, D::Error> {
     Ok(Option::deserialize(from)?.unwrap_or_default())
-}
-
-pub fn read(path: &Path) -> Result<Vec<Call>> {
-    let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let mut calls = Vec::new();
-    for (index, line) in BufReader::new(file).lines().enumerate() {
-        let call = line.map_err(Into::into).and_then(|line| parse_line(&line));
-        calls.extend(call.with_context(|| format!("{}, line {}", path.display(), index + 1))?);
-    }
-    ensure!(!calls.is_empty(), "{} holds no calls", path.display());
-    Ok(calls)
-}
-
-fn parse_line(line: &str) -> Result<Option<Call>> {
-    let line = line.trim_start_matches('\u{feff}').trim();
-    if line.is_empty() {
-        return Ok(None);
-    }
-    let call: Call = serde_json::from_str(line).map_err(|error| {
-        anyhow::anyhow!(error.to_string().replace(" at line 1 column ", " at column "))
-    })?;
-    ensure!(
-        call.outcome != Outcome::Done || call.end_ns >= call.start_ns,
-        "a call that is done needs an end_ns that is not before its start_ns"
-    );
-    Ok(Some(call))
 }
