@@ -10,6 +10,7 @@ pub mod datagram;
 mod duration;
 mod failure;
 mod ids;
+mod keep_alive;
 pub mod lease;
 pub mod limits;
 mod lock;

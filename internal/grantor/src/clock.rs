@@ -1,4 +1,7 @@
 //! Partition time: time that passes only while a partition is known to work.
+//!
+//! Sessions expire and lock-delays end on this clock. While a partition has no working master, its
+//! carriers cannot renew, so the clock stands still and the outage costs nobody a lock.
 
 use std::{
     ops::{Add, Sub},
@@ -7,8 +10,8 @@ use std::{
 
 use rimlock_proto::time::Time;
 
-/// After a stall the clock rests for as long again, up to this, while carriers find their way back.
-const LONGEST_REST: Duration = Duration::from_secs(1);
+/// After a stall the clock stands still for as long again, up to this, so that carriers can reconnect.
+const LONGEST_RESTART_DELAY: Duration = Duration::from_secs(1);
 
 /// A reading of a [`PartitionClock`], in nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,13 +28,13 @@ impl Add<Duration> for PartitionTime {
 impl Sub for PartitionTime {
     type Output = Duration;
 
-    /// Zero if `earlier` is not.
+    /// The time since `earlier`, or zero if `earlier` is the later of the two.
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 }
 
-/// Never runs faster than real time, so a timer on it never ends early.
+/// A clock that runs only when it is allowed to. It never runs faster than real time, so a timer on it never ends early.
 #[derive(Clone, Debug)]
 pub struct PartitionClock {
     /// The reading at `runs_from`.
@@ -41,7 +44,7 @@ pub struct PartitionClock {
 }
 
 impl PartitionClock {
-    /// A clock that stands at `time` until it is first wound.
+    /// A clock that stands at `time` until it is first [allowed to run](Self::run_until).
     pub fn new(now: Time, time: PartitionTime) -> Self {
         Self { base: time, runs_from: now, runs_until: now }
     }
@@ -51,14 +54,16 @@ impl PartitionClock {
         self.base + (now.min(self.runs_until) - self.runs_from)
     }
 
-    /// The partition works: the clock may run until `until`. Returns whether it had stopped.
-    pub fn wind(&mut self, now: Time, until: Time) -> bool {
+    /// Lets the clock run until `until`, since the partition is known to work. Returns whether this
+    /// has restarted a clock that had stopped.
+    pub fn run_until(&mut self, now: Time, until: Time) -> bool {
         if until <= now.max(self.runs_until) {
             return false;
         }
         let stood = now - self.runs_until;
         if !stood.is_zero() {
-            (self.base, self.runs_from) = (self.read(now), now + stood.min(LONGEST_REST));
+            self.base = self.read(now);
+            self.runs_from = now + stood.min(LONGEST_RESTART_DELAY);
         }
         self.runs_until = until;
         !stood.is_zero()
@@ -74,14 +79,14 @@ mod tests {
     }
 
     #[test]
-    fn it_runs_only_while_it_is_wound_and_rests_after_a_stall() {
+    fn the_clock_runs_only_while_it_may_and_restarts_late_after_a_stall() {
         let mut clock = PartitionClock::new(at(0), PartitionTime(0));
         let read = |clock: &PartitionClock, ms| clock.read(at(ms)).0 / 1_000_000;
-        clock.wind(at(0), at(500));
-        assert!(!clock.wind(at(400), at(900)));
+        clock.run_until(at(0), at(500));
+        assert!(!clock.run_until(at(400), at(900)));
         assert_eq!([read(&clock, 800), read(&clock, 30_000)], [800, 900]);
-        assert!(!clock.wind(at(20_000), at(19_000)), "old news does not start it");
-        assert!(clock.wind(at(30_000), at(32_000)));
+        assert!(!clock.run_until(at(20_000), at(19_000)), "old news does not start it");
+        assert!(clock.run_until(at(30_000), at(32_000)));
         assert_eq!([read(&clock, 31_000), read(&clock, 31_300)], [900, 1200]);
     }
 }

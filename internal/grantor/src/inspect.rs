@@ -1,4 +1,4 @@
-//! Who is holding up changes.
+//! Reports which carriers are holding up changes, for `rimlock locks`.
 
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
@@ -7,25 +7,35 @@ use rimlock_proto::{
     v1::DelayInfo,
 };
 
-use crate::{Concern, Grantor};
+use crate::{AckSubject, Grantor};
 
-/// The carriers that changes at and under `under` would wait for.
-pub fn delays<T>(grantor: &Grantor<T>, now: Time, under: &Path) -> Vec<DelayInfo> {
-    let delays = grantor.debts().filter_map(|(lessee, concern, until)| {
-        let path = match concern {
-            Concern::Key(Key::Node(path)) => path.is_within(under).then(|| path.clone())?,
-            Concern::Key(Key::Listing(path)) | Concern::Directory(path) => {
-                (path.is_within(under) || path.as_str() == under.split().0).then(|| path.clone())?
-            }
-            Concern::Partition => Path::root(),
-            Concern::Session(_) => return None,
-        };
-        Some(DelayInfo {
-            path: path.to_string(),
-            carrier: lessee.carrier.session().to_bytes(),
-            identity: Some(lessee.identity.clone()),
-            left_ms: to_ms(until - now),
-        })
-    });
-    delays.take(PAGE_KEYS).collect()
+impl<T> Grantor<T> {
+    /// A page of the carriers that changes at and under `under` would wait for.
+    pub fn delays(&self, now: Time, under: &Path) -> Vec<DelayInfo> {
+        let delays = self.pending_acks.all().filter_map(|(tenure, ack)| {
+            let path = delayed_path(&ack.subject, under)?;
+            let carrier = &self.carriers[&tenure];
+            Some(DelayInfo {
+                path: path.to_string(),
+                carrier: carrier.id.session().to_bytes(),
+                identity: Some(carrier.identity.clone()),
+                left_ms: to_ms(ack.deadline - now),
+            })
+        });
+        delays.take(PAGE_KEYS).collect()
+    }
+}
+
+/// The path to report for `subject`, if changes at or under `under` wait for it.
+fn delayed_path(subject: &AckSubject, under: &Path) -> Option<Path> {
+    match subject {
+        AckSubject::Key(Key::Node(path)) => path.is_within(under).then(|| path.clone()),
+        AckSubject::Key(Key::Listing(path)) | AckSubject::Directory(path) => {
+            // A change to `under` itself alters its parent's listing.
+            let is_parent = path.as_str() == under.split().0;
+            (path.is_within(under) || is_parent).then(|| path.clone())
+        }
+        AckSubject::Partition => Some(Path::root()),
+        AckSubject::Session(_) => None,
+    }
 }

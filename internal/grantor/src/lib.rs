@@ -1,31 +1,41 @@
-//! What gives leases. Masters and proxies both keep track of who caches and watches what, and send
-//! notices on held KeepAlives.
+//! What gives leases. A master is the grantor of its carriers, and a proxy of its clients.
 //!
-//! [`Grantor`] and [`PartitionClock`] are handed the time and do no I/O.
+//! A [`Grantor`] knows who holds a lease from it, and what each of them caches and watches. It has
+//! no way to call a carrier. Each carrier keeps one KeepAlive waiting at the grantor instead, and
+//! the grantor answers that call when the lease is due a renewal or there is a notice to send.
+//!
+//! The grantor upholds one rule, on which "never stale" rests: once a key has been invalidated,
+//! [`Grantor::awaits_ack`] is true of that key until every carrier that cached it has acknowledged
+//! the invalidation or has outlived its lease.
+//!
+//! Everything here is handed the time and does no I/O.
 //!
 //! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
 
+mod caching;
+mod carrier;
 mod clock;
-mod debts;
 mod grantor;
-mod holds;
+mod held;
 mod inspect;
+mod invariants;
+mod keep_alive;
+mod key_index;
 mod metrics;
 mod outbox;
+mod pending_acks;
 mod policy;
+mod renewals;
+mod responder;
+mod watching;
 
+pub use carrier::KnownCarrier;
 pub use clock::{PartitionClock, PartitionTime};
-pub use debts::Concern;
-pub use grantor::{Admitted, Grantor, Lessee};
-pub use holds::{Held, Renewal};
-pub use inspect::delays;
+pub use grantor::Grantor;
+pub use held::{HeldKeepAlive, NamedJoin};
+pub use keep_alive::Admitted;
 pub use metrics::Metrics;
+pub use pending_acks::AckSubject;
 pub use policy::LeasePolicy;
-
-/// Where a call's answer goes. It is closed once the caller has hung up.
-pub type Responder = tokio::sync::oneshot::Sender<rimlock_proto::Outcome>;
-
-/// Gives an answer to a caller, who may have hung up.
-pub fn respond(responder: Responder, outcome: rimlock_proto::Outcome) {
-    let _ = responder.send(outcome);
-}
+pub use renewals::Renewal;
+pub use responder::{Responder, respond};

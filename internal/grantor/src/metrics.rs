@@ -11,14 +11,15 @@ use std::{
 use metrics::{Counter, Gauge, Histogram, Key, Label, Level, Metadata, NoopRecorder, Recorder};
 use rimlock_proto::{Code, METHODS, Outcome, Request, v1::Traffic};
 
-/// Handles that are registered once, so that every series exists from start-up. Cheap to clone.
+/// One grantor's series. They are registered once, so that each exists from start-up. Clones share
+/// the series.
 #[derive(Clone)]
 pub struct Metrics(Arc<Handles>);
 
 /// The handles of [`Metrics`].
 pub struct Handles {
     requests: Vec<Counter>,
-    /// For [`Metrics::traffic`], since a `Counter` cannot be read.
+    /// [`Metrics::traffic`] needs its own two counts, since a `Counter` cannot be read.
     keep_alives: AtomicU64,
     other_calls: AtomicU64,
     failures: Vec<(Code, Counter)>,
@@ -54,8 +55,8 @@ impl Default for Metrics {
 
 const METADATA: Metadata<'static> = Metadata::new("rimlock", Level::INFO, None);
 
-/// Failures that mean trouble. A held lock or a missing file is an answer.
-const TROUBLES: [Code; 7] = [
+/// The failures that an operator should see. A held lock or a missing file is an ordinary answer.
+const COUNTED_FAILURES: [Code; 7] = [
     Code::Invalid,
     Code::Denied,
     Code::Limit,
@@ -78,7 +79,7 @@ impl Metrics {
             let help = "Calls served, batched ones counted singly.";
             Self::counter(recorder, "rimlock_requests_total", help, &with("method", method.into()))
         });
-        let failures = TROUBLES.map(|code| {
+        let failures = COUNTED_FAILURES.map(|code| {
             let label = code.as_str_name().trim_start_matches("CODE_").to_ascii_lowercase();
             let help = "Calls that failed. A held lock or a missing file is no failure.";
             (
@@ -151,17 +152,18 @@ impl Metrics {
         recorder.register_gauge(&Key::from_parts(name, labels.to_vec()), &METADATA)
     }
 
-    /// Counts a call. Returns whether its duration means anything, which a held call's does not.
+    /// Counts a call, and returns whether to time it. Calls that are held on purpose are not timed.
     pub fn called(&self, request: &Request) -> bool {
         self.requests[request.method()].increment(1);
         let is_keep_alive = matches!(request, Request::KeepAlive(_));
         if !matches!(request, Request::Inspect(_)) {
-            if is_keep_alive { &self.keep_alives } else { &self.other_calls }.fetch_add(1, Relaxed);
+            let count = if is_keep_alive { &self.keep_alives } else { &self.other_calls };
+            count.fetch_add(1, Relaxed);
         }
         !matches!(request, Request::KeepAlive(_) | Request::AwaitMaster(_) | Request::Acquire(_))
     }
 
-    /// The calls so far, without those that ask for this.
+    /// The calls so far, leaving out the `Inspect` calls that ask for this figure.
     pub fn traffic(&self) -> Traffic {
         let keep_alives = self.keep_alives.load(Relaxed);
         Traffic { calls: keep_alives + self.other_calls.load(Relaxed), keep_alives }

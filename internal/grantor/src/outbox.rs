@@ -1,4 +1,8 @@
 //! The notices that one carrier has not yet received.
+//!
+//! Notices are numbered in order, and each stays until a KeepAlive says that it has been received.
+//! So a reply that is lost loses no notice. Events and rechecks merge: a later one on the same topic
+//! replaces the earlier. Invalidations and evictions never merge.
 
 use std::collections::BTreeMap;
 
@@ -9,20 +13,21 @@ use rimlock_proto::{
     v1::{Event, Notice, UnusedSession, notice::What},
 };
 
-/// With more events of children than this waiting, a recheck of their listing stands for them.
+/// Once this many topics are waiting, one recheck of a listing replaces the events of its children.
 const MAX_CHILD_EVENTS: usize = 8 * PAGE_KEYS;
 
-/// What a notice is about, for merging: a subscription, and the node of an event.
+/// What a notice is about, for merging: a subscription, and for an event the node that changed.
 type Topic = (Key, Option<Path>);
 
-/// Its size is bounded by the carrier's cached keys and subscriptions.
+/// An outbox's size is bounded by the carrier's cached keys and subscriptions.
 #[derive(Default)]
 pub(crate) struct Outbox {
     last_number: u64,
     notices: BTreeMap<u64, (What, Option<Topic>)>,
+    /// The number of the waiting notice on each topic.
     topics: BTreeMap<Topic, u64>,
-    /// The last notice that must be heard before a lease is extended.
-    last_binding: u64,
+    /// The last invalidation or eviction. The carrier must receive it no later than a renewal.
+    last_mandatory: u64,
 }
 
 impl Outbox {
@@ -34,29 +39,32 @@ impl Outbox {
         self.notices.is_empty()
     }
 
-    pub fn invalidations(&self) -> usize {
+    /// How many of the waiting notices never merge. Nearly all such notices are invalidations.
+    pub fn unmerged_len(&self) -> usize {
         self.notices.len() - self.topics.len()
     }
 
+    /// Returns the number of the new notice.
     pub fn invalidate(&mut self, key: &Key) -> u64 {
-        self.last_binding = self.push(What::Invalidate(key.to_wire()), None);
-        self.last_binding
+        self.last_mandatory = self.push(What::Invalidate(key.to_wire()), None);
+        self.last_mandatory
     }
 
+    /// Returns the number of the new notice.
     pub fn evict(&mut self, session: SessionId) -> u64 {
-        self.last_binding = self.push(What::Evicted(session.to_bytes()), None);
-        self.last_binding
+        self.last_mandatory = self.push(What::Evicted(session.to_bytes()), None);
+        self.last_mandatory
     }
 
     /// The master repeats this notice, so it is left out while a page of others waits.
-    pub fn name_unused(&mut self, session: UnusedSession) {
+    pub fn unused(&mut self, session: UnusedSession) {
         if self.notices.len() < PAGE_KEYS {
             self.push(What::Unused(session), None);
         }
     }
 
     pub fn recheck(&mut self, key: &Key) {
-        self.forget(key);
+        self.remove_subscription(key);
         self.push(What::Recheck(key.to_wire()), Some((key.clone(), None)));
     }
 
@@ -67,8 +75,8 @@ impl Outbox {
         self.push(What::Event(event.clone()), Some((key.clone(), Some(path.clone()))));
     }
 
-    /// Drops what waits for one subscription.
-    pub fn forget(&mut self, key: &Key) {
+    /// Drops the events and the recheck that wait for the subscription to `key`.
+    pub fn remove_subscription(&mut self, key: &Key) {
         while let Some((topic, &number)) = self.topics.range((key.clone(), None)..).next()
             && topic.0 == *key
         {
@@ -93,7 +101,8 @@ impl Outbox {
         }
     }
 
-    pub fn received(&mut self, through: u64) {
+    /// Drops the notices that the carrier has received.
+    pub fn remove_through(&mut self, through: u64) {
         while let Some((&number, _)) = self.notices.first_key_value()
             && number <= through
         {
@@ -101,11 +110,12 @@ impl Outbox {
         }
     }
 
-    /// Whether one page tells all that must be heard before an extension.
+    /// Whether every waiting invalidation and eviction is on the next page.
     pub fn fits_a_renewal(&self) -> bool {
-        self.notices.keys().nth(PAGE_KEYS).is_none_or(|&left_out| left_out > self.last_binding)
+        self.notices.keys().nth(PAGE_KEYS).is_none_or(|&left_out| left_out > self.last_mandatory)
     }
 
+    /// The oldest notices, as many as one reply holds.
     pub fn page(&self) -> Vec<Notice> {
         let notices = self.notices.iter().take(PAGE_KEYS);
         notices.map(|(&number, (what, _))| Notice { number, what: Some(what.clone()) }).collect()
@@ -148,7 +158,7 @@ mod tests {
         assert!(outbox.fits_a_renewal());
         outbox.invalidate(&Key::Node(Path::root()));
         assert!(!outbox.fits_a_renewal());
-        outbox.received(2);
+        outbox.remove_through(2);
         assert!(outbox.fits_a_renewal());
     }
 }

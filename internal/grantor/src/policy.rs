@@ -10,9 +10,9 @@ use rimlock_proto::{
 /// The leases that one grantor gives.
 #[derive(Clone, Copy, Debug)]
 pub struct LeasePolicy {
-    /// For a session that asks for none.
+    /// The lease of a session that asks for none.
     pub default: Duration,
-    /// The most that a session may ask for.
+    /// The longest lease that a session may ask for.
     pub max: Duration,
 }
 
@@ -33,8 +33,9 @@ impl LeasePolicy {
         Ok(Self { default, max })
     }
 
-    /// The lease of a session that asked for `lease_ms`, if it asked.
-    pub fn asked(&self, lease_ms: u32) -> Option<Duration> {
+    /// The lease for a KeepAlive's `lease_ms`, within this policy's bounds. It is `None` if the
+    /// carrier asked for no particular length.
+    pub fn requested(&self, lease_ms: u32) -> Option<Duration> {
         (lease_ms != 0).then(|| from_ms(lease_ms).min(self.max).max(MIN_LEASE))
     }
 }
