@@ -1,4 +1,5 @@
-//! A backup as a file: a mark, the format, a header, the nodes in order, and a checksum of all that.
+//! A backup as a file: a mark, the format's number, a header, the nodes in order of their paths,
+//! and a checksum of all that.
 
 use std::{
     collections::BTreeMap,
@@ -17,25 +18,49 @@ use rimlock_proto::{
 };
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
-use super::{Backup, BackupError, Saved};
-use crate::log::{BackupHeader, BackupNode};
+use super::contents::Backup;
+use crate::{
+    log::{BackupHeader, BackupNode},
+    state::SavedNode,
+};
 
-/// Every later format begins with this and its number too.
+/// A file of any format begins with this mark and its format's number, so that a program can name
+/// a format that it cannot read.
 const MARK: &[u8] = b"Rimlock backup\n";
-/// Format 2 adds the longest lease to the header. A program that ignored it would grant locks too
-/// soon after a restore.
-pub(super) const FORMAT: u32 = 2;
+/// The format of release 0.1.0, whose header lacks the longest lease.
+const FIRST_FORMAT: u32 = 1;
+/// The newest format. The longest lease needed a new number, because a program that ignored that
+/// field would grant locks too soon after a restore.
+const FORMAT: u32 = 2;
+
+/// Why a backup could not be read or written.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BackupError {
+    /// The file does not begin as a backup does.
+    #[error("it is not a Rimlock backup")]
+    Foreign,
+    /// A later release wrote the file.
+    #[error("it has format {0}, and this release reads only formats up to {FORMAT}")]
+    NewerFormat(u32),
+    /// The file has changed since it was written.
+    #[error("it is damaged: {0}")]
+    Damaged(String),
+    /// The operating system refused, or a data directory could not be read.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
 
 impl Backup {
-    /// Reads and checks all of a file. It blocks.
+    /// Reads and checks all of a file. This blocks.
     pub fn read(path: &FilePath) -> Result<Self, BackupError> {
         Self::read_from(File::open(path)?)
     }
 
-    /// Reads and checks all of a stream. It blocks.
+    /// Reads and checks all of a stream. This blocks.
     pub fn read_from(mut file: impl Read) -> Result<Self, BackupError> {
         let mut bytes = Vec::new();
-        // Anything else may be endless.
+        // A stream that is no backup may be endless, so the mark is read first.
         (&mut file).take(MARK.len() as u64).read_to_end(&mut bytes)?;
         if bytes == MARK {
             file.read_to_end(&mut bytes)?;
@@ -50,7 +75,7 @@ impl Backup {
         let (format, rest) = rest.split_first_chunk().ok_or_else(|| damaged("it is cut short"))?;
         let format = u32::from_be_bytes(*format);
         match format {
-            1..=FORMAT => {}
+            FIRST_FORMAT..=FORMAT => {}
             0 => return Err(damaged("it has no format")),
             newer => return Err(BackupError::NewerFormat(newer)),
         }
@@ -64,21 +89,23 @@ impl Backup {
     fn parse_body(format: u32, mut body: Bytes) -> Result<Self, String> {
         let header =
             BackupHeader::decode_length_delimited(&mut body).map_err(|error| error.to_string())?;
-        let mut nodes = BTreeMap::<Path, Saved>::new();
+        let mut nodes = BTreeMap::<Path, SavedNode>::new();
         while body.has_remaining() {
             let BackupNode { path, directory, contents, acl, elected } =
                 Message::decode_length_delimited(&mut body).map_err(|error| error.to_string())?;
             let path = Path::parse(&path).map_err(|error| error.to_string())?;
-            let is_placed = match path.parent() {
+            let has_parent = match path.parent() {
                 Some(parent) => nodes.get(&parent).is_some_and(|parent| parent.directory),
                 None => directory,
             };
-            if !is_placed || nodes.last_key_value().is_some_and(|(last, _)| *last >= path) {
+            let is_in_order = nodes.last_key_value().is_none_or(|(last, _)| *last < path);
+            let max_bytes = if directory { 0 } else { MAX_FILE_BYTES };
+            if !has_parent || !is_in_order {
                 return Err(format!("{path} is out of place"));
-            } else if contents.len() > if directory { 0 } else { MAX_FILE_BYTES } {
+            } else if contents.len() > max_bytes {
                 return Err(format!("{path} has too many bytes"));
             }
-            nodes.insert(path, Saved { directory, contents, acl, elected });
+            nodes.insert(path, SavedNode { directory, contents, acl, elected });
         }
         if nodes.is_empty() || nodes.len() as u64 != header.nodes {
             return Err(format!("it has {} of its {} nodes", nodes.len(), header.nodes));
@@ -87,19 +114,21 @@ impl Backup {
             cell: CellId(header.cell),
             name: header.name,
             generation: header.generation,
-            longest_lease: (format >= 2).then(|| from_ms(header.longest_lease_ms)),
+            longest_lease: (format > FIRST_FORMAT).then(|| from_ms(header.longest_lease_ms)),
             nodes,
         })
     }
 
-    /// Writes a file that only its owner may read. `path` has the whole backup, synced, or is as it
-    /// was. It blocks.
+    /// Writes a file that only its owner may read. Afterwards `path` either has the whole backup,
+    /// synced, or is as it was. This blocks.
     pub fn write(&self, path: &FilePath) -> Result<(), BackupError> {
-        // A link is kept, and the file behind it replaced.
+        // If the path is a symbolic link, the link is kept and the file behind it is replaced.
         let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-        let folder =
-            path.parent().filter(|_| fs::metadata(&path).ok().is_none_or(|found| found.is_file()));
-        let folder = folder.ok_or_else(|| io::Error::other("it is not a regular file"))?;
+        let is_special = fs::metadata(&path).is_ok_and(|found| !found.is_file());
+        let folder = match path.parent() {
+            Some(folder) if !is_special => folder,
+            _ => return Err(io::Error::other("it is not a regular file").into()),
+        };
         let mut file = tempfile::Builder::new().prefix(".rimlock-backup-").tempfile_in(folder)?;
         self.write_to(file.as_file_mut())?;
         file.as_file().sync_all()?;
@@ -107,28 +136,33 @@ impl Backup {
         Ok(File::open(folder)?.sync_all()?)
     }
 
-    /// Writes the bytes of its file to a stream. It blocks.
+    /// Writes the bytes of the backup's file to a stream. This blocks.
     pub fn write_to(&self, stream: impl Write) -> io::Result<()> {
         let mut buffered = BufWriter::new(stream);
         self.encode(&mut buffered)?;
         buffered.flush()
     }
 
-    /// The checksum that its file ends with.
+    /// The checksum that the backup's file ends with.
     pub(super) fn checksum(&self) -> u64 {
         let mut checksum = Xxh3Default::new();
-        self.pieces().for_each(|piece| checksum.update(&piece));
+        for piece in self.pieces() {
+            checksum.update(&piece);
+        }
         checksum.digest()
     }
 
     fn encode(&self, file: &mut impl Write) -> io::Result<()> {
-        self.pieces().try_for_each(|piece| file.write_all(&piece))?;
+        for piece in self.pieces() {
+            file.write_all(&piece)?;
+        }
         file.write_all(&self.checksum().to_be_bytes())
     }
 
+    /// The bytes of the backup's file, up to its checksum.
     fn pieces(&self) -> impl Iterator<Item = Vec<u8>> {
         // A backup that was read keeps its format, and so the checksum that names it in a restore.
-        let format = if self.longest_lease.is_some() { FORMAT } else { 1 };
+        let format = if self.longest_lease.is_some() { FORMAT } else { FIRST_FORMAT };
         let header = BackupHeader {
             cell: self.cell.0,
             name: self.name.clone(),
@@ -137,7 +171,7 @@ impl Backup {
             longest_lease_ms: self.longest_lease.map_or(0, to_ms),
         };
         let nodes = self.nodes.iter().map(|(path, node)| {
-            let Saved { directory, contents, acl, elected } = node.clone();
+            let SavedNode { directory, contents, acl, elected } = node.clone();
             BackupNode { path: path.to_string(), directory, contents, acl, elected }
                 .encode_length_delimited_to_vec()
         });
@@ -150,17 +184,16 @@ impl Backup {
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
-    use rimlock_admin::Seeds;
     use rimlock_partition_map::PartitionMap;
     use rimlock_proto::{ServerId, v1::Acl};
 
     use super::*;
-    use crate::backup::{Gathering, Restoring, blank};
+    use crate::backup::{restore::tests::restored_states, tree::TreeBuilder};
 
     fn random(rng: &mut StdRng) -> Backup {
         let mut nodes = BTreeMap::from([(
             Path::root(),
-            Saved { directory: true, contents: Bytes::new(), acl: None, elected: false },
+            SavedNode { directory: true, contents: Bytes::new(), acl: None, elected: false },
         )]);
         for _ in 0..rng.random_range(0..20) {
             let directories = Vec::from_iter(nodes.iter().filter(|(_, node)| node.directory));
@@ -171,7 +204,12 @@ mod tests {
             let size = if directory { 0 } else { rng.random_range(0..40) };
             let contents = (0..size).map(|_| rng.random::<u8>()).collect();
             let acl = rng.random_bool(0.3).then(|| Acl { write: "few".into(), ..Acl::default() });
-            nodes.entry(path).or_insert(Saved { directory, contents, acl, elected: rng.random() });
+            nodes.entry(path).or_insert(SavedNode {
+                directory,
+                contents,
+                acl,
+                elected: rng.random(),
+            });
         }
         Backup {
             cell: CellId(1),
@@ -195,16 +233,12 @@ mod tests {
 
     /// What a backup of the cell that `backup` is restored into would be.
     fn restored(backup: &Backup, map: &PartitionMap) -> Backup {
-        let seeds = Restoring { backup, id: 1, stamp: backup.generation }.records(map.wire());
-        let mut gathering = Gathering::default();
-        for (partition, records) in map.partitions().zip(seeds.unwrap()) {
-            let sorted =
-                BTreeMap::from_iter(records.into_iter().map(|r| (r.key.to_vec(), r.value)));
-            let mut state = blank(map, partition);
-            state.load(&mut sorted.into_iter()).unwrap();
-            gathering.add(&state);
+        let mut tree = TreeBuilder::default();
+        for state in restored_states(backup, map) {
+            assert_eq!(state.check_invariants(), Ok(()));
+            tree.add(&state);
         }
-        gathering.finish(map)
+        tree.finish(map)
     }
 
     #[test]
@@ -223,8 +257,9 @@ mod tests {
             let mut rng = StdRng::seed_from_u64(seed);
             let bytes = bytes_of(&random(&mut rng));
             for at in 0..bytes.len() {
-                let (mut flipped, mut longer) = (bytes.clone(), bytes.clone());
+                let mut flipped = bytes.clone();
                 flipped[at] ^= 1 << rng.random_range(0..8);
+                let mut longer = bytes.clone();
                 longer.insert(at + 1, rng.random());
                 for changed in [bytes[..at].to_vec(), flipped, longer] {
                     assert!(Backup::parse(changed.into()).is_err(), "seed {seed}, byte {at}");
@@ -235,7 +270,9 @@ mod tests {
 
     #[test]
     fn nonsense_under_a_right_checksum_is_refused_or_can_be_restored() {
-        let (mut taken, mut refused, map) = (0, 0, map(2));
+        let map = map(2);
+        let mut taken = 0;
+        let mut refused = 0;
         for seed in 0..3000 {
             let mut rng = StdRng::seed_from_u64(seed);
             let mut bytes = bytes_of(&random(&mut rng));

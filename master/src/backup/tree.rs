@@ -1,72 +1,69 @@
-//! Makes one tree of partitions that were each saved at their own moment.
+//! Makes one tree from partitions that were each saved at their own moment.
+//!
+//! A directory's entry and its body may be in different partitions. So the saved partitions can
+//! disagree about whether a directory exists, while a backup must have the parent of every node.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use bytes::Bytes;
 use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
     time::{from_ms, to_ms},
     v1::Acl,
 };
 
-use super::{Backup, Saved};
-use crate::state::State;
+use super::contents::Backup;
+use crate::state::{SavedNode, State};
 
 #[derive(Default)]
-pub(super) struct Gathering {
+pub(super) struct TreeBuilder {
     generation: u64,
     longest_lease: Duration,
-    nodes: BTreeMap<Path, Saved>,
-    /// The ACL names of the directories that are kept only if a permanent node is under them:
-    /// ephemeral ones, and those made after their entry's partition was saved.
-    spare: BTreeMap<Path, Option<Acl>>,
+    /// The permanent nodes.
+    nodes: BTreeMap<Path, SavedNode>,
+    /// The ACL names of directories that may have no permanent entry: ephemeral ones, and those
+    /// made after their entry's partition was saved. Such a directory is kept only if a permanent
+    /// node is under it.
+    directory_acls: BTreeMap<Path, Option<Acl>>,
 }
 
-impl Gathering {
+impl TreeBuilder {
     pub fn add(&mut self, state: &State) {
         self.generation = self.generation.max(state.generation());
         self.longest_lease = self.longest_lease.max(state.longest_lease());
         for (directory, body) in state.directories() {
-            self.spare.entry(directory.clone()).or_insert_with(|| body.acl.as_deref().cloned());
+            // The names in a directory's entry, if that is found, count before those in its body.
+            let names = self.directory_acls.entry(directory.clone());
+            names.or_insert_with(|| body.acl.as_deref().cloned());
             for (name, node) in &body.children {
-                let (Ok(path), acl) = (directory.join(name), node.acl.as_deref().cloned()) else {
-                    continue;
-                };
+                let path = directory.join(name).expect("a child's name came from its path");
                 if !node.ephemeral {
-                    let (directory, contents, elected) =
-                        (node.directory, node.contents.clone(), node.elected);
-                    self.nodes.insert(path, Saved { directory, contents, acl, elected });
+                    self.nodes.insert(path, node.to_saved());
                 } else if node.directory {
-                    self.spare.insert(path, acl);
+                    self.directory_acls.insert(path, node.acl.as_deref().cloned());
                 }
             }
         }
     }
 
     pub fn finish(self, map: &PartitionMap) -> Backup {
-        let mut nodes = BTreeMap::<Path, Saved>::new();
+        let mut nodes = BTreeMap::<Path, SavedNode>::new();
         // A directory sorts before what is in it.
         for (path, node) in self.nodes {
-            let above = std::iter::successors(path.parent(), Path::parent);
-            let missing: Vec<_> = above.take_while(|above| !nodes.contains_key(above)).collect();
-            // A directory and a file had that name in turn during the backup. The entry decides.
-            let holder = missing.last().unwrap_or(&path).parent();
-            if holder.is_some_and(|holder| nodes.get(&holder).is_some_and(|held| !held.directory)) {
+            let ancestors = std::iter::successors(path.parent(), Path::parent);
+            let missing = Vec::from_iter(ancestors.take_while(|above| !nodes.contains_key(above)));
+            let nearest_saved = missing.last().unwrap_or(&path).parent();
+            if nearest_saved.and_then(|path| nodes.get(&path)).is_some_and(|it| !it.directory) {
+                // A directory and a file had that ancestor's name in turn during the backup. The
+                // entry decides, so what was in the directory is dropped.
                 continue;
             }
-            // Names that are not known are taken from below, which opens nothing to anybody new.
+            // A directory whose ACL names are not known takes those of the node below it, which
+            // opens nothing to anybody new.
             let mut acl = node.acl.clone();
             for directory in missing {
-                acl = self.spare.get(&directory).cloned().unwrap_or(acl);
-                nodes.insert(
-                    directory,
-                    Saved {
-                        directory: true,
-                        contents: Bytes::new(),
-                        acl: acl.clone(),
-                        elected: false,
-                    },
-                );
+                acl = self.directory_acls.get(&directory).cloned().unwrap_or(acl);
+                let made_up = SavedNode { directory: true, acl: acl.clone(), ..Default::default() };
+                nodes.insert(directory, made_up);
             }
             nodes.insert(path, node);
         }
@@ -90,25 +87,27 @@ mod tests {
     #[test]
     fn partitions_saved_at_different_moments_still_make_a_tree() {
         let path = |text| Path::parse(text).unwrap();
+        let file = |text: &'static str| SavedNode { contents: text.into(), ..SavedNode::default() };
         let acl = Acl { read: "few".into(), ..Acl::default() };
-        let (mut early, mut late) =
-            (State::new(PartitionId(0), true), State::new(PartitionId(1), false));
-        early.restore_node(&path("/was-a-file"), false, b"old", None, false);
+        let mut early = State::new(PartitionId(0), true);
+        early.restore_node(&path("/was-a-file"), &file("old"));
+        let mut late = State::new(PartitionId(1), false);
+        late.begin_restore(9, Duration::ZERO);
         for directory in ["/new/deep", "/new/empty", "/was-a-file"] {
             late.restore_body(&path(directory), Some(&acl));
         }
-        late.restamp(9);
-        late.restore_node(&path("/new/deep/file"), false, b"kept", None, false);
-        late.restore_node(&path("/was-a-file/child"), false, b"dropped", None, false);
+        late.restore_node(&path("/new/deep/file"), &file("kept"));
+        late.restore_node(&path("/was-a-file/child"), &file("dropped"));
 
-        let mut gathering = Gathering::default();
-        gathering.add(&early);
-        gathering.add(&late);
+        let mut tree = TreeBuilder::default();
+        tree.add(&early);
+        tree.add(&late);
         let map =
             PartitionMap::first(CellId(1), "test", &[(ServerId(1), "s".parse().unwrap())], 2, 1);
-        let backup = gathering.finish(&map.unwrap());
+        let backup = tree.finish(&map.unwrap());
         let paths = Vec::from_iter(backup.nodes.keys().map(Path::as_str));
         assert_eq!(paths, ["/", "/new", "/new/deep", "/new/deep/file", "/was-a-file"]);
-        assert_eq!((&backup.nodes["/new"].acl, backup.generation), (&Some(acl), 9));
+        assert_eq!(backup.nodes["/new"].acl, Some(acl));
+        assert_eq!(backup.generation, 9);
     }
 }

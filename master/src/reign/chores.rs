@@ -15,7 +15,7 @@ use rimlock_proto::{
 use super::{Now, Reign, job::Job};
 use crate::{
     log::{Admit, Change, Finish, Reap, Unbind, change::Op, command::What},
-    state::{Candidates, Chore, HandleRef, Node},
+    state::{Candidates, FollowUp, HandleRef, IntentKind, Node},
 };
 
 /// How often an unopened ephemeral directory is looked at.
@@ -56,16 +56,16 @@ impl Reign {
         std::mem::take(&mut self.chores.errands)
     }
 
-    pub(super) fn add_chore(&mut self, now: Now<'_>, chore: Chore) {
+    pub(super) fn add_chore(&mut self, now: Now<'_>, chore: FollowUp) {
         match chore {
-            Chore::Reap(handle) => self.chores.reaping.push_back(handle),
-            Chore::Sweep(path) => drop(self.chores.sweeps.entry(path).or_insert(now.time)),
-            Chore::Intent(path) => {
+            FollowUp::Reap(handle) => self.chores.reaping.push_back(handle),
+            FollowUp::Sweep(path) => drop(self.chores.sweeps.entry(path).or_insert(now.time)),
+            FollowUp::Intent(path) => {
                 let Some(intent) = now.state.node(&path).and_then(Node::intent) else { return };
                 self.chores.intents.insert((self.map.of_directory(path.as_str()), intent.number));
                 self.chores.new_intents.push(path);
             }
-            Chore::CheckWaiters(path) => {
+            FollowUp::CheckWaiters(path) => {
                 if !self.chores.checking.contains(&path)
                     && let Some(candidates) = now.state.candidates(&path)
                 {
@@ -73,14 +73,14 @@ impl Reign {
                     self.chores.errands.push(Errand::CheckWaiters(path, candidates));
                 }
             }
-            Chore::Evict(join) => {
+            FollowUp::Evict(join) => {
                 let Some(session) = now.state.session(join) else { return };
                 let Some(carrier) = session.carrier() else { return };
                 self.grantor.evict(carrier, session.id());
                 let unbind = Unbind {
-                    carrier: session.record.carrier.clone(),
+                    carrier: carrier.session().to_bytes(),
                     join: join.0,
-                    moves: session.record.moves,
+                    moves: session.moves,
                     fail_unless_expiry: false,
                 };
                 let mut job = Job::new(What::Unbind(unbind), None);
@@ -105,7 +105,7 @@ impl Reign {
                 source: self.partition.0,
                 intent: intent.number,
                 finished_below: oldest.map_or(0, |&(_, number)| number),
-                delete: intent.delete,
+                delete: intent.kind == IntentKind::Delete,
                 acl: node.acl.as_deref().cloned(),
             };
             self.chores.errands.push(Errand::ChangeBody(path, step));
@@ -114,10 +114,10 @@ impl Reign {
         while self.gate.has_room()
             && let Some(handle) = self.chores.reaping.pop_front()
         {
-            let path = now.state.handle(handle).and_then(|record| Path::parse(&record.path).ok());
+            let path = now.state.handle(handle).map(|open| open.path.clone());
             self.submit(
                 now,
-                Job::new(What::Reap(Reap { join: handle.0.0, handle: handle.1.0 }), path),
+                Job::new(What::Reap(Reap { join: handle.join.0, handle: handle.id.0 }), path),
             );
         }
     }
@@ -125,7 +125,10 @@ impl Reign {
     pub(super) fn tick_chores(&mut self, now: Now<'_>) {
         for path in now.state.lock_delays_over(self.partition_time(now)) {
             if self.chores.settling.insert(path.clone()) {
-                self.submit(now, Job::new(What::Settle(path.to_string()), Some(path.clone())));
+                self.submit(
+                    now,
+                    Job::new(What::EndLockDelay(path.to_string()), Some(path.clone())),
+                );
             }
         }
         let Chores { sweeps, errands, .. } = &mut self.chores;
@@ -143,7 +146,7 @@ impl Reign {
     pub(super) fn chore_applied(&mut self, now: Now<'_>, command: &What, path: Option<&Path>) {
         let Some(path) = path else { return };
         match command {
-            What::Settle(_) => drop(self.chores.settling.remove(path)),
+            What::EndLockDelay(_) => drop(self.chores.settling.remove(path)),
             What::Admit(_) => drop(self.chores.checking.remove(path)),
             What::Finish(finish) => drop(
                 self.chores.intents.remove(&(self.map.of_directory(path.as_str()), finish.intent)),

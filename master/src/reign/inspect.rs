@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rimlock_grantor::{Concern, delays};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    Failure, JoinNumber, SessionId,
+    Failure, SessionId,
     limits::PAGE_KEYS,
     time::to_ms,
     v1::{InspectReply, InspectRequest, LockInfo, SessionInfo},
@@ -31,7 +31,7 @@ impl Reign {
             .lessees()
             .filter(|(_, lessee)| !lessee.is_proxy())
             .map(|(_, lessee)| lessee.carrier.session());
-        direct.filter(move |&id| now.state.live_session(id, JoinNumber(0)).is_none())
+        direct.filter(move |&id| now.state.live_session(id, None).is_none())
     }
 
     pub(super) fn inspect(
@@ -68,11 +68,11 @@ impl Reign {
             (info.identity, info.lease_left_ms) =
                 (Some(lessee.identity.clone()), Some(to_ms(lessee.deadline - now.time)));
         }
-        if let Some((_, session)) = now.state.live_session(id, JoinNumber(0)) {
+        if let Some((_, session)) = now.state.live_session(id, None) {
             let carrier = session.carrier().and_then(|id| now.state.carrier(id)?.identity.as_ref());
             info.proxy = carrier.map(|identity| identity.proxy_address.clone()).unwrap_or_default();
             (info.identity, info.handles) =
-                (session.record.identity.clone(), session.handles.len() as u32);
+                (session.identity.clone(), session.handles.len() as u32);
         }
         info
     }
@@ -82,7 +82,7 @@ impl Reign {
         let inside = inside.flat_map(|(directory, body)| {
             body.children.iter().map(move |(name, node)| (directory, name, node))
         });
-        let in_use = |node: &Node| node.activity().is_some_and(|lock| lock.is_lock_in_use());
+        let in_use = |node: &Node| node.lock().is_some_and(|lock| lock.is_in_use());
         let inside = inside.filter(|(_, name, node)| !name.is_empty() && in_use(node));
         let inside =
             inside.filter_map(|(directory, name, node)| Some((directory.join(name).ok()?, node)));
@@ -91,19 +91,19 @@ impl Reign {
         let mut named = 0;
         for (path, node) in itself.into_iter().chain(inside) {
             reply.more_locks = named >= MAX_NAMED_IN_ALL;
-            let Some(lock) = node.activity().filter(|_| !reply.more_locks) else { return };
+            let Some(lock) = node.lock().filter(|_| !reply.more_locks) else { return };
             let mut describe = |handles: &mut dyn Iterator<Item = HandleRef>| -> Vec<_> {
                 let sessions =
-                    handles.take(MAX_NAMED).filter_map(|(join, _)| now.state.session(join));
+                    handles.take(MAX_NAMED).filter_map(|handle| now.state.session(handle.join));
                 sessions
                     .map(|session| SessionInfo {
-                        identity: session.record.identity.clone(),
+                        identity: session.identity.clone(),
                         ..self.describe(now, session.id())
                     })
                     .collect()
             };
             let holders = describe(&mut lock.holders.iter().copied());
-            let waiters = describe(&mut lock.waiters.values().map(|&(handle, _)| handle));
+            let waiters = describe(&mut lock.waiters.values().map(|waiter| waiter.handle));
             named += 1 + holders.len() + waiters.len();
             let (stat, time) = (node.stat(), self.partition_time(now));
             reply.locks.push(LockInfo {
@@ -113,7 +113,7 @@ impl Reign {
                 holders,
                 waiters,
                 waiting: lock.waiters.len() as u32,
-                lock_delay_left_ms: lock.lock_delay_until.map_or(0, |until| to_ms(until - time)),
+                lock_delay_left_ms: lock.delayed_until.map_or(0, |until| to_ms(until - time)),
             });
         }
     }

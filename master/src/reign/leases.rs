@@ -13,8 +13,8 @@ use rimlock_proto::{
 
 use super::{Now, Reign};
 use crate::{
-    log::{Attach, CarrierRecord, Enrol, MayCache, command::What},
-    state::Applied,
+    log::{Attach, Enrol, MayCache, command::What},
+    state::{Applied, CacheScope, RosterEntry},
 };
 
 /// What the master keeps in memory for a carrier.
@@ -65,7 +65,7 @@ impl Reign {
     /// Every carrier in the roster may hold a lease from an earlier master.
     pub(super) fn inherit_roster(&mut self, now: Now<'_>) {
         for (id, carrier) in now.state.carriers() {
-            let ends = PartitionTime(carrier.answer_by());
+            let ends = carrier.check_in_by.unwrap_or_default();
             let deadline = now.time + (ends - now.state.time());
             let identity = carrier.identity.clone().unwrap_or_default();
             let tenure =
@@ -161,13 +161,10 @@ impl Reign {
         let Some(named) = named else {
             return Joining::Settled { join: JoinNumber(0), lost: false };
         };
-        match now.state.live_session(lessee.carrier.session(), named) {
-            Some((_, session)) if session.record.evicted => {
-                Joining::Settled { join: named, lost: true }
-            }
+        match now.state.live_session(lessee.carrier.session(), (named.0 != 0).then_some(named)) {
+            Some((_, session)) if session.evicted => Joining::Settled { join: named, lost: true },
             Some((join, session))
-                if session.carrier() == Some(lessee.carrier)
-                    && session.record.moves == lessee.moves =>
+                if session.carrier() == Some(lessee.carrier) && session.moves == lessee.moves =>
             {
                 Joining::Settled { join, lost: false }
             }
@@ -184,12 +181,12 @@ impl Reign {
         let (joining, wanted) =
             (self.joining(now, lessee), lessee.data.asked.unwrap_or_else(|| self.default_lease()));
         let entry = now.state.carrier(lessee.carrier);
-        let logged = entry.map_or(Duration::ZERO, |entry| from_ms(entry.longest_lease_ms));
+        let logged = entry.map_or(Duration::ZERO, |entry| entry.longest_lease);
         // The longest lease falls only once longer grants have run out.
         let longest =
             if lessee.deadline - now.time <= wanted { wanted } else { wanted.max(logged) };
         let enrol = lessee.data.enrolling.is_none()
-            && entry.is_none_or(|entry| entry.answer_by.is_some() || longest != logged);
+            && entry.is_none_or(|entry| entry.check_in_by.is_some() || longest != logged);
         let named = lessee.held().and_then(|held| held.join(self.partition)).unwrap_or_default();
         if enrol {
             self.enrol(now, tenure, longest);
@@ -302,12 +299,10 @@ impl Reign {
         let entry = now
             .state
             .carrier(lessee.carrier)
-            .filter(|entry| entry.answer_by.is_none() && !lessee.data.expiring)?;
+            .filter(|entry| entry.check_in_by.is_none() && !lessee.data.expiring)?;
         let Joining::Settled { join, lost } = self.joining(now, lessee) else { return None };
         let wanted = lessee.data.asked.unwrap_or_else(|| self.default_lease());
-        let length = wanted
-            .min(from_ms(entry.longest_lease_ms))
-            .min(lessee.data.enrolling.unwrap_or(wanted));
+        let length = wanted.min(entry.longest_lease).min(lessee.data.enrolling.unwrap_or(wanted));
         Some((length, entry.number, join, lost))
     }
 
@@ -366,8 +361,11 @@ fn has_moved(outcome: &Outcome) -> Option<Failure> {
     outcome.as_ref().err().filter(|failure| failure.code() != Code::SessionLost).cloned()
 }
 
-fn may_have_cached(carrier: &CarrierRecord) -> impl Iterator<Item = Concern> {
-    let directories =
-        carrier.directories.iter().filter_map(|directory| Path::parse(directory).ok());
-    directories.map(Concern::Directory).chain(carrier.caches_anything.then_some(Concern::Partition))
+fn may_have_cached(carrier: &RosterEntry) -> impl Iterator<Item = Concern> {
+    let (directories, anywhere) = match &carrier.may_cache {
+        CacheScope::Directories(directories) => (directories.as_slice(), None),
+        CacheScope::Anywhere => (&[][..], Some(Concern::Partition)),
+    };
+    let directories = directories.iter().filter_map(|directory| Path::parse(directory).ok());
+    directories.map(Concern::Directory).chain(anywhere)
 }

@@ -34,7 +34,7 @@ use rimlock_proto::{
 
 use crate::{
     log::Entry,
-    state::{Applied, Effect, State},
+    state::{Applied, ChangeScope, Effect, EndedSession, State},
 };
 
 /// How often the master has its reign confirmed when nothing else asks for that.
@@ -166,7 +166,7 @@ impl Reign {
         }
         reign.tick_restore(now);
         reign.inherit_roster(now);
-        now.state.chores().into_iter().for_each(|chore| reign.add_chore(now, chore));
+        now.state.follow_ups().into_iter().for_each(|chore| reign.add_chore(now, chore));
         reign.pump(now);
         reign
     }
@@ -326,7 +326,8 @@ impl Reign {
     fn take_effect(&mut self, now: Now<'_>, effect: Effect) {
         match effect {
             Effect::Changed { .. } if !self.grantor.has_watchers() => {}
-            Effect::Changed { path, stat, version, only_lock } => {
+            Effect::Changed { path, stat, version, scope } => {
+                let only_lock = scope == ChangeScope::LockOnly;
                 // A listing shows whether a leader's value is still live, so its going is news there.
                 let has_lost_leader =
                     stat.as_ref().is_some_and(|stat| stat.elected && !stat.written_by_holder);
@@ -353,14 +354,45 @@ impl Reign {
                     }
                 }
             }
-            Effect::Woken(handle) => self.lock_wait_over(now, handle),
-            Effect::Finished { path, answer } => {
+            Effect::WaitEnded(handle) => self.lock_wait_over(now, handle),
+            Effect::IntentFinished { path, answer } => {
                 self.wake_reads_of_directory(now, &path);
                 self.intent_finished(now, &path, &answer);
             }
-            Effect::SessionExpired => self.metrics.sessions_expired.increment(1),
-            Effect::SessionGone(join) => self.session_gone(join),
-            Effect::Chore(chore) => self.add_chore(now, chore),
+            Effect::SessionEnded(session) => self.report_session_end(&session),
+            Effect::SessionRemoved(join) => self.session_gone(join),
+            Effect::FollowUp(follow_up) => self.add_chore(now, follow_up),
+        }
+    }
+
+    /// Logs why a session ended, and counts it if it expired. Idle sessions can end by the hundred
+    /// thousand, so only a session that has lost something is logged at `info`.
+    fn report_session_end(&self, session: &EndedSession) {
+        if session.counts_as_expiry {
+            self.metrics.sessions_expired.increment(1);
+        }
+        let identity = session.identity.as_ref();
+        // A tracing event's level must be a constant.
+        macro_rules! log_at {
+            ($level:expr) => {
+                tracing::event!(
+                    $level,
+                    partition = %self.partition,
+                    session = %session.id,
+                    host = identity.map(|it| tracing::field::debug(&it.host)),
+                    pid = identity.map(|it| it.pid),
+                    principal = identity.map(|it| tracing::field::debug(&it.principal)),
+                    locks = session.locks,
+                    ephemeral_handles = session.ephemeral_handles,
+                    "a session has ended, because {}",
+                    session.reason
+                )
+            };
+        }
+        if session.lost_something() {
+            log_at!(tracing::Level::INFO);
+        } else {
+            log_at!(tracing::Level::DEBUG);
         }
     }
 }

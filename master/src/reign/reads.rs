@@ -164,7 +164,7 @@ impl Reign {
         let id = self.grantor.get(tenure)?.carrier;
         now.state
             .carrier(id)
-            .filter(|entry| entry.answer_by.is_none() && !entry.covers(directory))?;
+            .filter(|entry| entry.check_in_by.is_none() && !entry.may_cache.covers(directory))?;
         if self.parked.enrolling.insert((id, directory.to_owned())) {
             self.propose(
                 now,
@@ -181,7 +181,9 @@ impl Reign {
     pub(super) fn allow_cache(&mut self, now: Now<'_>, tenure: Tenure, key: &Key) -> u64 {
         let entry = self.grantor.get(tenure).and_then(|lessee| now.state.carrier(lessee.carrier));
         match entry {
-            Some(entry) if entry.answer_by.is_none() && entry.covers(key.directory()) => {
+            Some(entry)
+                if entry.check_in_by.is_none() && entry.may_cache.covers(key.directory()) =>
+            {
                 self.grantor.allow_cache(now.time, tenure, key)
             }
             _ => 0,

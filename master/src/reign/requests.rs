@@ -5,15 +5,14 @@ use rimlock_proto::{
     Code, Failure, HandleId, JoinNumber, PartitionId, Request, Sequencer, SessionId, Tenure,
     limits::{MAX_FILE_BYTES, MAX_LOCK_DELAY, MAX_SLOTS},
     time::from_ms,
-    v1::{
-        AclChange, AcquireRequest, CloseRequest, Context, Create, DeleteRequest,
-        MakeDirectoryRequest, OpenRequest, ReleaseRequest, RequestId, SetAclRequest,
-        SetContentsRequest,
-    },
+    v1::{AclChange, Context, Create, RequestId},
 };
 
 use super::{Now, Reign, capacity::Growth, job::Job};
-use crate::log::{Change, Origin, change::Op, command::What};
+use crate::{
+    log::{Change, Origin, change::Op, command::What},
+    state::HandleRef,
+};
 
 /// What the check of a change's ACL found.
 #[derive(Clone, Debug, Default)]
@@ -29,33 +28,6 @@ pub(crate) enum Clearance {
 }
 
 impl Op {
-    /// What the log holds of a change: all but its path and its context, which has the secret.
-    pub(crate) fn of(request: &Request) -> Option<Self> {
-        let (path, context) = (String::new(), None);
-        Some(match request {
-            Request::SetContents(write) => {
-                let contents = write.contents.clone();
-                Self::SetContents(SetContentsRequest { path, context, contents, ..*write })
-            }
-            Request::Open(open) => {
-                let (contents, acl) = (open.contents.clone(), open.acl.clone());
-                Self::Open(OpenRequest { path, context, contents, acl, ..*open })
-            }
-            Request::MakeDirectory(make) => {
-                Self::MakeDirectory(MakeDirectoryRequest { path, context, acl: make.acl.clone() })
-            }
-            Request::SetAcl(set) => {
-                Self::SetAcl(SetAclRequest { path, context, acl: set.acl.clone() })
-            }
-            Request::Delete(delete) => Self::Delete(DeleteRequest { path, context, ..*delete }),
-            Request::Acquire(ask) => Self::Acquire(AcquireRequest { path, context, ..*ask }),
-            Request::TryAcquire(ask) => Self::TryAcquire(AcquireRequest { path, context, ..*ask }),
-            Request::Close(_) => Self::Close(CloseRequest { path, context }),
-            Request::Release(_) => Self::Release(ReleaseRequest { path, context }),
-            _ => return None,
-        })
-    }
-
     fn check(&self, path: &Path) -> Result<(), Failure> {
         match self {
             Self::SetContents(write) => {
@@ -103,7 +75,8 @@ impl Reign {
         let path = Path::parse(path)?;
         op.check(&path)?;
         let join = JoinNumber(context.id.as_ref().map_or(0, |id| id.join));
-        let from_holder = now.state.holds_exclusively((join, HandleId(context.handle)));
+        let from_holder =
+            now.state.holds_exclusively(HandleRef { join, id: HandleId(context.handle) });
         let mut growth = Growth::of(&op, &path, now.state.node(&path), from_holder);
         if matches!(clearance, Clearance::Refused(_)) {
             growth.bytes = 0;

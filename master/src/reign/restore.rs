@@ -8,12 +8,15 @@ use std::{collections::BTreeSet, time::Duration};
 
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::PartitionMap;
-use rimlock_proto::{Level, time::to_ms};
+use rimlock_proto::{
+    Level,
+    time::{from_ms, to_ms},
+};
 
 use super::{Now, Reign, Settings, job::JobId};
 use crate::{
-    log::{LeaseLimit, command::What},
-    state::State,
+    log::command::What,
+    state::{LeaseLimit, State},
 };
 
 /// A proxy with a master's settings holds a lease that is this much longer than it grants.
@@ -33,13 +36,13 @@ impl Restore {
     pub fn new(state: &State, map: &PartitionMap, settings: &Settings) -> Self {
         let longest = settings.leases.max + PROXY_MARGIN;
         let mut limit = state.lease_limit();
-        limit.longest_lease_ms = limit.longest_lease_ms.max(to_ms(longest));
+        limit.longest_lease = limit.longest_lease.max(from_ms(to_ms(longest)));
         // Once the wait is over, a master with a longer lease must not begin it again.
-        let is_over = (1..=state.time().0).contains(&limit.locks_from);
+        let is_over = limit.locks_from.is_some_and(|from| from <= state.time());
         if map.wire().backup != 0 && !is_over {
-            limit.locks_from = limit.locks_from.max((PartitionTime(0) + longest).0);
+            limit.locks_from = limit.locks_from.max(Some(PartitionTime(0) + longest));
         }
-        let waiting = state.time().0 < limit.locks_from;
+        let waiting = limit.holds_back_locks_at(state.time());
         Self { limit, limit_proposed: false, waiting, held: BTreeSet::new() }
     }
 
@@ -49,7 +52,7 @@ impl Restore {
 
     /// Whether time must be logged, for a successor to resume the wait or to know that it is over.
     pub fn is_counting_down(&self, state: &State) -> bool {
-        state.time().0 < self.limit.locks_from
+        self.limit.holds_back_locks_at(state.time())
     }
 }
 
@@ -57,7 +60,7 @@ impl Reign {
     /// Why no lock is granted now, and for how long, if that is so.
     pub(super) fn restore_wait(&self, now: Now<'_>) -> Option<String> {
         self.restore.waiting.then(|| {
-            let left = PartitionTime(self.restore.limit.locks_from) - self.partition_time(now);
+            let left = self.restore.limit.wait_left_at(self.partition_time(now));
             format!(
                 "the cell was restored from a backup, and grants no lock for {} s more, since the \
                  old cell's holders may still be running",
@@ -71,10 +74,10 @@ impl Reign {
         if !self.restore.limit_proposed && now.state.level() >= Level::new(2) {
             self.restore.limit_proposed = true;
             if limit != now.state.lease_limit() {
-                self.propose(now, What::LeaseLimit(limit));
+                self.propose(now, What::RaiseLeaseLimit(limit.into()));
             }
         }
-        if self.restore.waiting && self.partition_time(now).0 >= limit.locks_from {
+        if self.restore.waiting && !limit.holds_back_locks_at(self.partition_time(now)) {
             self.restore.waiting = false;
             tracing::info!(partition = %self.partition, "the wait after the restore is over");
             for job in std::mem::take(&mut self.restore.held) {

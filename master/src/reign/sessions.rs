@@ -52,7 +52,7 @@ impl Reign {
                 let unused = UnusedSession {
                     session: session.id().to_bytes(),
                     join: join.0,
-                    moves: session.record.moves,
+                    moves: session.moves,
                 };
                 self.grantor.name_unused(carrier, unused);
             }

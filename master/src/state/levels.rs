@@ -1,19 +1,16 @@
 //! The check that this program understands an entry or a checkpoint.
 //!
-//! A replica that skipped what it does not know would go on with another state than its peers.
+//! A replica that skipped what it does not know would go on with a different state from its peers.
+//! So it stops instead, and names the cause.
 
 use rimlock_consensus::Damaged;
 use rimlock_proto::Level;
 
-use super::State;
 use crate::log::{Command, Entry, command::What};
 
-impl State {
-    /// The feature level of the last entry that applied. Every replica has the same at the same
-    /// entry, so it decides which rules apply and which commands a master may log.
-    pub fn level(&self) -> Level {
-        Level::new(self.meta.level)
-    }
+/// The level in an entry or a record. Release 0.1.0 names none, which is stored as 0.
+pub(super) fn named_level(number: u32) -> Option<Level> {
+    (number != 0).then(|| Level::new(number))
 }
 
 pub(super) fn check_level(level: Level) -> Result<(), Damaged> {
@@ -37,7 +34,8 @@ pub(super) fn check_entry(entry: &Entry) -> Result<(), Damaged> {
     )))
 }
 
-/// Protobuf decodes an unknown choice as no choice.
+/// Protobuf decodes an unknown member of a `oneof` as no member. A change may lack its operation
+/// only if the master has refused it.
 fn is_known(command: &Command) -> bool {
     match &command.what {
         None => false,
@@ -52,7 +50,7 @@ mod tests {
     use rimlock_proto::PartitionId;
 
     use super::*;
-    use crate::log::MetaRecord;
+    use crate::{log::MetaRecord, state::State};
 
     fn takeover(epoch: u64, level: u32) -> Entry {
         Entry { epoch, level, ..Entry::default() }

@@ -1,41 +1,34 @@
 //! Files and directories in memory.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
-use rimlock_grantor::PartitionTime;
-use rimlock_proto::{
-    HandleId, JoinNumber, Mode,
-    v1::{Acl, AclChange, LockMode, Stat},
-};
+use rimlock_proto::v1::{Acl, AclChange, ChangeReply, LockMode, Stat};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Listed;
-use crate::log::IntentRecord;
+use super::{dirty::DirtyMark, handle::ChangeId, lock::Lock};
 
-/// Names one handle in one partition.
-pub(crate) type HandleRef = (JoinNumber, HandleId);
-
-/// A directory's body. Its entry is a [`Node`] in its parent's partition.
+/// A directory's body. The directory's entry is a [`Node`] in its parent's partition.
 #[derive(Default)]
+#[cfg_attr(test, derive(Debug, PartialEq))]
 pub(crate) struct Directory {
-    /// What new children inherit.
+    /// The ACL names that new children inherit.
     pub acl: Option<Arc<Acl>>,
-    /// The entry of `/` is its own child, named "".
+    /// The children by name. The entry of `/` is a child of `/` itself, named "".
     pub children: BTreeMap<Box<str>, Node>,
-    /// Children with an unfinished intent. The listing waits for them.
+    /// How many children have an unfinished intent. The listing waits until none has.
     pub intents: usize,
+    /// How many children are ephemeral directories. A new master looks for directories to sweep
+    /// only in the bodies that have some.
     pub(super) ephemeral_directories: usize,
 }
 
-/// A file, or a directory's entry.
+/// A file, or a directory's entry. The fields mean what those of [`Stat`] do.
+#[cfg_attr(test, derive(Debug, PartialEq))]
 pub(crate) struct Node {
     pub directory: bool,
     pub ephemeral: bool,
-    pub instance: u64,
+    pub(super) instance: u64,
     pub(super) written_by_holder: bool,
     pub elected: bool,
     pub(super) content_generation: u64,
@@ -43,74 +36,77 @@ pub(crate) struct Node {
     pub(super) acl_generation: u64,
     pub(super) checksum: u64,
     pub contents: Bytes,
+    /// The ACL names, or `None` if all three are empty. Nodes that inherited them share one copy.
     pub acl: Option<Arc<Acl>>,
-    pub(super) listed: Listed,
-    /// Most nodes have none, and are the smaller for it.
+    pub(super) dirty_mark: DirtyMark,
     pub(super) activity: Option<Box<Activity>>,
 }
 
-#[derive(Default)]
-pub(crate) struct Activity {
-    /// Set while there are holders.
-    pub mode: Option<Mode>,
-    pub holders: BTreeSet<HandleRef>,
-    /// In order of arrival.
-    pub waiters: BTreeMap<u64, (HandleRef, Mode)>,
-    pub conflicts: u64,
-    pub lock_delay_until: Option<PartitionTime>,
-    /// Handles on an ephemeral node.
-    pub openers: usize,
-    pub intent: Option<Box<IntentRecord>>,
+/// The parts of a node that most nodes lack. Keeping them apart keeps an idle node small.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Activity {
+    pub lock: Lock,
+    /// The number of handles on the node. Only an ephemeral node counts them.
+    pub open_handles: usize,
+    pub intent: Option<Box<Intent>>,
 }
 
-impl Activity {
-    pub fn is_lock_in_use(&self) -> bool {
-        !self.holders.is_empty() || !self.waiters.is_empty() || self.lock_delay_until.is_some()
-    }
+/// A change to a directory that has yet to reach the directory's body.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Intent {
+    /// The version at which the change applied.
+    pub number: u64,
+    pub kind: IntentKind,
+    /// The change whose answer is stored when the intent is finished, if it has a session.
+    pub(super) change: Option<ChangeId>,
+    /// The answer to the change, unless the body refuses.
+    pub(super) reply: ChangeReply,
+}
 
-    /// Whether nobody holds the lock, and its lock-delay runs.
-    pub(super) fn is_only_delayed(&self) -> bool {
-        self.holders.is_empty() && self.lock_delay_until.is_some()
-    }
+/// What an intent asks of the directory's body.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum IntentKind {
+    /// Create the body if it is missing, and give it the entry's ACL names.
+    Put,
+    /// Delete the body, unless it has children.
+    Delete,
+}
 
-    /// Whether a request in `mode` conflicts with no holder and no lock-delay.
-    pub(super) fn admits(&self, mode: Mode) -> bool {
-        self.lock_delay_until.is_none()
-            && self.mode.is_none_or(|held| (held, mode) == (Mode::Shared, Mode::Shared))
-    }
+/// A node that is about to be created.
+#[derive(Default)]
+pub(super) struct NewNode<'a> {
+    pub directory: bool,
+    pub ephemeral: bool,
+    pub acl: Option<Arc<Acl>>,
+    pub contents: &'a [u8],
 }
 
 impl Node {
-    pub(super) fn new(
-        generation: u64,
-        directory: bool,
-        ephemeral: bool,
-        acl: Option<Arc<Acl>>,
-    ) -> Self {
-        Self {
-            directory,
-            ephemeral,
+    /// A node whose four generations are all `generation`.
+    pub(super) fn new(generation: u64, new: NewNode<'_>) -> Self {
+        let mut node = Self {
+            directory: new.directory,
+            ephemeral: new.ephemeral,
             instance: generation,
             written_by_holder: false,
             elected: false,
             content_generation: generation,
             lock_generation: generation,
             acl_generation: generation,
-            checksum: xxh3_64(&[]),
+            checksum: 0,
             contents: Bytes::new(),
-            acl,
-            listed: Listed::default(),
+            acl: new.acl,
+            dirty_mark: DirtyMark::default(),
             activity: None,
-        }
+        };
+        node.set_contents(new.contents);
+        node
     }
 
     pub(super) fn set_contents(&mut self, contents: &[u8]) {
-        // A copy, since decoded bytes share the buffer of their whole entry.
-        (self.contents, self.checksum) = (Bytes::copy_from_slice(contents), xxh3_64(contents));
-    }
-
-    pub fn activity(&self) -> Option<&Activity> {
-        self.activity.as_deref()
+        // Decoded bytes share the buffer of their whole entry, which the node must not keep alive.
+        self.contents = Bytes::copy_from_slice(contents);
+        self.checksum = xxh3_64(contents);
     }
 
     pub(super) fn activity_mut(&mut self) -> &mut Activity {
@@ -118,25 +114,43 @@ impl Node {
     }
 
     /// Frees the memory of an activity that is over.
-    pub(super) fn tidy(&mut self) {
-        self.activity.take_if(|a| !a.is_lock_in_use() && a.openers == 0 && a.intent.is_none());
+    pub(super) fn drop_idle_activity(&mut self) {
+        if !self.is_in_use() && self.intent().is_none() {
+            self.activity = None;
+        }
     }
 
-    pub fn intent(&self) -> Option<&IntentRecord> {
-        self.activity()?.intent.as_deref()
+    /// The node's lock. A lock that is not in use may be `None`.
+    pub fn lock(&self) -> Option<&Lock> {
+        self.activity.as_ref().map(|activity| &activity.lock)
     }
 
-    /// Whether it is ephemeral and nothing keeps it but, for a directory, its children.
+    pub(super) fn lock_mut(&mut self) -> &mut Lock {
+        &mut self.activity_mut().lock
+    }
+
+    pub fn intent(&self) -> Option<&Intent> {
+        self.activity.as_ref()?.intent.as_deref()
+    }
+
+    /// Whether the node's lock is in use, or a handle keeps the node alive.
+    fn is_in_use(&self) -> bool {
+        let activity = self.activity.as_ref();
+        activity.is_some_and(|activity| activity.open_handles > 0 || activity.lock.is_in_use())
+    }
+
+    /// Whether the node is ephemeral, and neither a handle nor its lock keeps it alive.
     pub(super) fn is_abandoned(&self) -> bool {
-        self.ephemeral && self.activity().is_none_or(|a| a.openers == 0 && !a.is_lock_in_use())
+        self.ephemeral && !self.is_in_use()
     }
 
+    /// Whether the node is an ephemeral directory that is to be deleted once it has no children.
     pub fn is_sweepable(&self) -> bool {
         self.directory && self.is_abandoned()
     }
 
     pub fn stat(&self) -> Stat {
-        let mode = self.activity().and_then(|activity| activity.mode);
+        let mode = self.lock().and_then(|lock| lock.mode);
         Stat {
             directory: self.directory,
             ephemeral: self.ephemeral,
@@ -147,19 +161,20 @@ impl Node {
             acl_generation: self.acl_generation,
             checksum: self.checksum,
             acl: self.acl.as_deref().cloned(),
-            lock: mode.map_or(0, |mode| LockMode::of(mode).into()),
-            conflicts: self.activity().map_or(0, |activity| activity.conflicts),
+            lock: mode.map_or(LockMode::Unspecified, LockMode::of).into(),
+            conflicts: self.lock().map_or(0, |lock| lock.conflicts),
             written_by_holder: self.written_by_holder,
             elected: self.elected,
         }
     }
 }
 
-/// None stands for three empty names.
+/// Turns ACL names into the form that nodes share, in which `None` stands for three empty names.
 pub(super) fn share_acl(acl: Option<&Acl>) -> Option<Arc<Acl>> {
     acl.filter(|&acl| *acl != Acl::default()).cloned().map(Arc::new)
 }
 
+/// The names of `old`, with those that `change` sets replaced.
 pub(super) fn changed_acl(old: Option<&Arc<Acl>>, change: Option<&AclChange>) -> Option<Arc<Acl>> {
     let Some(change) = change.filter(|&change| *change != AclChange::default()) else {
         return old.cloned();

@@ -1,23 +1,30 @@
 //! Which ACL a change must pass.
+//!
+//! A node has a read name, a write name and a change name, each of which names an ACL file. An
+//! empty name lets anybody in. The master looks the caller up in that file before it logs a change,
+//! and applying the change checks only that the node still has the same name.
 
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    Level, Request,
+    Request,
     v1::{Acl, Create},
 };
 use rimlock_server::{ACL_DIRECTORY, ADMINS_ONLY};
 
-use super::State;
+use super::{
+    data::{Lookup, State},
+    handle::HandleRef,
+};
 use crate::log::change::Op;
 
-/// What a change wants to do to its node.
+/// The right that a change needs on its node.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Wish {
-    /// Letting go never consults an ACL.
+    /// No right is needed to release a lock or to close a handle.
     Nothing,
-    /// Open it, or create it if `create` allows.
+    /// The right to open the node read-only, or to create it if the [`Create`] allows.
     Read(Create),
-    /// Write, lock or delete it, or create it if `create` allows.
+    /// The right to write, lock or delete the node, or to create it if the [`Create`] allows.
     Write(Create),
     ChangeAcl,
 }
@@ -29,8 +36,12 @@ impl Wish {
 
     pub fn of_op(op: &Op) -> Self {
         match op {
-            Op::SetContents(write) => Self::write(write.create()),
-            Op::Open(open) => Self::open(open.create(), open.read_only),
+            Op::SetContents(write) if write.create() == Create::Unspecified => {
+                Self::Write(Create::IfMissing)
+            }
+            Op::SetContents(write) => Self::Write(write.create()),
+            Op::Open(open) if open.read_only => Self::Read(open.create()),
+            Op::Open(open) => Self::Write(open.create()),
             Op::MakeDirectory(_) => Self::Write(Create::Must),
             Op::Delete(_) | Op::Acquire(_) | Op::TryAcquire(_) => Self::Write(Create::Never),
             Op::SetAcl(_) => Self::ChangeAcl,
@@ -38,18 +49,16 @@ impl Wish {
         }
     }
 
-    fn write(create: Create) -> Self {
-        Self::Write(if create == Create::Unspecified { Create::IfMissing } else { create })
-    }
-
-    fn open(create: Create, read_only: bool) -> Self {
-        if read_only { Self::Read(create) } else { Self::Write(create) }
-    }
-
     pub fn may_create(self) -> bool {
-        matches!(self, Self::Read(create) | Self::Write(create) if matches!(create, Create::IfMissing | Create::Must))
+        match self {
+            Self::Read(create) | Self::Write(create) => {
+                matches!(create, Create::IfMissing | Create::Must)
+            }
+            Self::Nothing | Self::ChangeAcl => false,
+        }
     }
 
+    /// What a refusal says that the caller may not do to the node.
     pub fn verb(self) -> &'static str {
         match self {
             Self::Nothing | Self::Read(_) => "open",
@@ -59,68 +68,80 @@ impl Wish {
     }
 }
 
-/// What the caller of one change must be found in.
+/// The ACLs that the caller of one change must be found in.
 pub(crate) struct RequiredAcls {
-    /// It must be in every one of these.
+    /// The caller must be in every one of these. Everybody is in the ACL with the empty name.
     pub names: Vec<String>,
-    /// The name to log with the change. Applying it checks that this is still the one required.
+    /// The name to log with the change. Applying the change checks that the node still needs it.
     pub passed_acl: String,
 }
 
 impl State {
-    /// The ACLs that `wish` must pass as things stand.
-    pub fn acls_for(&self, path: &Path, wish: Wish) -> RequiredAcls {
-        let names = match self.stand_ins_for_change_name(path, wish) {
-            Some(names) => names.map(str::to_owned).into(),
-            None => vec![self.named_acl(path, wish).to_owned()],
+    /// The ACLs that a change to `path` must pass, as things stand.
+    pub fn acls_for(&self, path: &Path, right: Wish) -> RequiredAcls {
+        let found = self.look_up(path);
+        let names = match acl_without_change_name(found, right) {
+            Some(acl) => vec![acl.write.clone(), acl.read.clone()],
+            None => vec![named_acl(found, right).to_owned()],
         };
-        RequiredAcls { names, passed_acl: self.acl_for(path, wish).to_owned() }
+        let passed_acl = self.logged_acl(found, right).unwrap_or_default().to_owned();
+        RequiredAcls { names, passed_acl }
     }
 
-    /// The name that a change must have passed if it is to be applied. "" lets anybody in.
-    pub fn acl_for(&self, path: &Path, wish: Wish) -> &str {
-        // At the first level, only the master's check before logging knows of the stand-ins.
-        match self.stand_ins_for_change_name(path, wish).filter(|_| self.level() >= Level::new(2)) {
-            Some(["", read]) => read,
-            Some([write, _]) => write,
-            None => self.named_acl(path, wish),
-        }
-    }
-
-    /// The write and read names, if `wish` would change the names of a node with no change name.
-    /// Otherwise anybody could take those two names off.
-    fn stand_ins_for_change_name(&self, path: &Path, wish: Wish) -> Option<[&str; 2]> {
-        if wish != Wish::ChangeAcl || !self.named_acl(path, wish).is_empty() {
-            return None;
-        }
-        let acl = self.node(path)?.acl.as_deref()?;
-        Some([&acl.write, &acl.read])
-    }
-
-    /// The name that the node, or the directory that it would be created in, has for `wish`.
-    fn named_acl(&self, path: &Path, wish: Wish) -> &str {
-        fn name(acl: Option<&Acl>, right: fn(&Acl) -> &String) -> &str {
-            acl.map_or("", |acl| right(acl))
-        }
-        let name = match (self.node(path), wish) {
-            // It will be refused, with no more said than that the node exists or does not.
-            (Some(_), Wish::Read(Create::Must) | Wish::Write(Create::Must))
-            | (_, Wish::Nothing) => return "",
-            (None, wish) if !wish.may_create() => return "",
-            (Some(node), Wish::Read(_)) => return name(node.acl.as_deref(), |acl| &acl.read),
-            (Some(node), Wish::Write(_)) => name(node.acl.as_deref(), |acl| &acl.write),
-            (Some(node), Wish::ChangeAcl) => name(node.acl.as_deref(), |acl| &acl.change),
-            (None, _) => {
-                name(self.directory(path.split().0).and_then(|body| body.acl.as_deref()), |acl| {
-                    &acl.write
-                })
-            }
+    /// The one ACL that a logged change must have passed, or `None` if anybody may make it.
+    pub(super) fn logged_acl<'a>(&self, found: Lookup<'a>, right: Wish) -> Option<&'a str> {
+        // Below level 2, only the master's check before logging asks for the write and read names
+        // in place of a missing change name.
+        let name = match acl_without_change_name(found, right) {
+            Some(acl) if self.has_level_2() && acl.write.is_empty() => &acl.read,
+            Some(acl) if self.has_level_2() => &acl.write,
+            _ => named_acl(found, right),
         };
-        // Nobody gets at the ACL files for want of a name, or by deleting their directory.
-        match path.as_str().strip_prefix(ACL_DIRECTORY) {
-            Some("") => ADMINS_ONLY,
-            Some(rest) if rest.starts_with('/') && name.is_empty() => ADMINS_ONLY,
-            _ => name,
+        (!name.is_empty()).then_some(name)
+    }
+
+    /// The ACL for locking the node at `path`, or `None` if anybody may lock it.
+    pub(super) fn acl_for_locking<'a>(&'a self, path: &'a Path) -> Option<&'a str> {
+        self.logged_acl(self.look_up(path), Wish::Write(Create::Never))
+    }
+
+    /// The principal that must pass the write ACL of `path` before `handle` gets the lock. An
+    /// admin's handle has none, and neither has a handle that began to wait below level 2.
+    pub(super) fn principal_to_check(&self, path: &Path, handle: HandleRef) -> Option<&str> {
+        let principal = self.handle(handle)?.principal()?;
+        self.acl_for_locking(path).map(|_| principal)
+    }
+}
+
+/// The node's names, if `right` is to change them and the node has no change name. The caller must
+/// then pass the write and read names, or else anybody could take those two off.
+fn acl_without_change_name(found: Lookup<'_>, right: Wish) -> Option<&Acl> {
+    if right != Wish::ChangeAcl || !named_acl(found, right).is_empty() {
+        return None;
+    }
+    found.node?.acl.as_deref()
+}
+
+/// The name that the node, or the directory that it would be created in, has for `right`.
+fn named_acl(found: Lookup<'_>, right: Wish) -> &str {
+    const ANYBODY: &str = "";
+    let own = found.node.and_then(|node| node.acl.as_deref());
+    let name = match right {
+        Wish::Nothing => return ANYBODY,
+        _ if found.node.is_none() && right.may_create() => {
+            found.parent.and_then(|body| body.acl.as_deref()).map_or(ANYBODY, |acl| &acl.write)
         }
+        // These changes will be refused, with no more said than that the node exists or does not.
+        _ if found.node.is_none() => return ANYBODY,
+        Wish::Read(Create::Must) | Wish::Write(Create::Must) => return ANYBODY,
+        Wish::Read(_) => return own.map_or(ANYBODY, |acl| &acl.read),
+        Wish::Write(_) => own.map_or(ANYBODY, |acl| &acl.write),
+        Wish::ChangeAcl => own.map_or(ANYBODY, |acl| &acl.change),
+    };
+    // Only admins may change the directory of the ACL files, or a node in it that names no ACL.
+    match found.path.as_str().strip_prefix(ACL_DIRECTORY) {
+        Some("") => ADMINS_ONLY,
+        Some(rest) if rest.starts_with('/') && name.is_empty() => ADMINS_ONLY,
+        _ => name,
     }
 }
