@@ -18,6 +18,8 @@
 //!   directories, and `sessions` for sessions and carriers.
 //! - **Checkpoints.** `dirty` notes what to write, `records` writes it and `load` reads it.
 //!   `backup` starts a state from a backup.
+//!
+//! The scripts in `master/testdata/state/` show the rules by example.
 
 mod answers;
 mod apply;
@@ -38,6 +40,8 @@ mod outputs;
 mod records;
 mod rights;
 mod roster;
+#[cfg(test)]
+mod scripts;
 mod session_table;
 mod sessions;
 mod validate;
