@@ -10,13 +10,13 @@ use crate::{
     log::Admit,
     partition::Partition,
     reign::Clearance,
-    state::{Candidates, Wish},
+    state::{Candidates, RequiredRight},
 };
 
 /// The checks that one change needs.
 pub(crate) struct AclChecks {
     path: String,
-    wish: Wish,
+    wish: RequiredRight,
     /// The caller, unless it passes every ACL.
     principal: Option<String>,
     /// The ACL names that the change gives to its node.
@@ -28,7 +28,7 @@ pub(crate) struct AclChecks {
 impl AclChecks {
     /// None if `request` needs no check.
     pub fn of(caller: &Caller, request: &Request) -> Option<Self> {
-        let wish = Wish::of_request(request);
+        let wish = RequiredRight::of_request(request);
         let (path, acl, contents) = match request {
             Request::SetContents(write) => (&write.path, None, Some(&write.contents)),
             Request::Open(open) if wish.may_create() => {
@@ -71,7 +71,7 @@ impl AclChecks {
             return Ok(Clearance::Refused(refusal));
         }
         for name in &self.names {
-            let names_itself = matches!(self.wish, Wish::Read(_) | Wish::Write(_))
+            let names_itself = matches!(self.wish, RequiredRight::Read(_) | RequiredRight::Write(_))
                 && Path::of_acl(name).as_ref() == Some(&path);
             if !names_itself && !access.exists(name).await? {
                 return Ok(Clearance::Refused(Failure::invalid(format!(

@@ -27,7 +27,7 @@ use crate::{
     log::Entry,
     panics::Panics,
     reign::{Clearance, Errand, Now, Reign, Settings},
-    state::{RequiredAcls, State, Wish},
+    state::{RequiredAcls, State, RequiredRight},
 };
 
 const TICK: Duration = Duration::from_millis(50);
@@ -140,7 +140,7 @@ impl Partition {
     }
 
     /// The ACLs that `wish` must pass.
-    pub fn acls_for(&self, path: &Path, wish: Wish) -> RequiredAcls {
+    pub fn acls_for(&self, path: &Path, wish: RequiredRight) -> RequiredAcls {
         self.inner.lock().state.acls_for(path, wish)
     }
 

@@ -8,7 +8,7 @@ use rimlock_proto::{Code, Failure, PartitionId};
 
 use crate::{
     log::change::Op,
-    state::{Node, State, Wish},
+    state::{Node, State, RequiredRight},
 };
 
 /// The largest value that counts as a leader's or a member's, and not as data.
@@ -47,7 +47,7 @@ impl Growth {
             _ => 0,
         };
         let bytes = match (node, op) {
-            (None, _) if Wish::of_op(op).may_create() => {
+            (None, _) if RequiredRight::of_op(op).may_create() => {
                 NODE_OVERHEAD + (path.name().len() + size) as u64
             }
             (Some(node), Op::SetContents(_)) => size.saturating_sub(node.contents.len()) as u64,

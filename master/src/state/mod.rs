@@ -54,7 +54,7 @@ pub(crate) use invariants::GENERATION_LIMIT;
 pub(crate) use meta::LeaseLimit;
 pub(crate) use node::{IntentKind, Node};
 pub(crate) use outputs::{Applied, ChangeScope, Effect, EndedSession, FollowUp};
-pub(crate) use rights::{RequiredAcls, Wish};
+pub(crate) use rights::{RequiredAcls, RequiredRight};
 pub(crate) use roster::{CacheScope, RosterEntry};
 pub(crate) use session_table::Session;
 pub(crate) use waiter_checks::Candidates;

@@ -19,7 +19,7 @@ use crate::log::change::Op;
 
 /// The right that a change needs on its node.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Wish {
+pub(crate) enum RequiredRight {
     /// No right is needed to release a lock or to close a handle.
     Nothing,
     /// The right to open the node read-only, or to create it if the [`Create`] allows.
@@ -29,7 +29,7 @@ pub(crate) enum Wish {
     ChangeAcl,
 }
 
-impl Wish {
+impl RequiredRight {
     pub fn of_request(request: &Request) -> Self {
         Op::of(request).as_ref().map_or(Self::Nothing, Self::of_op)
     }
@@ -78,7 +78,7 @@ pub(crate) struct RequiredAcls {
 
 impl State {
     /// The ACLs that a change to `path` must pass, as things stand.
-    pub fn acls_for(&self, path: &Path, right: Wish) -> RequiredAcls {
+    pub fn acls_for(&self, path: &Path, right: RequiredRight) -> RequiredAcls {
         let found = self.look_up(path);
         let names = match acl_without_change_name(found, right) {
             Some(acl) => vec![acl.write.clone(), acl.read.clone()],
@@ -89,7 +89,7 @@ impl State {
     }
 
     /// The one ACL that a logged change must have passed, or `None` if anybody may make it.
-    pub(super) fn logged_acl<'a>(&self, found: Lookup<'a>, right: Wish) -> Option<&'a str> {
+    pub(super) fn logged_acl<'a>(&self, found: Lookup<'a>, right: RequiredRight) -> Option<&'a str> {
         // Below level 2, only the master's check before logging asks for the write and read names
         // in place of a missing change name.
         let name = match acl_without_change_name(found, right) {
@@ -102,7 +102,7 @@ impl State {
 
     /// The ACL for locking the node at `path`, or `None` if anybody may lock it.
     pub(super) fn acl_for_locking<'a>(&'a self, path: &'a Path) -> Option<&'a str> {
-        self.logged_acl(self.look_up(path), Wish::Write(Create::Never))
+        self.logged_acl(self.look_up(path), RequiredRight::Write(Create::Never))
     }
 
     /// The principal that must pass the write ACL of `path` before `handle` gets the lock. An
@@ -115,28 +115,28 @@ impl State {
 
 /// The node's names, if `right` is to change them and the node has no change name. The caller must
 /// then pass the write and read names, or else anybody could take those two off.
-fn acl_without_change_name(found: Lookup<'_>, right: Wish) -> Option<&Acl> {
-    if right != Wish::ChangeAcl || !named_acl(found, right).is_empty() {
+fn acl_without_change_name(found: Lookup<'_>, right: RequiredRight) -> Option<&Acl> {
+    if right != RequiredRight::ChangeAcl || !named_acl(found, right).is_empty() {
         return None;
     }
     found.node?.acl.as_deref()
 }
 
 /// The name that the node, or the directory that it would be created in, has for `right`.
-fn named_acl(found: Lookup<'_>, right: Wish) -> &str {
+fn named_acl(found: Lookup<'_>, right: RequiredRight) -> &str {
     const ANYBODY: &str = "";
     let own = found.node.and_then(|node| node.acl.as_deref());
     let name = match right {
-        Wish::Nothing => return ANYBODY,
+        RequiredRight::Nothing => return ANYBODY,
         _ if found.node.is_none() && right.may_create() => {
             found.parent.and_then(|body| body.acl.as_deref()).map_or(ANYBODY, |acl| &acl.write)
         }
         // These changes will be refused, with no more said than that the node exists or does not.
         _ if found.node.is_none() => return ANYBODY,
-        Wish::Read(Create::Must) | Wish::Write(Create::Must) => return ANYBODY,
-        Wish::Read(_) => return own.map_or(ANYBODY, |acl| &acl.read),
-        Wish::Write(_) => own.map_or(ANYBODY, |acl| &acl.write),
-        Wish::ChangeAcl => own.map_or(ANYBODY, |acl| &acl.change),
+        RequiredRight::Read(Create::Must) | RequiredRight::Write(Create::Must) => return ANYBODY,
+        RequiredRight::Read(_) => return own.map_or(ANYBODY, |acl| &acl.read),
+        RequiredRight::Write(_) => own.map_or(ANYBODY, |acl| &acl.write),
+        RequiredRight::ChangeAcl => own.map_or(ANYBODY, |acl| &acl.change),
     };
     // Only admins may change the directory of the ACL files, or a node in it that names no ACL.
     match found.path.as_str().strip_prefix(ACL_DIRECTORY) {

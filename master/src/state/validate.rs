@@ -23,7 +23,7 @@ use super::{
     data::{Lookup, State},
     handle::{ChangeId, Handle, HandleRef},
     node::{NewNode, Node, changed_acl},
-    rights::Wish,
+    rights::RequiredRight,
 };
 use crate::log::{Change, SlotSerial, change::Op};
 
@@ -134,7 +134,7 @@ impl State {
         }
         if let Some(op) = &change.op
             && let Some(passed) = &change.passed_acl
-            && self.logged_acl(found, Wish::of_op(op)).is_some_and(|needed| needed != passed)
+            && self.logged_acl(found, RequiredRight::of_op(op)).is_some_and(|needed| needed != passed)
         {
             let why = format!("the ACL names of {path} have just changed");
             return Err(Rejection::TryAgain(Failure::unavailable(why)));
