@@ -1,4 +1,7 @@
-//! The boundary between Raft and what it replicates.
+//! The boundary between Raft and the state that it replicates.
+//!
+//! The user of this crate implements [`Host`] and [`Machine`]. This crate implements [`Log`], which
+//! a machine is given for as long as its replica is the partition's master.
 
 use std::sync::Arc;
 
@@ -10,31 +13,32 @@ use rimlock_proto::{Endpoint, Epoch, PartitionId};
 /// The largest entry that [`Log::append`] takes.
 pub const MAX_ENTRY_BYTES: usize = 2 * 1024 * 1024;
 
-/// One piece of a machine's state. A key has 1 to 4,096 bytes.
+/// One piece of a machine's state, as a key and a value. A key has 1 to 4,096 bytes.
 pub type Record = (Vec<u8>, Bytes);
 
-/// An entry or a record that cannot be understood.
+/// A machine's reason for refusing an entry or a record that it cannot understand.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Damaged(pub String);
 
-/// The reign has ended. An entry that was being appended may still commit.
+/// The replica is no longer master in the log's epoch. An entry that was being appended may still
+/// commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Deposed;
 
-/// The server as a whole, as Raft sees it.
+/// The part of the server that owns the machines, and is told of maps and elections.
 pub trait Host: Send + Sync + 'static {
-    /// The server belongs to this cell. Comes before any [`open`](Self::open), and again with each
-    /// newer map.
+    /// Tells the host that the server belongs to the cell of `map`. This call comes before any
+    /// [`open`](Self::open), and again with each newer map.
     fn adopt(&self, map: &PartitionMap);
 
-    /// A new, empty machine for this server's replica of `partition`.
+    /// Returns a new, empty machine for this server's replica of `partition`.
     fn open(&self, partition: PartitionId) -> Arc<dyn Machine>;
 
-    /// The server no longer holds a replica of `partition`.
+    /// Tells the host that this server's replica of `partition` has stopped.
     fn close(&self, partition: PartitionId);
 
-    /// `master` was elected for `partition` in `epoch`. It may be this server, before its machine
-    /// is told to [`lead`](Machine::lead).
+    /// Tells the host that `master` was elected for `partition` in `epoch`. If `master` is this
+    /// server, the call comes before its machine is told to [`lead`](Machine::lead).
     fn elected(&self, partition: PartitionId, epoch: Epoch, master: &Endpoint);
 }
 
@@ -43,31 +47,35 @@ pub trait Machine: Send + Sync + 'static {
     /// Applies a committed entry. Entries come in order, once each.
     fn apply(&self, entry: Bytes) -> Result<(), Damaged>;
 
-    /// The records written or deleted (`None`) since the last call or [`load`](Self::load).
+    /// Returns the records that were written or deleted (`None`) since the last call or the last
+    /// [`load`](Self::load). They are saved as the next checkpoint.
     fn take_changes(&self) -> Vec<(Vec<u8>, Option<Bytes>)>;
 
     /// Replaces the state with `records`, which come in order of their keys.
     fn load(&self, records: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged>;
 
-    /// This replica leads, and has applied every entry of earlier epochs that will ever commit.
-    /// Comes at most once for an epoch, in the whole cell.
+    /// Tells the machine that its replica is master, and has applied every entry of earlier epochs
+    /// that will ever commit. In the whole cell, this call comes at most once for each epoch of a
+    /// partition.
     fn lead(&self, log: Arc<dyn Log>);
 
-    /// The reign that [`lead`](Self::lead) began is over. Comes before the next `lead` or `load`.
+    /// Ends the leadership that [`lead`](Self::lead) began. This call comes before the next `lead`
+    /// or `load`.
     fn step_down(&self);
 }
 
-/// What a leader can do, during one reign.
+/// What a partition's master can do with the replicated log, during one epoch.
 pub trait Log: Send + Sync + 'static {
-    /// The reign's epoch.
+    /// The epoch in which this log's replica is master.
     fn epoch(&self) -> Epoch;
 
-    /// Ends once `entry` is synced on a majority and applied here. It waits through a loss of
-    /// quorum. The entry may be logged twice or in a later epoch, so the machine must check.
+    /// Ends once `entry` is synced on a majority and applied on this replica. The call waits
+    /// through a loss of quorum. The entry may be logged twice or in a later epoch, so the machine
+    /// must check for both as it applies the entry.
     fn append(&self, entry: Bytes) -> BoxFuture<'static, Result<(), Deposed>>;
 
-    /// Ends once a majority has confirmed this reign in messages sent after the call. The machine
-    /// then has every entry whose `append` had ended before the call, in any reign. It waits
-    /// through a loss of quorum, but for no disk.
+    /// Ends once a majority has confirmed this master, in messages that were sent after the call.
+    /// The machine then has every entry whose `append` had ended before the call, in any epoch. The
+    /// call waits through a loss of quorum, but never waits for a disk.
     fn confirm(&self) -> BoxFuture<'static, Result<(), Deposed>>;
 }

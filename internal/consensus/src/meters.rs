@@ -6,14 +6,14 @@ use metrics::{
 };
 use rimlock_proto::PartitionId;
 
-use crate::Config;
+use crate::config::Config;
 
 pub(crate) struct DiskMeters {
     pub sync_duration: Histogram,
     pub bytes: Gauge,
 }
 
-pub(crate) struct GroupMeters {
+pub(crate) struct ReplicaMeters {
     pub has_master: Gauge,
     pub is_master: Gauge,
     pub master_changes: Counter,
@@ -36,7 +36,7 @@ impl DiskMeters {
     }
 }
 
-impl GroupMeters {
+impl ReplicaMeters {
     pub fn new(config: &Config, partition: PartitionId) -> Self {
         let labels = [("partition", partition.to_string())];
         with_local_recorder(recorder(config), || {

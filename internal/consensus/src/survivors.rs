@@ -1,4 +1,4 @@
-//! Reading what stopped servers have left, when their quorum is gone for good.
+//! Reading the data directories of stopped servers, to save a cell whose quorum is gone for good.
 
 use std::{
     io,
@@ -11,21 +11,33 @@ use rimlock_partition_map::PartitionMap;
 use rimlock_proto::PartitionId;
 
 use crate::{
-    Damaged, OpenError, Record,
-    disk::{Opened, keys},
-    private_copy::PrivateCopy,
-    raft::{Data, Entry},
-    store::{Extent, record},
-    wire::{Wire, malformed},
+    disk::{Opened, PrivateCopy, keys},
+    error::{OpenError, malformed},
+    machine::{Damaged, Record},
+    raft::{Entry, EntryData},
+    store::{Extent, decode_record, stored_map},
+    wire::Wire,
 };
 
-/// The data directories of some of a cell's servers. It works on copies, and leaves them as they
-/// are. Its calls block.
+/// The data directories of some of a cell's servers. Only copies are opened, so the directories
+/// stay as they are. All methods may block.
 pub struct Survivors {
     map: PartitionMap,
-    directories: Vec<(PathBuf, Opened)>,
-    /// Declared last, so that each database is closed before its files are deleted.
+    directories: Vec<Directory>,
+    /// This field comes last, so that each database is closed before its files are deleted.
     _copies: Vec<PrivateCopy>,
+}
+
+struct Directory {
+    /// The path of the original, which errors name.
+    path: PathBuf,
+    /// The copy.
+    opened: Opened,
+}
+
+/// Returns the error for a data directory at `path` that could not be read.
+fn unreadable(path: &Path, error: io::Error) -> io::Error {
+    io::Error::other(OpenError::new(path, error))
 }
 
 impl Survivors {
@@ -35,32 +47,30 @@ impl Survivors {
             .iter()
             .map(|path| PrivateCopy::of(path, scratch))
             .collect::<io::Result<Vec<_>>>()?;
-        let (mut newest, mut directories) = (None::<PartitionMap>, Vec::<(PathBuf, Opened)>::new());
+        let mut newest = None::<PartitionMap>;
+        let mut directories = Vec::<Directory>::new();
         for (path, copy) in paths.iter().zip(&copies) {
             let opened = copy.open()?;
-            let map = opened
-                .tables
-                .get(keys::CELL)
-                .and_then(|map| map.map(|map| PartitionMap::from_bytes(&map)).transpose());
-            let map = map.map_err(|error| io::Error::other(OpenError::new(path, error)))?;
-            let map =
-                map.ok_or_else(|| malformed(format!("{} belongs to no cell", path.display())))?;
+            let name = path.display();
+            let map = stored_map(&opened.data).map_err(|error| unreadable(path, error))?;
+            let map = map.ok_or_else(|| malformed(format!("{name} belongs to no cell")))?;
             if let Some(other) = newest.as_ref().filter(|other| other.cell() != map.cell()) {
-                let (path, own, other) = (path.display(), map.cell(), other.cell());
                 return Err(malformed(format!(
-                    "{path} belongs to cell {own}, and the one before it to cell {other}"
+                    "{name} belongs to cell {}, and the one before it to cell {}",
+                    map.cell(),
+                    other.cell()
                 )));
             }
-            if let Some((twin, _)) =
-                directories.iter().find(|(_, twin)| twin.server == opened.server)
-            {
-                let (path, twin) = (path.display(), twin.display());
+            if let Some(same) = directories.iter().find(|it| it.opened.server == opened.server) {
                 return Err(malformed(format!(
-                    "{twin} and {path} are copies of one server's data"
+                    "{} and {name} are copies of one server's data",
+                    same.path.display()
                 )));
             }
-            newest = newest.into_iter().chain([map]).max_by_key(PartitionMap::version);
-            directories.push((path.clone(), opened));
+            if newest.as_ref().is_none_or(|newest| map.version() >= newest.version()) {
+                newest = Some(map);
+            }
+            directories.push(Directory { path: path.clone(), opened });
         }
         Ok(Self {
             map: newest.ok_or_else(|| malformed("no data directory was given"))?,
@@ -69,23 +79,24 @@ impl Survivors {
         })
     }
 
-    /// The newest map that any of them has.
+    /// The newest map that any of the directories has.
     pub fn map(&self) -> &PartitionMap {
         &self.map
     }
 
-    /// Whether they include one of every majority of `partition`'s replicas, and so have every
-    /// change that was acknowledged.
+    /// Whether the directories include one of every majority of `partition`'s replicas, and so have
+    /// every change that was acknowledged.
     pub fn are_enough(&self, partition: PartitionId) -> bool {
-        let here = |id| self.directories.iter().any(|(_, opened)| opened.server == id);
-        let missing = self.map.replicas(partition).filter(|&(id, _)| !here(id)).count();
-        let voters =
-            self.map.wire().partitions.get(partition.index()).map_or(0, |p| p.replicas.len());
+        let is_here = |id| self.directories.iter().any(|directory| directory.opened.server == id);
+        let missing = self.map.replicas(partition).filter(|&(id, _)| !is_here(id)).count();
+        let placement = self.map.wire().partitions.get(partition.index());
+        let voters = placement.map_or(0, |placement| placement.replicas.len());
         missing <= voters / 2
     }
 
-    /// Gives `state` the checkpoint and then the entries of the replica that got furthest. No
-    /// replica knows which of its last entries committed, so all are applied.
+    /// Rebuilds `partition` in `state`, from the replica that got furthest. `load` is given each
+    /// record of the checkpoint, and then `apply` each later entry. No replica knows which of its
+    /// last entries committed, so all of them are applied.
     pub fn replay<S>(
         &self,
         partition: PartitionId,
@@ -93,48 +104,56 @@ impl Survivors {
         load: impl Fn(&mut S, Record) -> Result<(), Damaged>,
         apply: impl Fn(&mut S, Bytes) -> Result<(), Damaged>,
     ) -> io::Result<()> {
-        let mut replicas = Vec::new();
-        for (path, Opened { tables, .. }) in &self.directories {
-            let extent = Extent::read(tables, partition)
-                .map_err(|error| io::Error::other(OpenError::new(path, error)))?;
-            replicas.extend(
-                (!extent.erasing && extent.end().is_some()).then_some((extent, path, tables)),
-            );
-        }
-        let Some((extent, path, tables)) =
-            replicas.into_iter().max_by_key(|(extent, ..)| extent.end())
-        else {
-            let holders =
-                Vec::from_iter(self.map.replicas(partition).map(|(_, at)| at.to_string()));
-            return Err(malformed(format!(
-                "none of these directories has partition {partition}, which was on {}",
-                holders.join(", ")
-            )));
-        };
+        let (directory, extent) = self.furthest_replica(partition)?;
+        let data = &directory.opened.data;
         let refused = |Damaged(why)| malformed(why);
         let mut read = || {
-            if let Some((_, generation)) = extent.checkpoint {
-                let records = keys::records(partition, generation..generation.saturating_add(1));
-                for item in tables.keyspace.range(records) {
-                    load(state, record(item)?.1).map_err(refused)?;
+            if let Some(checkpoint) = extent.checkpoint {
+                for item in data.keyspace.range(keys::generation(partition, checkpoint.generation))
+                {
+                    let (_, record) = decode_record(item)?;
+                    load(state, record).map_err(refused)?;
                 }
             }
-            let mut last = extent.checkpoint.map(|(id, _)| id);
-            // A snapshot may have overtaken the log, whose rest is then from an older term.
-            let end = if extent.last > last { extent.last.next_index() } else { 0 };
-            for index in last.next_index()..end {
-                let entry = tables.entry(partition, index)?;
+            let mut last = extent.checkpoint.map(|checkpoint| checkpoint.applied);
+            // A snapshot may have overtaken the log. What is left of the log is then from an older
+            // term, and must not be applied.
+            if extent.last <= last {
+                return Ok(());
+            }
+            for index in last.next_index()..extent.last.next_index() {
+                let entry = data.entry(partition, index)?;
                 let entry =
                     Entry::from_bytes(&entry.ok_or_else(|| malformed("the log has a gap"))?)?;
-                if last.replace(entry.log_id) > Some(entry.log_id) {
+                if last > Some(entry.log_id) {
                     return Err(malformed("the log is out of order"));
                 }
-                if let EntryPayload::Normal(Data::Machine(entry)) = entry.payload {
+                last = Some(entry.log_id);
+                if let EntryPayload::Normal(EntryData::Machine(entry)) = entry.payload {
                     apply(state, entry).map_err(refused)?;
                 }
             }
             Ok(())
         };
-        read().map_err(|error| io::Error::other(OpenError::new(path, error)))
+        read().map_err(|error| unreadable(&directory.path, error))
+    }
+
+    /// Returns the directory whose replica of `partition` has the latest entry, and its extent.
+    fn furthest_replica(&self, partition: PartitionId) -> io::Result<(&Directory, Extent)> {
+        let mut replicas = Vec::new();
+        for directory in &self.directories {
+            let extent = Extent::read(&directory.opened.data, partition)
+                .map_err(|error| unreadable(&directory.path, error))?;
+            if !extent.erasing && extent.end().is_some() {
+                replicas.push((directory, extent));
+            }
+        }
+        replicas.into_iter().max_by_key(|(_, extent)| extent.end()).ok_or_else(|| {
+            let holders = self.map.replicas(partition).map(|(_, address)| address.to_string());
+            malformed(format!(
+                "none of these directories has partition {partition}, which was on {}",
+                Vec::from_iter(holders).join(", ")
+            ))
+        })
     }
 }

@@ -9,13 +9,25 @@ use std::{
 
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions};
 
-use super::{journal, keys, privacy, to_io};
+use super::{
+    error::{lost_commits, to_io},
+    journal, keys,
+    layout::LOST_AND_FOUND,
+    privacy,
+};
 
 const MIB: u64 = 1024 * 1024;
 const MEMTABLE_BYTES: u64 = if cfg!(test) { 128 * 1024 } else { 16 * MIB };
+const CACHE_BYTES: u64 = 8 * MIB;
+const MAX_JOURNAL_BYTES: u64 = 128 * MIB;
+const MAX_CACHED_FILES: usize = 128;
+/// With two workers, one spins for as long as the other compacts. A single worker can deadlock.
+const WORKER_THREADS: usize = 3;
+const SECTOR_BYTES: u64 = 512;
 /// What fjall writes to its file `version`.
 const VERSION: &[u8] = b"FJL\x03";
 
+/// A database that has been repaired, opened and checked against the mark.
 pub(super) struct Recovered {
     pub database: Database,
     pub keyspace: Keyspace,
@@ -32,7 +44,7 @@ pub(super) fn is_unused(path: &Path) -> io::Result<bool> {
             // A new journal is empty or full of zeros, and no batch starts with a zero.
             Some("lock" | "0.jnl") => holds_at_most(&part, &[])?,
             Some("version") => holds_at_most(&part, VERSION)?,
-            Some("keyspaces") => part.is_dir() && are_empty(&part)?,
+            Some("keyspaces") => part.is_dir() && has_no_tables(&part)?,
             _ => false,
         };
         if !is_unused {
@@ -42,19 +54,19 @@ pub(super) fn is_unused(path: &Path) -> io::Result<bool> {
     Ok(true)
 }
 
-/// Whether `path` is a file whose first sector has only zeros and the bytes of `contents`, as a
-/// write of them leaves it wherever that is interrupted.
+/// Whether `path` is a file whose first sector has only zeros and the bytes of `contents`. A write
+/// of `contents` leaves such a file, wherever the write is interrupted.
 fn holds_at_most(path: &Path, contents: &[u8]) -> io::Result<bool> {
     if !path.is_file() {
         return Ok(false);
     }
     let mut start = Vec::new();
-    File::open(path)?.take(512).read_to_end(&mut start)?;
+    File::open(path)?.take(SECTOR_BYTES).read_to_end(&mut start)?;
     Ok(start.iter().enumerate().all(|(at, byte)| *byte == 0 || contents.get(at) == Some(byte)))
 }
 
-/// Whether `keyspaces` holds only fjall's numbered folders, with no table of ours in them.
-fn are_empty(keyspaces: &Path) -> io::Result<bool> {
+/// Whether `keyspaces` holds only fjall's numbered folders, and no table with this crate's data.
+fn has_no_tables(keyspaces: &Path) -> io::Result<bool> {
     for name in names(keyspaces)? {
         let is_empty = match name.to_str().and_then(|name| name.parse::<u64>().ok()) {
             // Keyspace 0 is fjall's own list of keyspaces.
@@ -85,17 +97,20 @@ pub(super) fn create(path: &Path) -> io::Result<()> {
     sync_names(path)
 }
 
-/// Opens the database, which must reach `marked_commit`. All that it then holds is on the disk.
+/// Opens the database, which must reach `marked_commit`. When this function returns, all that the
+/// database holds is on the disk.
 pub(super) fn recover(path: &Path, marked_commit: u64) -> io::Result<Recovered> {
     if !path.try_exists()? {
         return Err(io::Error::other("the database was synced, but the folder `db` is missing"));
     }
     // A killed server may have made a journal or renamed a list of tables, and not synced the name.
-    // fjall would build on that: it would write to the journal, and delete the older tables.
+    // fjall would build on the unsynced name: it would write to that journal, and delete the older
+    // tables.
     sync_names(path)?;
     journal::repair(path, marked_commit)?;
     let (database, keyspace) = open(path).map_err(|error| match error.kind() {
-        // fjall seeks back from a table's end to its trailer, which Linux refuses if it is too short.
+        // fjall seeks back from a table's end to the trailer, and Linux refuses that seek if the
+        // file is too short.
         io::ErrorKind::InvalidInput => io::Error::other(format!("a table is cut short: {error}")),
         _ => error,
     })?;
@@ -106,27 +121,23 @@ pub(super) fn recover(path: &Path, marked_commit: u64) -> io::Result<Recovered> 
     Ok(Recovered { database, keyspace, commit })
 }
 
-pub(super) fn lost_commits(last: u64, synced: u64) -> io::Error {
-    io::Error::other(format!("the database ends at commit {last}, but commit {synced} was synced"))
-}
-
 fn open(path: &Path) -> io::Result<(Database, Keyspace)> {
     let database = Database::builder(path)
-        .cache_size(8 * MIB)
-        .max_journaling_size(128 * MIB)
-        .max_cached_files(Some(128))
-        // With two, one spins for as long as the other compacts. One alone can deadlock.
-        .worker_threads(3)
+        .cache_size(CACHE_BYTES)
+        .max_journaling_size(MAX_JOURNAL_BYTES)
+        .max_cached_files(Some(MAX_CACHED_FILES))
+        .worker_threads(WORKER_THREADS)
         .journal_compression(CompressionType::None)
         .open()
         .map_err(to_io)?;
-    // One keyspace, so that what survives a crash is always a prefix of the commits.
+    // There is only one keyspace, so that what survives a crash is always a prefix of the commits.
     let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
     let keyspace = database.keyspace("rimlock", options).map_err(to_io)?;
     Ok((database, keyspace))
 }
 
-/// Each commit adds its receipt and removes the one before, so a second receipt shows a gap.
+/// Returns the number of the last commit, or 0 for a new database. Each commit adds its receipt and
+/// removes the receipt before, so a second receipt shows that commits are missing.
 fn last_commit(keyspace: &Keyspace) -> io::Result<u64> {
     let mut commits = Vec::new();
     for receipt in keyspace.prefix(keys::RECEIPTS).take(2) {
@@ -156,6 +167,6 @@ fn names(directory: &Path) -> io::Result<Vec<OsString>> {
         entries => entries?,
     };
     let mut names = entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
-    names.retain(|name| name != "lost+found");
+    names.retain(|name| name != LOST_AND_FOUND);
     Ok(names)
 }

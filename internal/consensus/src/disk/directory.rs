@@ -1,83 +1,35 @@
-//! The data directory: its lock, its identity, and the check that it has lost nothing.
+//! Opening a data directory: taking its lock, making it if it is new, and recovering its contents.
 
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
-    path::{Path, PathBuf},
+    os::unix::fs::MetadataExt,
+    path::Path,
 };
 
 use rimlock_proto::{Level, ServerId};
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    Tables,
     database::{self, Recovered},
+    error::to_io,
+    files::{open_writable, read_if_present},
     identity::Identity,
     keys,
+    layout::{DATABASE, IDENTITY, LEDGER, LOCK},
     ledger::Ledger,
-    mark::Mark,
+    mark::{Mark, SyncPosition},
     privacy,
+    synced_data::SyncedData,
 };
+use crate::error::OpenError;
 
-/// Why a server cannot start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum OpenError {
-    /// Another server has the directory open.
-    #[error("the data directory {} is in use by another server", path.display())]
-    InUse {
-        /// The data directory.
-        path: PathBuf,
-    },
-    /// A later release wrote the directory.
-    #[error(
-        "the data directory {} has format {format}, and this release reads only up to format {}",
-        path.display(),
-        Level::CURRENT
-    )]
-    NewerFormat {
-        /// The data directory.
-        path: PathBuf,
-        /// The format that it has.
-        format: u32,
-    },
-    /// The directory has lost or changed something that was synced.
-    #[error("the data directory {} is damaged, so this server must not vote: {why}", path.display())]
-    Damaged {
-        /// The data directory.
-        path: PathBuf,
-        /// What is wrong with it.
-        why: String,
-    },
-    /// The operating system refused.
-    #[error("cannot use the data directory {}: {error}", path.display())]
-    Io {
-        /// The data directory.
-        path: PathBuf,
-        /// What the operating system said.
-        error: io::Error,
-    },
-}
+/// The lock on the file `lock`, which keeps other servers out of the directory.
+pub(super) struct DirectoryLock(File);
 
-impl OpenError {
-    /// Errors that the operating system did not raise come from reading what makes no sense.
-    pub(crate) fn new(path: &Path, error: io::Error) -> Self {
-        let path = path.to_owned();
-        match error.raw_os_error() {
-            Some(_) => Self::Io { path, error },
-            None => Self::Damaged { path, why: error.to_string() },
-        }
-    }
-}
-
-/// Keeps other servers out.
-pub(super) struct Lock(File);
-
-impl Lock {
+impl DirectoryLock {
     fn take(directory: &Path) -> Result<Self, OpenError> {
         let failed = |error| OpenError::new(directory, error);
-        let file = writable(&directory.join("lock")).map_err(failed)?;
+        let file = open_writable(&directory.join(LOCK)).map_err(failed)?;
         match file.try_lock() {
             Ok(()) => Ok(Self(file)),
             Err(TryLockError::WouldBlock) => Err(OpenError::InUse { path: directory.to_owned() }),
@@ -86,37 +38,42 @@ impl Lock {
     }
 }
 
-impl Drop for Lock {
-    /// Closing is not enough, as a child process may share the file for a moment.
+impl Drop for DirectoryLock {
+    /// Unlocks the file. Closing it is not enough, as a child process may share it for a moment.
     fn drop(&mut self) {
         self.0.unlock().ok();
     }
 }
 
+/// A data directory that has been locked and recovered.
 pub(crate) struct Opened {
     pub server: ServerId,
+    /// The format in the file `identity`.
     pub(super) format: Level,
-    pub tables: Tables,
+    pub data: SyncedData,
     pub(super) mark: Mark,
+    /// The number of the database's last commit.
     pub(super) commit: u64,
     pub(super) ledger: Ledger,
-    pub(super) lock: Lock,
+    /// This field comes last, so that the files are closed before the directory is unlocked.
+    pub(super) lock: DirectoryLock,
 }
 
-/// Makes no data directory where there is none, and changes no permissions.
-pub(crate) fn open_existing(path: &Path) -> Result<Opened, OpenError> {
+/// Opens a data directory that must already exist, and changes no permissions.
+pub(super) fn open_existing(path: &Path) -> Result<Opened, OpenError> {
     let failed = |error| OpenError::new(path, error);
-    fs::metadata(path.join("identity")).map_err(failed)?;
-    let lock = Lock::take(path)?;
-    let identity = Identity::parse(path, &fs::read(path.join("identity")).map_err(failed)?)?;
+    fs::metadata(path.join(IDENTITY)).map_err(failed)?;
+    let lock = DirectoryLock::take(path)?;
+    let identity = Identity::parse(path, &fs::read(path.join(IDENTITY)).map_err(failed)?)?;
     recover(path, identity, lock).map_err(failed)
 }
 
+/// Opens a server's data directory, makes it first if it is new, and keeps other users out of it.
 pub(super) fn open(path: &Path) -> Result<Opened, OpenError> {
     let failed = |error| OpenError::new(path, error);
     privacy::create_directory(path).map_err(failed)?;
-    let lock = Lock::take(path)?;
-    let identity = match read(&path.join("identity")).map_err(failed)? {
+    let lock = DirectoryLock::take(path)?;
+    let identity = match read_if_present(&path.join(IDENTITY)).map_err(failed)? {
         Some(bytes) => Identity::parse(path, &bytes)?,
         None => create(path).map_err(failed)?,
     };
@@ -124,25 +81,26 @@ pub(super) fn open(path: &Path) -> Result<Opened, OpenError> {
     recover(path, identity, lock).map_err(failed)
 }
 
-/// The identity is written last, so a crash in here leaves a directory that is still new.
+/// Fills a new directory. The identity is written last, so a crash in this function leaves a
+/// directory that still counts as new.
 fn create(path: &Path) -> io::Result<Identity> {
-    if !database::is_unused(&path.join("db"))? || path.join("ledger").try_exists()? {
+    if !database::is_unused(&path.join(DATABASE))? || path.join(LEDGER).try_exists()? {
         return Err(io::Error::other("it holds data, but the file `identity` is missing"));
     }
-    database::create(&path.join("db"))?;
-    Mark::open_at(path, 0, 0)?;
+    database::create(&path.join(DATABASE))?;
+    Mark::open_at(path, SyncPosition::default())?;
     sync_ancestors(path)?;
     let server = ServerId(rand::random_range(1..=u64::MAX));
-    // The format rises with the level of the cell that the server joins.
+    // The format rises later, to the level of the cell that the server enters.
     let identity = Identity { server, format: Level::FIRST };
     identity.save(path)?;
     Ok(identity)
 }
 
-/// Makes the name of `directory` last, and the names of any parents that were made with it.
+/// Makes the name of `directory` durable, and the names of any parents that were made with it.
 fn sync_ancestors(directory: &Path) -> io::Result<()> {
     let device = fs::metadata(directory)?.dev();
-    // An ancestor that this user cannot read was not made by this server.
+    // An ancestor that this user cannot read was not made by this server, and is skipped.
     for ancestor in directory.canonicalize()?.ancestors().skip(1).flat_map(File::open) {
         if ancestor.metadata()?.dev() != device {
             break;
@@ -152,40 +110,27 @@ fn sync_ancestors(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// The database and the ledger each end at their first bad record. The mark tells damage from a
-/// torn tail, which was never acknowledged. What they hold beyond the mark may be only in the page
-/// cache, and is put on the disk before the server builds on it.
-fn recover(path: &Path, identity: Identity, lock: Lock) -> io::Result<Opened> {
-    // A killed server may have renamed `identity` into place, and not synced that.
+/// Opens the database and the ledger, and refuses them if they have lost anything that was synced.
+///
+/// Each ends at its first bad record. The mark tells damage from a torn tail, which was never
+/// acknowledged. Records beyond the mark may be only in the page cache, so they are put on the disk
+/// before the server builds on them.
+fn recover(path: &Path, identity: Identity, lock: DirectoryLock) -> io::Result<Opened> {
+    // A killed server may have renamed `identity` into place, and not synced the rename.
     File::open(path)?.sync_all()?;
     let marked = Mark::read(path)?;
     let Recovered { database, keyspace, commit } =
-        database::recover(&path.join("db"), marked.commit)?;
-    let absorbed = keyspace.get(keys::ABSORBED).map_err(super::to_io)?;
-    let ledger = Ledger::open(&path.join("ledger"), absorbed.as_deref(), marked.frame)?;
-    if ledger.last < marked.frame {
+        database::recover(&path.join(DATABASE), marked.commit)?;
+    let absorbed = keyspace.get(keys::ABSORBED).map_err(to_io)?;
+    let ledger = Ledger::open(&path.join(LEDGER), absorbed.as_deref(), marked.frame)?;
+    if ledger.last_frame < marked.frame {
         return Err(io::Error::other(format!(
             "the ledger ends at frame {}, but frame {} was synced",
-            ledger.last, marked.frame
+            ledger.last_frame, marked.frame
         )));
     }
-    let mark = Mark::open_at(path, commit, ledger.last)?;
-    let tables = Tables { keyspace, database, index: ledger.index.clone() };
+    let mark = Mark::open_at(path, SyncPosition { commit, frame: ledger.last_frame })?;
+    let data = SyncedData { keyspace, database, index: ledger.index.clone() };
     let Identity { server, format } = identity;
-    Ok(Opened { server, format, tables, mark, commit, ledger, lock })
-}
-
-pub(super) fn checksum(number: u64) -> u64 {
-    xxh3_64(&number.to_le_bytes())
-}
-
-pub(super) fn writable(path: &Path) -> io::Result<File> {
-    File::options().write(true).create(true).truncate(false).mode(0o600).open(path)
-}
-
-pub(super) fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
-    match fs::read(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
-    }
+    Ok(Opened { server, format, data, mark, commit, ledger, lock })
 }

@@ -1,4 +1,4 @@
-//! Switches that make the disk misbehave.
+//! Switches that make the disk misbehave, for tests.
 
 use std::{io, time::Duration};
 
@@ -32,13 +32,15 @@ impl Faults {
         self.switches.lock().full = true;
     }
 
-    /// Takes the time that a slow disk adds to one sync, or less if the disk becomes quick.
+    /// Sleeps for the time that a slow disk adds to one sync, or for less if the disk is made quick
+    /// meanwhile.
     pub(super) fn delay_sync(&self) {
         let mut switches = self.switches.lock();
         let delay = switches.sync_delay;
         self.changed.wait_while_for(&mut switches, |now| !now.sync_delay.is_zero(), delay);
     }
 
+    /// Delays, stalls or fails the sync that the writer is about to make, as the switches say.
     pub(super) fn before_sync(&self) -> io::Result<()> {
         self.delay_sync();
         let mut switches = self.switches.lock();

@@ -10,10 +10,10 @@ use prost::Message;
 use rimlock_proto::{Level, ServerId};
 
 use super::{
-    OpenError,
-    directory::{checksum, writable},
+    files::{checksum, open_writable},
+    layout::{IDENTITY, NEW_IDENTITY},
 };
-use crate::pb;
+use crate::{error::OpenError, pb};
 
 #[derive(Clone, Copy)]
 pub(super) struct Identity {
@@ -23,7 +23,7 @@ pub(super) struct Identity {
 }
 
 impl Identity {
-    /// Checks the bytes of the file in `directory`.
+    /// Decodes and checks `bytes`, which were read from the file `identity` in `directory`.
     pub fn parse(directory: &Path, bytes: &[u8]) -> Result<Self, OpenError> {
         let stored = pb::Identity::decode(bytes).unwrap_or_default();
         if stored.format > Level::CURRENT.number() {
@@ -42,13 +42,14 @@ impl Identity {
         let server = self.server.0;
         let stored =
             pb::Identity { format: self.format.number(), server, checksum: checksum(server) };
-        let mut file = writable(&directory.join("identity.new"))?;
+        let mut file = open_writable(&directory.join(NEW_IDENTITY))?;
         file.set_len(0)?;
         file.write_all(&stored.encode_to_vec())?;
         file.sync_all()?;
-        // The directory's other files must last before the name that vouches for them does.
+        // An `identity` says that the directory is complete. So the names of the directory's other
+        // files must be on the disk before the rename is.
         File::open(directory)?.sync_all()?;
-        fs::rename(directory.join("identity.new"), directory.join("identity"))?;
+        fs::rename(directory.join(NEW_IDENTITY), directory.join(IDENTITY))?;
         File::open(directory)?.sync_all()
     }
 }

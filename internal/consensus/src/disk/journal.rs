@@ -1,9 +1,9 @@
-//! Makes fjall's newest journal fit for fjall to open after a crash.
+//! Repairs fjall's newest journal after a crash, so that fjall can open it.
 //!
 //! fjall expects a crash to leave a prefix of what it wrote, but a power cut can keep any of the
-//! unsynced sectors. It also takes whatever it reads to be on the disk, which is untrue after a
+//! unsynced sectors. fjall also takes whatever it reads to be on the disk, which is untrue after a
 //! failed sync. So the journal is read here first, in the layout of fjall's format 3. Older
-//! journals need none of this, because fjall syncs each before it begins the next.
+//! journals need no repair, because fjall syncs each journal before it begins the next.
 
 use std::{
     fs::{self, File},
@@ -15,39 +15,40 @@ use std::{
 use bytes::Buf;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{database::lost_commits, keys};
+use super::{error::lost_commits, keys};
 
 // A batch is a start record, items and an end record. Each record begins with its tag.
 const START_TAG: u8 = 1;
 const ITEM_TAG: u8 = 2;
 const END_TAG: u8 = 3;
-/// The tag, the number of items and a sequence number.
+/// A start record has the tag, the number of items and a sequence number.
 const START_BYTES: usize = 1 + 4 + 8;
-/// The tag, the kind, the compression, the keyspace, the key's length, and the value's length
-/// before and after compression.
+/// An item's head has the tag, the kind, the compression, the keyspace, the key's length, and the
+/// value's length before and after compression.
 const ITEM_HEAD_BYTES: usize = 1 + 1 + 1 + 8 + 2 + 4 + 4;
-/// The tag, the checksum of the items and the trailer.
+/// An end record has the tag, the checksum of the items and the trailer.
 const END_BYTES: usize = 1 + 8 + TRAILER.len();
 const TRAILER: &[u8] = b"FJL\x03";
 /// The kind of item that sets a key.
 const INSERTION: u8 = 0;
 
-/// Cuts off a torn tail, and makes sure that the rest is on the disk. A journal that is seen to have
-/// lost a synced commit is refused and keeps its bytes.
+/// Cuts off the journal's torn tail, and makes sure that the rest is on the disk. A journal that is
+/// seen to have lost a synced commit is refused, and keeps its bytes as evidence.
 pub(super) fn repair(database: &Path, marked_commit: u64) -> io::Result<()> {
-    let Some(number) = newest(database)? else { return Ok(()) };
+    let Some(number) = newest_journal(database)? else { return Ok(()) };
     let path = database.join(format!("{number}.jnl"));
     let file = File::options().read(true).write(true).open(path)?;
     let mut reader = BufReader::new(&file);
     let mut end = 0;
-    // A later journal does not say which commit came before its own.
+    // Journal 0 starts after commit 0. A later journal does not say which commit came before its
+    // first one.
     let mut last_commit = (number == 0).then_some(0);
-    while let Some(batch) = Batch::read(&mut reader)?
+    while let Some(batch) = JournalBatch::read(&mut reader)?
         && batch.is_intact
     {
         // After a failed sync, Linux keeps the pages in its cache but counts them as clean. Only
-        // writing them again makes the next sync cover them. A sweep has no sync of its own, so the
-        // mark does not vouch for it.
+        // writing them again makes the next sync cover them. A batch with no commit number is a
+        // sweep, which has no sync of its own and so is not covered by the mark.
         if batch.commit.is_none_or(|commit| commit > marked_commit) {
             file.write_all_at(&batch.bytes, end)?;
         }
@@ -64,11 +65,12 @@ pub(super) fn repair(database: &Path, marked_commit: u64) -> io::Result<()> {
     file.sync_all()
 }
 
-/// Returns the last commit that the batches after a bad one show to have been synced, or 0. A commit
-/// is written only once the one before it is synced, so this holds even if the mark lags.
+/// Returns the last commit that the batches after a bad one show to have been synced, or 0. A
+/// commit is written only once the commit before it is synced, so the answer is right even if the
+/// mark lags.
 fn last_synced_in_tail(reader: &mut impl Read) -> io::Result<u64> {
     let mut last_written = 0_u64;
-    while let Some(batch) = Batch::read(reader)? {
+    while let Some(batch) = JournalBatch::read(reader)? {
         if batch.is_intact {
             last_written = batch.commit.unwrap_or(last_written);
         }
@@ -76,27 +78,29 @@ fn last_synced_in_tail(reader: &mut impl Read) -> io::Result<u64> {
     Ok(last_written.saturating_sub(1))
 }
 
-fn newest(database: &Path) -> io::Result<Option<u64>> {
-    let mut newest = None;
+/// Returns the number of the newest journal in the folder `database`.
+fn newest_journal(database: &Path) -> io::Result<Option<u64>> {
+    let mut highest = None;
     for entry in fs::read_dir(database)? {
         let name = entry?.file_name();
         let number = name.to_str().and_then(|name| name.strip_suffix(".jnl")?.parse().ok());
-        newest = newest.max(number);
+        highest = highest.max(number);
     }
-    Ok(newest)
+    Ok(highest)
 }
 
+/// One batch of fjall's, as it is in the journal.
 #[derive(Default)]
-struct Batch {
+struct JournalBatch {
     bytes: Vec<u8>,
-    /// The number on its receipt. A sweep has none.
+    /// The number on the batch's receipt. A sweep has no receipt.
     commit: Option<u64>,
-    /// Whether its items match their checksum.
+    /// Whether the batch's items match their checksum.
     is_intact: bool,
 }
 
-impl Batch {
-    /// Returns `None` if what comes next does not have the shape of a batch.
+impl JournalBatch {
+    /// Reads the next batch. Returns `None` if the next bytes do not have the shape of a batch.
     fn read(reader: &mut impl Read) -> io::Result<Option<Self>> {
         let mut batch = Self::default();
         match batch.read_records(reader) {
@@ -125,7 +129,8 @@ impl Batch {
         let mut head = self.take(reader, ITEM_HEAD_BYTES)?;
         require(head.get_u8() == ITEM_TAG)?;
         let kind = head.get_u8();
-        // The compression is always off, and there is only one keyspace.
+        // The compression and the keyspace are skipped: compression is always off, and there is
+        // only one keyspace.
         head.advance(1 + 8);
         let key_bytes = head.get_u16_le();
         let value_bytes = head.get_u32_le();

@@ -1,26 +1,37 @@
-//! One database and one ledger for all of a server's partitions.
+//! A server's data directory, as a durable store of keys and values for all of its partitions.
+//!
+//! Log entries go to the [`ledger`], and everything else goes to a fjall [`database`]. One thread,
+//! the [`writer`], makes all writes to both in the order in which they were queued, so a crash
+//! keeps a prefix of all writes. The [`mark`] lets a restart tell such a prefix from data that was
+//! lost.
+//!
+//! This layer knows the [`keys`], but not what their values mean.
 
+mod changes;
 mod database;
 mod directory;
+mod error;
 #[cfg(feature = "faults")]
 mod faults;
+mod files;
 mod identity;
 mod journal;
 pub(crate) mod keys;
+mod layout;
 mod ledger;
 mod mark;
 #[cfg(test)]
 #[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
 mod power_cut_tests;
 mod privacy;
+mod private_copy;
 mod segment;
-mod tables;
+mod synced_data;
 #[cfg(test)]
 mod tests;
 mod writer;
 
 use std::{
-    collections::BTreeMap,
     io,
     ops::Range,
     panic::{AssertUnwindSafe, catch_unwind},
@@ -30,42 +41,41 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
-pub use directory::OpenError;
-pub(crate) use directory::{Opened, open_existing};
+pub(crate) use changes::Changes;
+use directory::DirectoryLock;
+pub(crate) use directory::Opened;
+use error::closed;
+pub(crate) use error::to_io;
 use identity::Identity;
 use keys::Key;
 use parking_lot::{Mutex, RwLock};
+pub(crate) use private_copy::PrivateCopy;
 use rimlock_proto::{Level, ServerId};
-pub(crate) use tables::Tables;
+pub(crate) use synced_data::SyncedData;
 use tokio::{
     sync::{mpsc, oneshot},
     task::spawn_blocking,
 };
-use writer::{Done, Job, Store, Writer};
+use writer::{Destination, Job, OnDone, Writer};
 
-use crate::{Config, life::Life, meters::DiskMeters};
+use crate::{config::Config, error::OpenError, lifecycle::Lifecycle, meters::DiskMeters};
 
-/// A replica that waits for room here sends no heartbeats. So each bounds its own writes, and this
-/// leaves room for those of many replicas.
+/// The length of the writer's queue. A replica that has to wait for room in the queue sends no
+/// heartbeats. So each replica bounds its own writes, and the queue has room for those of many.
 const QUEUE_JOBS: usize = 1024 * 1024;
-const TEND_INTERVAL: Duration = Duration::from_secs(1);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Keys to write, or to delete (`None`). They take effect together.
-pub(crate) type Changes = Vec<(Key, Option<Bytes>)>;
-
-/// The changes of one sync. A map, because fjall gives no order to two changes of one key.
-type Batch = BTreeMap<Key, Option<Bytes>>;
-
-/// Everything that holds the directory, so that closing need not wait for the last [`Disk`].
-struct Held {
-    tables: Tables,
+/// Everything that keeps the directory open. These parts are kept together so that
+/// [`Disk::close`] can release them while references to the [`Disk`] remain.
+struct Resources {
+    data: SyncedData,
     writer: JoinHandle<()>,
-    lock: directory::Lock,
+    lock: DirectoryLock,
 }
 
-/// Writes take effect in the order in which they were queued, and a crash keeps the first so many.
+/// An open data directory. Writes take effect in the order in which they were queued.
 pub(crate) struct Disk {
+    /// The id of the server that the directory belongs to.
     pub server: ServerId,
     pub path: PathBuf,
     #[cfg(feature = "faults")]
@@ -73,11 +83,14 @@ pub(crate) struct Disk {
     /// The format in the file `identity`. The lock is held while that file is replaced.
     format: Mutex<Level>,
     jobs: mpsc::Sender<Job>,
-    held: RwLock<Option<Held>>,
+    /// This is `None` once the disk is closed. Each read holds the lock, so closing waits for
+    /// reads.
+    resources: RwLock<Option<Resources>>,
 }
 
 impl Disk {
-    pub async fn open(config: &Config, life: &Arc<Life>) -> Result<Arc<Self>, OpenError> {
+    /// Opens or makes the data directory, and starts the writer. A failed write fails `lifecycle`.
+    pub async fn open(config: &Config, lifecycle: &Arc<Lifecycle>) -> Result<Arc<Self>, OpenError> {
         let path = config.data.clone();
         let failed = |error| OpenError::new(&config.data, error);
         let opening = spawn_blocking(move || directory::open(&path));
@@ -85,7 +98,7 @@ impl Disk {
         #[cfg(feature = "faults")]
         let faults = Arc::<faults::Faults>::default();
         let writer = Writer {
-            tables: opened.tables.clone(),
+            data: opened.data.clone(),
             mark: opened.mark,
             commit: opened.commit,
             ledger: opened.ledger,
@@ -93,22 +106,14 @@ impl Disk {
             #[cfg(feature = "faults")]
             faults: faults.clone(),
         };
-        let (jobs, mut queue) = mpsc::channel(QUEUE_JOBS);
-        let (path, alarm) = (config.data.clone(), life.clone());
-        let write = move || {
-            let mut waiting = Vec::new();
-            let ended = catch_unwind(AssertUnwindSafe(|| writer.run(&mut queue, &mut waiting)));
-            if let Err(error) = ended.unwrap_or_else(|_| Err(io::Error::other("a panic"))) {
-                alarm.fail(format!("cannot write to {}: {error}", path.display()));
-            }
-        };
-        let writer = thread::Builder::new().name("rimlock-disk".into()).spawn(write);
-        let held =
-            Held { tables: opened.tables, writer: writer.map_err(failed)?, lock: opened.lock };
-        let tend = jobs.clone();
-        life.spawn(async move {
-            while tend.send(Job::Tend).await.is_ok() {
-                tokio::time::sleep(TEND_INTERVAL).await;
+        let (jobs, queue) = mpsc::channel(QUEUE_JOBS);
+        let writer = spawn_writer(writer, queue, config.data.clone(), lifecycle.clone());
+        let resources =
+            Resources { data: opened.data, writer: writer.map_err(failed)?, lock: opened.lock };
+        let maintenance = jobs.clone();
+        lifecycle.spawn(async move {
+            while maintenance.send(Job::Maintain).await.is_ok() {
+                tokio::time::sleep(MAINTENANCE_INTERVAL).await;
             }
         });
         Ok(Arc::new(Self {
@@ -118,72 +123,82 @@ impl Disk {
             faults,
             format: Mutex::new(opened.format),
             jobs,
-            held: RwLock::new(Some(held)),
+            resources: RwLock::new(Some(resources)),
         }))
     }
 
-    /// Queues `changes` to log entries. `done` is called once they are synced, and never if the
-    /// disk fails. They hide what any other kind of write does to their keys.
+    /// Queues `changes` to log entries, for the ledger. `on_synced` is called once the changes are
+    /// synced, and never if the disk fails. A change in the ledger hides whatever the database has
+    /// under the same key.
     pub async fn append(
         &self,
         changes: Changes,
-        done: impl FnOnce() + Send + 'static,
+        on_synced: impl FnOnce() + Send + 'static,
     ) -> io::Result<()> {
-        self.jobs.send(Job::Write(Store::Ledger, changes, Box::new(done))).await.map_err(closed)
+        let on_done = Box::new(on_synced);
+        let job = Job::Write { destination: Destination::Ledger, changes, on_done };
+        self.jobs.send(job).await.map_err(|_| closed())
     }
 
-    /// As [`append`](Self::append), but ends once they are synced.
+    /// Does what [`append`](Self::append) does, and ends once `changes` are synced.
     #[cfg(test)]
-    pub async fn amend(&self, changes: Changes) -> io::Result<()> {
-        self.queue(Store::Ledger, changes).await?.wait().await
+    pub async fn append_and_wait(&self, changes: Changes) -> io::Result<()> {
+        self.enqueue_for(Destination::Ledger, changes).await?.wait().await
     }
 
-    /// Queues `changes`, and gives what tells when they are synced.
-    pub async fn enqueue(&self, changes: Changes) -> io::Result<Synced> {
-        self.queue(Store::Database, changes).await
+    /// Queues `changes` for the database. The caller may wait on the result for their sync.
+    pub async fn enqueue(&self, changes: Changes) -> io::Result<QueuedJob> {
+        self.enqueue_for(Destination::Database, changes).await
     }
 
-    async fn queue(&self, store: Store, changes: Changes) -> io::Result<Synced> {
-        let (done, synced) = self.promise();
-        self.jobs.send(Job::Write(store, changes, done)).await.map_err(closed)?;
-        Ok(synced)
+    async fn enqueue_for(
+        &self,
+        destination: Destination,
+        changes: Changes,
+    ) -> io::Result<QueuedJob> {
+        let (on_done, queued) = self.completion();
+        self.jobs.send(Job::Write { destination, changes, on_done }).await.map_err(|_| closed())?;
+        Ok(queued)
     }
 
-    fn promise(&self) -> (Done, Synced) {
-        let (done, told) = oneshot::channel();
-        (Box::new(move || _ = done.send(())), Synced { told, jobs: self.jobs.clone() })
+    /// Returns a callback for a job, and the means to wait until the writer has called it.
+    fn completion(&self) -> (OnDone, QueuedJob) {
+        let (sender, done) = oneshot::channel();
+        (Box::new(move || _ = sender.send(())), QueuedJob { done, jobs: self.jobs.clone() })
     }
 
-    /// Ends once `changes` are synced.
+    /// Writes `changes` to the database, and ends once they are synced. All writes that were queued
+    /// earlier are then synced too, even if `changes` is empty.
     pub async fn write(&self, changes: Changes) -> io::Result<()> {
         self.enqueue(changes).await?.wait().await
     }
 
-    /// Deletes `range` in the background, after the writes that are queued.
+    /// Deletes `range` in the background, after the writes that are queued. No key in the range may
+    /// be written again before [`wait_for_sweeps`](Self::wait_for_sweeps) has ended.
     pub async fn sweep(&self, range: Range<Key>) -> io::Result<()> {
-        self.jobs.send(Job::Sweep(range)).await.map_err(closed)
+        self.jobs.send(Job::Sweep(range)).await.map_err(|_| closed())
     }
 
-    /// Ends once all that was to be swept is gone, so that its keys may be used again. The next
-    /// [`write`](Self::write) makes that last.
-    pub async fn swept(&self) -> io::Result<()> {
-        let (done, mut swept) = self.promise();
-        self.jobs.send(Job::Swept(done)).await.map_err(closed)?;
-        swept.wait().await
+    /// Ends once all the keys that were to be swept are gone, so that they may be used again. The
+    /// next [`write`](Self::write) makes their deletion durable.
+    pub async fn wait_for_sweeps(&self) -> io::Result<()> {
+        let (on_done, mut queued) = self.completion();
+        self.jobs.send(Job::AwaitSweeps(on_done)).await.map_err(|_| closed())?;
+        queued.wait().await
     }
 
-    /// As [`sweep`](Self::sweep), but does nothing if the queue is full.
+    /// Does what [`sweep`](Self::sweep) does, or nothing if the queue is full.
     pub fn try_sweep(&self, range: Range<Key>) {
         self.jobs.try_send(Job::Sweep(range)).ok();
     }
 
-    /// Runs `read` on a thread that may block. It sees every write that was reported synced.
+    /// Runs `read` on a thread that may block. `read` sees every write that was reported synced.
     pub async fn read<T: Send + 'static>(
         self: &Arc<Self>,
-        read: impl FnOnce(&Tables) -> io::Result<T> + Send + 'static,
+        read: impl FnOnce(&SyncedData) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let disk = self.clone();
-        spawn_blocking(move || read(&disk.held.read().as_ref().ok_or_else(|| closed(()))?.tables))
+        spawn_blocking(move || read(&disk.resources.read().as_ref().ok_or_else(closed)?.data))
             .await?
     }
 
@@ -191,7 +206,7 @@ impl Disk {
     pub async fn raise_format(self: &Arc<Self>, level: Level) -> io::Result<()> {
         assert!(level <= Level::CURRENT, "a server must be able to open its own directory");
         let disk = self.clone();
-        let raise = move |_: &Tables| {
+        let raise = move |_: &SyncedData| {
             let mut format = disk.format.lock();
             if level > *format {
                 Identity { server: disk.server, format: level }.save(&disk.path)?;
@@ -199,11 +214,11 @@ impl Disk {
             }
             Ok(())
         };
-        // The directory stays locked for as long as a read runs.
+        // The change runs as a read, because the directory stays locked for as long as a read runs.
         self.read(raise).await
     }
 
-    /// Finishes the queued writes, and lets go of the directory.
+    /// Finishes the queued writes, closes the files and unlocks the directory.
     pub async fn close(self: &Arc<Self>) {
         #[cfg(feature = "faults")]
         {
@@ -213,10 +228,10 @@ impl Disk {
         self.jobs.send(Job::Close).await.ok();
         let disk = self.clone();
         let close = move || {
-            let mut held = disk.held.write();
-            if let Some(Held { tables, writer, lock }) = held.take() {
+            let mut resources = disk.resources.write();
+            if let Some(Resources { data, writer, lock }) = resources.take() {
                 writer.join().ok();
-                drop(tables);
+                drop(data);
                 drop(lock);
             }
         };
@@ -224,33 +239,37 @@ impl Disk {
     }
 }
 
-/// A write that is in the queue.
-pub(crate) struct Synced {
-    told: oneshot::Receiver<()>,
+/// Runs `writer` on a thread of its own. If the writer fails or panics, the thread fails the server
+/// before it drops `queue` and the waiting callbacks, so that the first cause is the disk's.
+fn spawn_writer(
+    writer: Writer,
+    mut queue: mpsc::Receiver<Job>,
+    path: PathBuf,
+    lifecycle: Arc<Lifecycle>,
+) -> io::Result<JoinHandle<()>> {
+    thread::Builder::new().name("rimlock-disk".into()).spawn(move || {
+        let mut waiters = Vec::new();
+        let ended = catch_unwind(AssertUnwindSafe(|| writer.run(&mut queue, &mut waiters)));
+        if let Err(error) = ended.unwrap_or_else(|_| Err(io::Error::other("a panic"))) {
+            lifecycle.fail(format!("cannot write to {}: {error}", path.display()));
+        }
+    })
+}
+
+/// A job that is in the writer's queue. Dropping this value does not cancel the job.
+pub(crate) struct QueuedJob {
+    done: oneshot::Receiver<()>,
     jobs: mpsc::Sender<Job>,
 }
 
-impl Synced {
+impl QueuedJob {
+    /// Ends once the job is done, which for a write means synced.
     pub async fn wait(&mut self) -> io::Result<()> {
         tokio::select! {
             biased;
-            told = &mut self.told => told.map_err(closed),
-            // A job that enters the queue just as it closes is neither run nor dropped.
-            () = self.jobs.closed() => self.told.try_recv().map_err(closed),
+            done = &mut self.done => done.map_err(|_| closed()),
+            // A job that enters the queue just as the queue closes is neither run nor dropped.
+            () = self.jobs.closed() => self.done.try_recv().map_err(|_| closed()),
         }
     }
-}
-
-pub(crate) fn to_io(error: fjall::Error) -> io::Error {
-    match error {
-        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,
-        fjall::Error::Poisoned => {
-            io::Error::other("the database could not flush or compact; the disk may be full")
-        }
-        other => io::Error::other(format!("the database reports {other:?}")),
-    }
-}
-
-fn closed<T>(_: T) -> io::Error {
-    io::Error::other("the disk has failed or is closed")
 }

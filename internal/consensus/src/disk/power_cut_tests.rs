@@ -20,12 +20,12 @@ use rimlock_proto::PartitionId;
 use tempfile::TempDir;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Changes, Disk, Job, OpenError, Tables, keys};
-use crate::Config;
+use super::{Changes, Disk, Job, SyncedData, error::closed, keys};
+use crate::{Config, OpenError};
 
-/// Its log is trimmed at each checkpoint.
+/// A partition whose log is trimmed at each checkpoint.
 const BUSY: PartitionId = PartitionId(0);
-/// Its log is never trimmed, so the database absorbs its entries.
+/// A partition whose log is never trimmed, so that the database absorbs its entries.
 const QUIET: PartitionId = PartitionId(1);
 const CHECKPOINT_EVERY: u64 = 4;
 /// How far the busy log reaches back from the last checkpoint.
@@ -41,7 +41,8 @@ const TABLE_LIST: &str = "*/keyspaces/1";
 
 const ACKNOWLEDGED: &str = "acknowledged step ";
 const EXIT_DISK_FAILED: i32 = 74;
-/// So many steps that a trap is sure to come first.
+const SIGKILL: i32 = 9;
+/// A number of steps so large that a trap is sure to come first.
 const UNTIL_TRAPPED: u64 = 100_000;
 
 fn is_checkpoint(step: u64) -> bool {
@@ -79,16 +80,16 @@ async fn take_step(disk: &Disk, step: u64) -> io::Result<()> {
     disk.sweep(keys::records(QUIET, step - CHECKPOINT_EVERY..step)).await?;
     disk.sweep(keys::entries(BUSY, 0..step.saturating_sub(KEPT_STEPS))).await?;
     if step.is_multiple_of(32) {
-        disk.jobs.send(Job::Tend).await.map_err(super::closed)?;
+        disk.jobs.send(Job::Maintain).await.map_err(|_| closed())?;
     }
     Ok(())
 }
 
 /// Asserts that the disk holds exactly the first so many steps, and returns how many.
-fn check_steps(tables: &Tables) -> u64 {
-    let stored = tables.get(&keys::checkpoint(BUSY)).unwrap();
+fn check_steps(data: &SyncedData) -> u64 {
+    let stored = data.get(&keys::checkpoint(BUSY)).unwrap();
     let checkpoint = stored.map_or(0, |step| u64::from_be_bytes((*step).try_into().unwrap()));
-    let entry = |step| tables.entry(partition_of(step), step).unwrap();
+    let entry = |step| data.entry(partition_of(step), step).unwrap();
     let last_entry =
         (checkpoint + 1..checkpoint + 4 * CHECKPOINT_EVERY).rfind(|&n| entry(n).is_some());
     let last = last_entry.unwrap_or(checkpoint);
@@ -97,7 +98,7 @@ fn check_steps(tables: &Tables) -> u64 {
             if step + RECORDS * CHECKPOINT_EVERY <= checkpoint {
                 continue;
             }
-            tables.get(&record_of(step)).unwrap().map(|record| record.to_vec())
+            data.get(&record_of(step)).unwrap().map(|record| record.to_vec())
         } else {
             if partition_of(step) == BUSY && step + KEPT_STEPS < checkpoint {
                 continue;
@@ -113,7 +114,8 @@ async fn open(root: &Path) -> Result<Arc<Disk>, OpenError> {
     Disk::open(&Config::new(root.join(DATA), ":1".parse().unwrap()), &Arc::default()).await
 }
 
-/// Does nothing in the parent. A child never returns, and does not close its disk.
+/// Does a child's work and exits without closing the disk. In the parent, this function does
+/// nothing.
 async fn work_if_child() {
     let Some(root) = env::var_os("POWER_CUT_ROOT") else { return };
     let number = |name| env::var(name).unwrap().parse::<u64>().unwrap();
@@ -125,9 +127,10 @@ async fn work_if_child() {
             process::exit(if disk_failed { EXIT_DISK_FAILED } else { 1 });
         }
     };
-    let last = disk.read(|tables| Ok(check_steps(tables))).await.unwrap();
+    let last = disk.read(|data| Ok(check_steps(data))).await.unwrap();
     assert!(last >= number("ACKNOWLEDGED"), "what came after step {last} was lost");
-    // A replica tells its master of all that it finds, so that must last too.
+    // A replica tells its master of all the entries that it finds, so those entries count as
+    // acknowledged too.
     println!("{ACKNOWLEDGED}{last}");
     for step in last + 1..=last + number("STEPS") {
         if take_step(&disk, step).await.is_err() {
@@ -137,7 +140,7 @@ async fn work_if_child() {
     process::exit(0);
 }
 
-/// How a child ended, if it found nothing wrong.
+/// How a child ended that found nothing wrong with the disk.
 #[derive(Debug, PartialEq)]
 enum Ending {
     Finished,
@@ -145,20 +148,20 @@ enum Ending {
     DiskFailed,
 }
 
-/// A machine on which children run one after another.
-struct Machine {
+/// A simulated computer, on which children run one after another.
+struct Computer {
     disk: rimlock_power_cut::Disk,
     root: PathBuf,
     acknowledged: u64,
     _folder: TempDir,
 }
 
-impl Machine {
+impl Computer {
     fn new() -> Self {
         Self::prepared(|_| {})
     }
 
-    /// What `prepare` puts in the root counts as synced.
+    /// Makes a computer whose root holds what `prepare` puts there, as if that had been synced.
     fn prepared(prepare: impl FnOnce(&Path)) -> Self {
         let folder = TempDir::new().unwrap();
         let root = folder.path().join("root");
@@ -167,7 +170,7 @@ impl Machine {
         Self { disk, root, acknowledged: 0, _folder: folder }
     }
 
-    /// Runs a child. The error is its complaint about the disk that it found.
+    /// Runs a child. The error is the child's complaint about the disk that it found.
     fn try_run(&mut self, steps: u64, trap: Option<Trap>) -> Result<Ending, String> {
         let output = Command::new(env::current_exe().unwrap())
             .args(["--exact", thread::current().name().unwrap(), "--nocapture"])
@@ -188,7 +191,7 @@ impl Machine {
         match (output.status.code(), trap) {
             (Some(0), _) => Ok(Ending::Finished),
             (Some(EXIT_DISK_FAILED), Some(Trap::Fail { .. })) => Ok(Ending::DiskFailed),
-            (None, Some(Trap::Kill { .. })) if output.status.signal() == Some(9) => {
+            (None, Some(Trap::Kill { .. })) if output.status.signal() == Some(SIGKILL) => {
                 Ok(Ending::Killed)
             }
             _ => Err(complaint),
@@ -220,20 +223,21 @@ impl Machine {
 async fn a_busy_disk_loses_nothing_acknowledged_in_many_power_cuts() {
     work_if_child().await;
     let mut rng = StdRng::seed_from_u64(0);
-    // Each start reads the whole journal, so a few young machines are quicker than one old one.
+    // Each start reads the whole journal, so a few short histories are quicker to test than one
+    // long one.
     for _ in 0..5 {
-        let mut machine = Machine::new();
+        let mut computer = Computer::new();
         let mut lost_sectors = 0;
         for _ in 0..25 {
-            assert_eq!(machine.run(UNTIL_TRAPPED, Some(random_kill(&mut rng))), Ending::Killed);
+            assert_eq!(computer.run(UNTIL_TRAPPED, Some(random_kill(&mut rng))), Ending::Killed);
             // After a plain kill the next child finds the unsynced writes, and a later cut may
             // take them.
             if rng.random_bool(0.75) {
-                lost_sectors += machine.cut_power(&mut rng).sectors;
+                lost_sectors += computer.cut_power(&mut rng).sectors;
             }
         }
-        machine.run(0, None);
-        assert!(lost_sectors > 0 && machine.acknowledged > 100);
+        computer.run(0, None);
+        assert!(lost_sectors > 0 && computer.acknowledged > 100);
     }
 }
 
@@ -258,15 +262,15 @@ async fn a_cut_or_a_kill_at_any_sync_of_the_first_start_is_harmless() {
     let mut rng = StdRng::seed_from_u64(0);
     for nth in 1.. {
         for cuts_power in [true, false] {
-            let mut machine = Machine::new();
-            if machine.run(4, Some(Trap::Kill { pattern: "*", nth })) == Ending::Finished {
+            let mut computer = Computer::new();
+            if computer.run(4, Some(Trap::Kill { pattern: "*", nth })) == Ending::Finished {
                 assert!(nth > 20, "a first start has more syncs than {nth}");
                 return;
             }
             if cuts_power {
-                machine.cut_power(&mut rng);
+                computer.cut_power(&mut rng);
             }
-            machine.assert_recovers(4, &mut rng);
+            computer.assert_recovers(4, &mut rng);
         }
     }
 }
@@ -275,13 +279,13 @@ async fn a_cut_or_a_kill_at_any_sync_of_the_first_start_is_harmless() {
 async fn a_restart_does_not_build_on_a_list_of_tables_that_was_never_synced() {
     work_if_child().await;
     let mut rng = StdRng::seed_from_u64(0);
-    let mut machine = Machine::new();
-    machine.run(0, None);
+    let mut computer = Computer::new();
+    computer.run(0, None);
     for _ in 0..20 {
         // fjall syncs `current` just after it has renamed it into place, and before its directory.
         let trap = Trap::Kill { pattern: "*/keyspaces/1/current", nth: 1 };
-        assert_eq!(machine.run(UNTIL_TRAPPED, Some(trap)), Ending::Killed);
-        machine.assert_recovers(0, &mut rng);
+        assert_eq!(computer.run(UNTIL_TRAPPED, Some(trap)), Ending::Killed);
+        computer.assert_recovers(0, &mut rng);
     }
 }
 
@@ -290,12 +294,12 @@ async fn what_a_restart_finds_after_a_failed_sync_survives_a_power_cut() {
     work_if_child().await;
     let mut rng = StdRng::seed_from_u64(0);
     for pattern in [LEDGER, JOURNAL, "*/mark", TABLES] {
-        let mut machine = Machine::new();
-        machine.run(4, None);
+        let mut computer = Computer::new();
+        computer.run(4, None);
         for nth in 1..=12 {
             let trap = Trap::Fail { pattern, nth: if pattern == TABLES { 1 } else { nth } };
-            assert_eq!(machine.run(UNTIL_TRAPPED, Some(trap)), Ending::DiskFailed);
-            machine.assert_recovers(rng.random_range(0..8), &mut rng);
+            assert_eq!(computer.run(UNTIL_TRAPPED, Some(trap)), Ending::DiskFailed);
+            computer.assert_recovers(rng.random_range(0..8), &mut rng);
         }
     }
 }
@@ -320,13 +324,13 @@ async fn a_cut_or_a_kill_while_the_journal_is_rotated_is_harmless() {
     let old_journal_deleted = Trap::Kill { pattern: "*/1.jnl", nth: 100 };
     for trap in [new_journal_made, new_journal_synced, new_journal_written, old_journal_deleted] {
         for cuts_power in [true, false] {
-            let mut machine = Machine::prepared(|root| copy(nearly_full.path(), root));
-            assert_eq!(machine.run(UNTIL_TRAPPED, Some(trap)), Ending::Killed);
-            assert!(machine.root.join(DATA).join("db/1.jnl").exists());
+            let mut computer = Computer::prepared(|root| copy(nearly_full.path(), root));
+            assert_eq!(computer.run(UNTIL_TRAPPED, Some(trap)), Ending::Killed);
+            assert!(computer.root.join(DATA).join("db/1.jnl").exists());
             if cuts_power {
-                machine.cut_power(&mut rng);
+                computer.cut_power(&mut rng);
             }
-            machine.assert_recovers(8, &mut rng);
+            computer.assert_recovers(8, &mut rng);
         }
     }
 }
@@ -335,17 +339,18 @@ fn copy(from: &Path, to: &Path) {
     assert!(Command::new("cp").arg("-R").args([from, to]).status().unwrap().success());
 }
 
-/// This shows that the cuts follow the syncs which the code makes, and so that the other tests can fail.
+/// This test shows that the cuts follow the syncs which the code makes, and so that the other tests
+/// can fail.
 #[tokio::test]
 async fn a_sync_that_is_taken_out_of_the_ledger_or_of_fjall_is_caught() {
     work_if_child().await;
     let mut rng = StdRng::seed_from_u64(0);
     for pattern in [LEDGER, "*/ledger", JOURNAL, TABLES, "*/keyspaces"] {
         let complaint = (0..50).find_map(|_| {
-            let mut machine = Machine::new();
-            machine.run(200, Some(Trap::Omit { pattern }));
-            machine.cut_power(&mut rng);
-            machine.try_run(0, None).err()
+            let mut computer = Computer::new();
+            computer.run(200, Some(Trap::Omit { pattern }));
+            computer.cut_power(&mut rng);
+            computer.try_run(0, None).err()
         });
         let complaint = complaint.unwrap_or_else(|| panic!("{pattern} needs no syncs"));
         assert!(complaint.contains("was lost") || complaint.contains("is damaged"), "{complaint}");

@@ -7,12 +7,11 @@ use std::{
     path::Path,
 };
 
-const OWNER_ONLY: u32 = 0o700;
+use super::layout::{LOST_AND_FOUND, PARTS, PartKind};
+
+pub(super) const OWNER_ONLY: u32 = 0o700;
 const GROUP_AND_OTHERS: u32 = 0o077;
 const OTHERS: u32 = 0o007;
-/// The folders that hold users' values.
-const FOLDERS: [&str; 2] = ["db", "ledger"];
-const FILES: [&str; 4] = ["identity", "identity.new", "lock", "mark"];
 
 /// Makes `path` and its missing parents, for their owner alone.
 pub(super) fn create_directory(path: &Path) -> io::Result<()> {
@@ -21,22 +20,25 @@ pub(super) fn create_directory(path: &Path) -> io::Result<()> {
 
 /// Takes away all access that the group and others have to the server's data in `directory`.
 ///
-/// The directory itself stays as it is if it also holds other things, as `/tmp` or a home does, or
-/// if it has another owner, as a container's volume may. Its folders then keep others out.
+/// The directory itself keeps its mode if it also holds other things, as `/tmp` or a home does, or
+/// if it has another owner, as a container's volume may. The modes of the parts inside then keep
+/// others out.
 pub(super) fn restrict(directory: &Path) -> io::Result<()> {
     if holds_only_data(directory)? {
         restrict_if_permitted(directory)?;
     }
-    for file in FILES {
-        restrict_if_permitted(&directory.join(file))?;
-    }
-    for folder in FOLDERS.map(|name| directory.join(name)) {
-        let is_restricted = restrict_if_permitted(&folder)?;
-        if !is_restricted && mode(directory)? & OTHERS != 0 && mode(&folder)? & OTHERS != 0 {
+    for part in PARTS {
+        let path = directory.join(part.name);
+        let is_restricted = restrict_if_permitted(&path)?;
+        if part.kind == PartKind::DataFolder
+            && !is_restricted
+            && mode(directory)? & OTHERS != 0
+            && mode(&path)? & OTHERS != 0
+        {
             let refusal = format!(
                 "{} is open to all users, and only its owner can change that: \
                  give it to this server's user, or run `chmod o=` on it",
-                folder.display()
+                path.display()
             );
             return Err(io::Error::new(io::ErrorKind::PermissionDenied, refusal));
         }
@@ -47,14 +49,15 @@ pub(super) fn restrict(directory: &Path) -> io::Result<()> {
 fn holds_only_data(directory: &Path) -> io::Result<bool> {
     for entry in fs::read_dir(directory)? {
         let name = entry?.file_name();
-        if name != "lost+found" && !FOLDERS.iter().chain(&FILES).any(|ours| name == *ours) {
+        if name != LOST_AND_FOUND && !PARTS.iter().any(|part| name == part.name) {
             return Ok(false);
         }
     }
     Ok(true)
 }
 
-/// Returns false if `path` gives others access and this user may not change that.
+/// Takes away the access that the group and others have to `path`, if it exists. Returns false if
+/// they have some, and this user may not change that.
 fn restrict_if_permitted(path: &Path) -> io::Result<bool> {
     let mode = match mode(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(true),

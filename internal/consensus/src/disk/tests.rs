@@ -1,4 +1,5 @@
-//! The ledger and the database together, against a model. Segments are small under test.
+//! Tests of the ledger and the database together, some against a model. Segments are small under
+//! test.
 
 use std::{collections::BTreeMap, fs, ops::Range, sync::Arc, time::Duration};
 
@@ -7,10 +8,10 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rimlock_proto::PartitionId;
 use tempfile::TempDir;
 
-use super::{Disk, Job, OpenError, keys};
-use crate::Config;
+use super::{Disk, Job, keys};
+use crate::{Config, OpenError};
 
-const P: PartitionId = PartitionId(0);
+const PARTITION: PartitionId = PartitionId(0);
 
 async fn open(directory: &TempDir) -> Result<Arc<Disk>, OpenError> {
     Disk::open(&Config::new(directory.path().into(), ":1".parse().unwrap()), &Arc::default()).await
@@ -18,18 +19,18 @@ async fn open(directory: &TempDir) -> Result<Arc<Disk>, OpenError> {
 
 async fn put(disk: &Disk, partition: PartitionId, index: u64, value: &[u8]) {
     let value = Some(Bytes::copy_from_slice(value));
-    disk.amend(vec![(keys::entry(partition, index), value)]).await.unwrap();
+    disk.append_and_wait(vec![(keys::entry(partition, index), value)]).await.unwrap();
 }
 
-/// The entries among `indexes`, and the last from their start on.
+/// Returns the entries among `indexes`, and the last entry from the start of `indexes` on.
 async fn read(
     disk: &Arc<Disk>,
     partition: PartitionId,
     indexes: Range<u64>,
 ) -> (BTreeMap<u64, Vec<u8>>, Option<Vec<u8>>) {
-    let read = disk.read(move |tables| {
-        let last = tables.last_entry(partition, indexes.start)?;
-        let entry = |index| Some((index, tables.entry(partition, index).unwrap()?));
+    let read = disk.read(move |data| {
+        let last = data.last_entry(partition, indexes.start)?;
+        let entry = |index| Some((index, data.entry(partition, index).unwrap()?));
         Ok((indexes.filter_map(entry).collect(), last))
     });
     read.await.unwrap()
@@ -39,30 +40,47 @@ fn segments(directory: &TempDir) -> usize {
     fs::read_dir(directory.path().join("ledger")).unwrap().count()
 }
 
+/// What one partition's log should hold.
 #[derive(Default)]
-struct Log {
+struct ModelLog {
+    /// The indexes that have been neither trimmed nor truncated.
     kept: Range<u64>,
+    /// The index after the highest that was ever written.
     highest: u64,
     entries: BTreeMap<u64, Vec<u8>>,
+}
+
+/// Asserts that the disk holds exactly the entries of `logs`. `when` names the step of the test.
+async fn assert_matches_model(disk: &Arc<Disk>, logs: &mut [ModelLog], when: &str) {
+    for (number, log) in (0..).zip(logs) {
+        log.entries.retain(|index, _| log.kept.contains(index));
+        let (all, last) = read(disk, PartitionId(number), log.kept.start..log.highest).await;
+        assert!(all == log.entries, "{when}");
+        assert!(last.as_ref() == all.values().last(), "{when}");
+    }
 }
 
 #[tokio::test]
 async fn logs_stay_as_they_were_appended_truncated_trimmed_and_erased_across_restarts() {
     for seed in 0..3 {
-        let (directory, mut rng) = (TempDir::new().unwrap(), StdRng::seed_from_u64(seed));
-        let (mut disk, mut logs) = (open(&directory).await.unwrap(), <[Log; 3]>::default());
+        let directory = TempDir::new().unwrap();
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut disk = open(&directory).await.unwrap();
+        let mut logs = <[ModelLog; 3]>::default();
         let mut most_segments = 0;
         for step in 0..1500u64 {
-            // One is busy and one is quiet.
+            // Partition 0 is busy, and partition 2 is quiet.
             let number = [0, 0, 0, 0, 0, 0, 1, 1, 1, 2][rng.random_range(0..10)];
-            let (partition, log) = (PartitionId(number as u32), &mut logs[number]);
+            let partition = PartitionId(number as u32);
+            let log = &mut logs[number];
             let Range { start, end } = log.kept;
+            // The step erases a log, restarts the disk, trims, truncates or, mostly, appends.
             match rng.random_range(0..200) {
                 0 => {
                     disk.sweep(keys::entries(partition, 0..u64::MAX)).await.unwrap();
-                    disk.swept().await.unwrap();
+                    disk.wait_for_sweeps().await.unwrap();
                     disk.write(Vec::new()).await.unwrap();
-                    *log = Log { highest: log.highest, ..Log::default() };
+                    *log = ModelLog { highest: log.highest, ..ModelLog::default() };
                 }
                 1..3 => {
                     disk.close().await;
@@ -75,26 +93,21 @@ async fn logs_stay_as_they_were_appended_truncated_trimmed_and_erased_across_res
                 6..12 => {
                     let reach = [3, 3, 100][rng.random_range(0..3)];
                     log.kept.end = rng.random_range(start.max(end.saturating_sub(reach))..=end);
-                    let doomed = (log.kept.end..end).map(|n| (keys::entry(partition, n), None));
-                    disk.amend(doomed.collect()).await.unwrap();
+                    let truncated = (log.kept.end..end).map(|n| (keys::entry(partition, n), None));
+                    disk.append_and_wait(truncated.collect()).await.unwrap();
                 }
                 _ => {
                     let value = step.to_be_bytes().repeat(rng.random_range(1..2500));
                     put(&disk, partition, end, &value).await;
                     log.entries.insert(end, value);
-                    (log.kept.end, log.highest) = (end + 1, log.highest.max(end + 1));
+                    log.kept.end = end + 1;
+                    log.highest = log.highest.max(end + 1);
                     if step % 50 != 0 {
                         continue;
                     }
                 }
             }
-            for (number, log) in (0..).zip(&mut logs) {
-                log.entries.retain(|index, _| log.kept.contains(index));
-                let (all, last) =
-                    read(&disk, PartitionId(number), log.kept.start..log.highest).await;
-                assert!(all == log.entries, "seed {seed}, step {step}");
-                assert!(last.as_ref() == all.values().last(), "seed {seed}, step {step}");
-            }
+            assert_matches_model(&disk, &mut logs, &format!("seed {seed}, step {step}")).await;
             most_segments = most_segments.max(segments(&directory));
         }
         assert_eq!(most_segments, 32, "the ledger fills up, and grows no further");
@@ -107,9 +120,10 @@ async fn entries_that_are_trimmed_in_time_never_reach_the_database() {
     let disk = open(&directory).await.unwrap();
     put(&disk, PartitionId(1), 0, b"quiet").await;
     for index in 0..200 {
-        put(&disk, P, index, &[7; 10_000]).await;
-        disk.sweep(keys::entries(P, 0..index.saturating_sub(20))).await.unwrap();
-        let stored = disk.read(|t| Ok(t.keyspace.range(keys::entries(P, 0..200)).count()));
+        put(&disk, PARTITION, index, &[7; 10_000]).await;
+        disk.sweep(keys::entries(PARTITION, 0..index.saturating_sub(20))).await.unwrap();
+        let stored =
+            disk.read(|data| Ok(data.keyspace.range(keys::entries(PARTITION, 0..200)).count()));
         assert_eq!(stored.await.unwrap(), 0);
     }
     assert!(segments(&directory) <= 5, "a quiet partition holds no segment for long");
@@ -119,12 +133,13 @@ async fn entries_that_are_trimmed_in_time_never_reach_the_database() {
 #[tokio::test]
 async fn a_torn_frame_is_dropped_and_another_in_its_place_revives_nothing() {
     let directory = TempDir::new().unwrap();
-    let (mark, segment) = (directory.path().join("mark"), directory.path().join("ledger/0"));
+    let mark = directory.path().join("mark");
+    let segment = directory.path().join("ledger/0");
     let disk = open(&directory).await.unwrap();
-    put(&disk, P, 0, b"kept").await;
+    put(&disk, PARTITION, 0, b"kept").await;
     let early_mark = fs::read(&mark).unwrap();
-    put(&disk, P, 1, b"torn").await;
-    put(&disk, P, 2, b"beyond").await;
+    put(&disk, PARTITION, 1, b"torn").await;
+    put(&disk, PARTITION, 2, b"beyond").await;
     disk.close().await;
     let mut bytes = fs::read(&segment).unwrap();
     let torn = bytes.windows(4).position(|window| window == b"torn").unwrap();
@@ -133,10 +148,10 @@ async fn a_torn_frame_is_dropped_and_another_in_its_place_revives_nothing() {
     fs::write(mark, early_mark).unwrap();
 
     let disk = open(&directory).await.unwrap();
-    assert_eq!(read(&disk, P, 0..3).await.1.unwrap(), b"kept");
-    put(&disk, P, 1, b"anew").await;
+    assert_eq!(read(&disk, PARTITION, 0..3).await.1.unwrap(), b"kept");
+    put(&disk, PARTITION, 1, b"anew").await;
     disk.close().await;
-    assert_eq!(read(&open(&directory).await.unwrap(), P, 0..3).await.1.unwrap(), b"anew");
+    assert_eq!(read(&open(&directory).await.unwrap(), PARTITION, 0..3).await.1.unwrap(), b"anew");
 }
 
 #[tokio::test]
@@ -144,13 +159,13 @@ async fn only_the_first_segment_starts_small_and_the_zeros_in_later_ones_are_not
     let directory = TempDir::new().unwrap();
     let bytes = |name| fs::metadata(directory.path().join("ledger").join(name)).unwrap().len();
     let disk = open(&directory).await.unwrap();
-    put(&disk, P, 0, b"first").await;
+    put(&disk, PARTITION, 0, b"first").await;
     assert_eq!(bytes("0"), 4096);
-    put(&disk, P, 1, &[7; 70_000]).await;
-    put(&disk, P, 2, b"last").await;
+    put(&disk, PARTITION, 1, &[7; 70_000]).await;
+    put(&disk, PARTITION, 2, b"last").await;
     assert_eq!(bytes("1"), 64 * 1024);
     disk.close().await;
-    assert_eq!(read(&open(&directory).await.unwrap(), P, 0..4).await.1.unwrap(), b"last");
+    assert_eq!(read(&open(&directory).await.unwrap(), PARTITION, 0..4).await.1.unwrap(), b"last");
 }
 
 #[tokio::test]
@@ -158,7 +173,7 @@ async fn a_segment_that_is_missing_from_the_middle_is_named() {
     let directory = TempDir::new().unwrap();
     let disk = open(&directory).await.unwrap();
     for index in 0..3 {
-        put(&disk, P, index, &[7; 70_000]).await;
+        put(&disk, PARTITION, index, &[7; 70_000]).await;
     }
     disk.close().await;
     fs::remove_file(directory.path().join("ledger/1")).unwrap();
@@ -170,9 +185,9 @@ async fn a_segment_that_is_missing_from_the_middle_is_named() {
 async fn an_entry_that_changes_under_a_running_server_is_not_served() {
     let directory = TempDir::new().unwrap();
     let disk = open(&directory).await.unwrap();
-    put(&disk, P, 0, b"value").await;
+    put(&disk, PARTITION, 0, b"value").await;
     fs::write(directory.path().join("ledger/0"), [0; 100]).unwrap();
-    let error = disk.read(|tables| tables.entry(P, 0)).await.unwrap_err();
+    let error = disk.read(|data| data.entry(PARTITION, 0)).await.unwrap_err();
     assert!(error.to_string().contains("checksum"), "{error}");
 }
 
@@ -180,7 +195,7 @@ async fn an_entry_that_changes_under_a_running_server_is_not_served() {
 async fn a_new_server_does_not_adopt_a_ledger() {
     let directory = TempDir::new().unwrap();
     let disk = open(&directory).await.unwrap();
-    put(&disk, P, 0, b"value").await;
+    put(&disk, PARTITION, 0, b"value").await;
     disk.close().await;
     fs::remove_file(directory.path().join("identity")).unwrap();
     fs::remove_dir_all(directory.path().join("db")).unwrap();
@@ -192,9 +207,10 @@ async fn a_new_server_does_not_adopt_a_ledger() {
 async fn the_mark_never_changes_its_length() {
     let directory = TempDir::new().unwrap();
     let length = || fs::metadata(directory.path().join("mark")).unwrap().len();
-    let (disk, first) = (open(&directory).await.unwrap(), length());
+    let disk = open(&directory).await.unwrap();
+    let first = length();
     disk.write(Vec::new()).await.unwrap();
-    put(&disk, P, 0, b"value").await;
+    put(&disk, PARTITION, 0, b"value").await;
     assert_eq!(length(), first);
 }
 
@@ -202,8 +218,9 @@ async fn the_mark_never_changes_its_length() {
 async fn a_job_that_races_with_the_close_fails_and_does_not_hang() {
     let directory = TempDir::new().unwrap();
     let disk = open(&directory).await.unwrap();
-    let (permit, (done, mut synced)) = (disk.jobs.reserve().await.unwrap(), disk.promise());
+    let permit = disk.jobs.reserve().await.unwrap();
+    let (on_done, mut queued) = disk.completion();
     disk.close().await;
-    permit.send(Job::Swept(done));
-    assert!(tokio::time::timeout(Duration::from_secs(60), synced.wait()).await.unwrap().is_err());
+    permit.send(Job::AwaitSweeps(on_done));
+    assert!(tokio::time::timeout(Duration::from_secs(60), queued.wait()).await.unwrap().is_err());
 }

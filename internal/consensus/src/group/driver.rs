@@ -1,233 +1,279 @@
 //! The task that keeps one replica's time, and tells the host and the machine of elections.
+//!
+//! The driver wakes for two things. When the replica's vote changes, it announces a new master, and
+//! ends or begins this replica's leadership. At each tick it starts whatever is due: a heartbeat, a
+//! campaign, a transfer of the mastership, a checkpoint or a trim.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use openraft::{LogIdOptionExt, errors::Fatal};
+use openraft::{LogIdOptionExt, errors::Fatal, raft::TransferLeaderRequest};
 use rimlock_proto::{Epoch, ServerId};
-use tokio::time::{MissedTickBehavior, interval_at};
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use super::{
-    Group,
-    election::Election,
-    pace::{HEARTBEAT_TICKS, Homing, Isolation, Progress, Stall, TICK, Trimming},
+    election::{ElectionTimer, Incumbent, election_timeout},
+    replica::{MasterMessage, RaftStatus, Replica, ReplicaContext},
+    timers::{
+        CatchUpTimer, HEARTBEAT_TICKS, IsolationTimer, ReturnTimer, StallTimer, TICK, TrimTimer,
+    },
 };
 use crate::{
-    cell::Context,
-    meters::GroupMeters,
+    meters::ReplicaMeters,
     raft::{Types, Vote},
 };
 
+/// The argument with which openraft begins an election by a pre-vote.
+const WITH_PRE_VOTE: bool = true;
+
 pub(super) struct Driver {
-    group: Arc<Group>,
-    context: Arc<Context>,
-    meters: GroupMeters,
-    unsaved_bytes: Arc<AtomicU64>,
-    /// The latest term whose master the host was told of.
-    announced: u64,
-    election: Election,
-    progress: Progress,
-    isolation: Isolation,
-    /// The preferred master, unless that is this server.
-    home: Option<ServerId>,
-    homing: Homing,
-    stall: Stall,
-    trimming: Trimming,
+    replica: Arc<Replica>,
+    context: Arc<ReplicaContext>,
+    meters: ReplicaMeters,
+    /// The latest term whose master the host has been told of. Elections begin with term 1.
+    announced_term: u64,
+    election: ElectionTimer,
+    catch_up: CatchUpTimer,
+    isolation: IsolationTimer,
+    /// The partition's preferred master, unless that is this server.
+    preferred: Option<ServerId>,
+    return_to_preferred: ReturnTimer,
+    stall: StallTimer,
+    trim: TrimTimer,
 }
 
 impl Driver {
-    pub fn new(group: Arc<Group>, context: Arc<Context>, unsaved_bytes: Arc<AtomicU64>) -> Self {
+    pub fn new(replica: Arc<Replica>, context: Arc<ReplicaContext>) -> Self {
         Self {
-            meters: GroupMeters::new(&context.config, group.partition),
-            group,
+            meters: ReplicaMeters::new(&context.config, replica.partition),
+            replica,
             context,
-            unsaved_bytes,
-            announced: 0,
-            election: Election::default(),
-            progress: Progress::default(),
-            isolation: Isolation::default(),
-            home: None,
-            homing: Homing::default(),
-            stall: Stall::default(),
-            trimming: Trimming::default(),
+            announced_term: 0,
+            election: ElectionTimer::default(),
+            catch_up: CatchUpTimer::default(),
+            isolation: IsolationTimer::default(),
+            preferred: None,
+            return_to_preferred: ReturnTimer::default(),
+            stall: StallTimer::default(),
+            trim: TrimTimer::default(),
         }
     }
 
-    /// Runs until the replica is told to stop, and then stops it.
+    /// Runs until the replica is told to stop or fails, and then stops the machine and openraft.
     pub async fn run(mut self) {
-        let group = self.group.clone();
-        let drive = group.stop.run_until_cancelled(self.drive());
-        if let Some(Some(Err(fatal))) = group.life.run(drive).await {
-            group.life.fail(format!("partition {} has failed: {fatal}", group.partition));
+        let replica = self.replica.clone();
+        let drive = replica.stop.run_until_cancelled(self.drive());
+        if let Some(Some(Err(fatal))) = replica.lifecycle.run(drive).await {
+            replica.lifecycle.fail(format!("partition {} has failed: {fatal}", replica.partition));
         }
-        group.seat.vacate();
-        group.caught_up.store(false, Relaxed);
+        replica.machine.step_down();
+        replica.caught_up.store(false, Relaxed);
         self.meters.has_master.set(0);
         self.meters.is_master.set(0);
         self.meters.lag.set(0);
-        self.context.host.close(group.partition);
-        group.raft.shutdown().await.ok();
+        self.context.host.close(replica.partition);
+        replica.raft.shutdown().await.ok();
     }
 
     async fn drive(&mut self) -> Result<(), Fatal<Types>> {
-        let mut ballot = self.group.ballot.clone();
-        // All of a server's groups tick together, so that their heartbeats travel together.
-        let origin = self.context.origin;
-        let mut ticks = interval_at(origin, TICK);
+        let mut vote_state = self.replica.vote_state.clone();
+        // All of a server's replicas tick together, so that their heartbeats travel together.
+        let first_tick = self.context.first_tick;
+        let mut ticks = interval_at(first_tick, TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        let mut last_beat = 0;
+        let mut last_heartbeat_period = 0;
         loop {
             tokio::select! {
                 biased;
-                Ok(()) = ballot.changed() => {
-                    let vote = ballot.borrow_and_update().vote;
-                    self.voted(vote.unwrap_or(Vote::new(0, 0)));
+                Ok(()) = vote_state.changed() => {
+                    let vote = vote_state.borrow_and_update().vote;
+                    self.on_vote(vote.expect("the vote state changes only when a vote is saved"));
                 }
                 _ = ticks.tick() => {
-                    let beat = origin.elapsed().div_duration_f64(TICK) as u64 / HEARTBEAT_TICKS;
-                    self.tick(std::mem::replace(&mut last_beat, beat) != beat).await?;
+                    let tick_number = first_tick.elapsed().div_duration_f64(TICK) as u64;
+                    let heartbeat_period = tick_number / HEARTBEAT_TICKS;
+                    let is_heartbeat_due = heartbeat_period != last_heartbeat_period;
+                    last_heartbeat_period = heartbeat_period;
+                    self.tick(is_heartbeat_due).await?;
                 }
             }
         }
     }
 
-    /// Takes a vote that is being saved, or one from another server. It is never given the vote
-    /// that was found on the disk, so no reign is ever resumed.
-    fn voted(&mut self, vote: Vote) {
-        let group = self.group.clone();
+    /// Acts on a vote that this replica is saving, or that came in a master's message.
+    ///
+    /// The vote that was found on the disk at the start never comes here. So a restarted master
+    /// does not resume its leadership, and each epoch begins at most once.
+    fn on_vote(&mut self, vote: Vote) {
+        let replica = self.replica.clone();
         let epoch = Epoch(vote.leader_id.term);
         if vote.committed {
             self.election.reset();
         } else {
-            self.election.join(epoch.0);
+            self.election.record_vote(epoch.0);
         }
-        group.electing.store(self.election.is_under_way(), Relaxed);
-        // First, so that a machine which steps down can already name its successor.
-        let news = self.announce(vote);
-        group.seat.vacate_before(epoch);
-        if news && vote.leader_id.voted_for == group.server.0 {
-            group.seat.claim(epoch, &group);
+        replica.electing.store(self.election.is_under_way(), Relaxed);
+        let is_new_master = vote.committed && epoch.0 > self.announced_term;
+        // The host is told first, so that a machine which steps down can already name its
+        // successor.
+        if is_new_master {
+            self.announce_master(epoch, ServerId(vote.leader_id.voted_for));
         }
-        if news {
-            group.settled.send_replace(epoch.0);
+        replica.machine.step_down_if_before(epoch);
+        if is_new_master {
+            if vote.leader_id.voted_for == replica.server.0 {
+                replica.begin_leadership(epoch);
+            }
+            replica.decided_term.send_replace(epoch.0);
         }
     }
 
-    fn announce(&mut self, vote: Vote) -> bool {
-        let (partition, term) = (self.group.partition, vote.leader_id.term);
-        if !vote.committed || term <= self.announced {
-            return false;
-        }
-        self.announced = term;
+    fn announce_master(&mut self, epoch: Epoch, master: ServerId) {
+        let partition = self.replica.partition;
+        self.announced_term = epoch.0;
         self.meters.master_changes.increment(1);
-        if let Some(master) = self.context.atlas.map().address(ServerId(vote.leader_id.voted_for)) {
-            tracing::info!(%partition, epoch = term, "{master} is master");
-            self.context.host.elected(partition, Epoch(term), master);
+        if let Some(address) = self.context.maps.newest().address(master) {
+            tracing::info!(%partition, epoch = epoch.0, "{address} is master");
+            self.context.host.elected(partition, epoch, address);
         }
-        true
     }
 
-    async fn tick(&mut self, beat: bool) -> Result<(), Fatal<Types>> {
-        let group = self.group.clone();
-        let trigger = group.raft.trigger();
-        // This replica may have voted in a later term since its master spoke.
-        let heard = group.heard.lock().take().filter(|word| Some(word.vote) >= group.vote());
-        // The ballot may not change after a restart, and on a stalled disk it cannot.
-        if let Some(word) = heard {
-            self.voted(word.vote);
+    async fn tick(&mut self, is_heartbeat_due: bool) -> Result<(), Fatal<Types>> {
+        let replica = self.replica.clone();
+        // A message is stale if this replica has voted in a later term since it came.
+        let is_current = |message: &MasterMessage| Some(message.vote) >= replica.vote();
+        let message = replica.master_message.lock().take().filter(is_current);
+        // The vote state alone would not always show a master. After a restart the vote may be the
+        // same as before, and on a stalled disk the vote cannot change.
+        if let Some(message) = message {
+            self.on_vote(message.vote);
         }
-        let view = group.view()?;
-        let serving = view.has_quorum && group.seat.reign().is_some();
+        let status = replica.status()?;
+        let serving = status.has_quorum && replica.machine.leadership().is_some();
 
-        if view.leads {
+        if status.is_leader {
             self.election.reset();
-            if beat {
-                trigger.heartbeat().await?;
+            if is_heartbeat_due {
+                replica.raft.trigger().heartbeat().await?;
             }
         } else {
-            if self.follow(heard.is_some()) {
-                trigger.elect(true).await?;
+            if message.is_none() && self.count_silent_tick() {
+                replica.raft.trigger().elect(WITH_PRE_VOTE).await?;
             }
-            if group.is_deserted().await? {
-                self.election.hasten();
+            if self.end_stickiness_if_stream_closed().await? {
+                self.election.skip_stickiness();
             }
         }
-        group.electing.store(self.election.is_under_way(), Relaxed);
-        group.contacts.mute(self.isolation.tick(view.leads && !view.has_quorum));
+        replica.electing.store(self.election.is_under_way(), Relaxed);
+        let is_isolated = status.is_leader && !status.has_quorum;
+        replica.contacts.set_muted(self.isolation.tick(is_isolated));
 
-        self.give_way(serving, view.committed.index());
-
-        let config = &self.context.config;
-        let unsaved = view.applied.next_index().saturating_sub(view.checkpoint.next_index());
-        if unsaved >= config.checkpoint_entries.max(1)
-            || (unsaved > 0 && self.unsaved_bytes.load(Relaxed) >= config.checkpoint_bytes)
-        {
-            trigger.snapshot().await?;
-        }
-        if let Some(index) =
-            self.trimming.tick(view.checkpoint.index(), group.contacts.is_log_held())
-        {
-            trigger.purge_log(index).await?;
-        }
-
-        let committed =
-            if serving { view.committed } else { heard.and_then(|word| word.committed) };
-        let caught_up = self.progress.tick(committed.index(), view.applied.index());
-        group.caught_up.store(caught_up, Relaxed);
-        if committed.is_some() {
-            self.meters
-                .lag
-                .set(committed.next_index().saturating_sub(view.applied.next_index()) as f64);
-        }
-        let following = !view.leads && self.master().is_some() && !self.election.is_overdue();
-        self.meters.has_master.set(u8::from(serving || following));
-        self.meters.is_master.set(u8::from(serving));
+        self.transfer_if_due(&status, serving);
+        self.checkpoint_and_trim_if_due(&status).await?;
+        self.publish_progress(&status, serving, message);
         Ok(())
     }
 
-    /// Passes the mastership on if the preferred server is fit for it, or this disk has stalled.
-    fn give_way(&mut self, serving: bool, committed: Option<u64>) {
-        let group = self.group.clone();
-        let home = group.preference().first().copied().filter(|&home| home != group.server);
-        if std::mem::replace(&mut self.home, home) != home {
-            self.homing = Homing::default();
-        }
-        let fit_home = home.filter(|&home| serving && group.is_fit(home));
-        let home_is_due = self.homing.tick(fit_home.is_some());
-        if self.stall.tick(group.log.synced(), committed.filter(|_| serving)) {
-            let partition = group.partition;
-            tracing::warn!(%partition, "this server's disk has stalled, so it passes the mastership on");
-            self.context.life.spawn(async move { _ = group.pass_on(&group.heirs()).await });
-        } else if let Some(home) = fit_home.filter(|_| home_is_due) {
-            self.context.life.spawn(async move { group.return_to(home).await });
-        }
-    }
-
-    /// The master of the present term, if it has shown itself since this server started.
-    fn master(&self) -> Option<ServerId> {
-        let vote = self.group.vote().filter(|vote| vote.committed)?;
-        (vote.leader_id.term == self.announced).then_some(ServerId(vote.leader_id.voted_for))
-    }
-
-    /// A follower's tick. Says whether to campaign.
-    fn follow(&mut self, heard: bool) -> bool {
-        let group = &self.group;
-        let ballot = *group.ballot.borrow();
-        if heard {
-            return false;
-        }
-        if ballot.saving {
+    /// Counts a tick in which this follower has heard from no master. Says whether to campaign.
+    fn count_silent_tick(&mut self) -> bool {
+        let replica = &self.replica;
+        let vote_state = *replica.vote_state.borrow();
+        if vote_state.saving {
             self.election.tick_saving();
             return false;
         }
-        let (master, preference) = (self.master(), group.preference());
-        let rivals = preference.iter().filter(|&&server| Some(server) != master);
-        let turn = rivals.take_while(|&&server| server != group.server).count();
-        let fresh = ballot.vote.is_none() || preference == [group.server];
-        self.election.tick(Election::patience(turn, fresh))
-            && !group.life.is_leaving()
-            && !group.log.is_below_floor()
+        let master = self.master();
+        let preference = replica.master_preference();
+        let candidates = preference.iter().filter(|&&server| Some(server) != master);
+        let ahead = candidates.take_while(|&&server| server != replica.server).count();
+        let incumbent = if vote_state.vote.is_none() || preference == [replica.server] {
+            Incumbent::Impossible
+        } else {
+            Incumbent::Possible
+        };
+        self.election.tick(election_timeout(ahead, incumbent))
+            && !replica.lifecycle.is_leaving()
+            && !replica.log.is_below_floor()
+    }
+
+    /// Frees this follower to vote if its master's stream has just closed, and says whether it did.
+    async fn end_stickiness_if_stream_closed(&self) -> Result<bool, Fatal<Types>> {
+        let has_ended = self.replica.stickiness.lock().end_if_stream_closed(Instant::now());
+        let Some(vote) = self.replica.vote().filter(|vote| has_ended && vote.committed) else {
+            return Ok(false);
+        };
+        // A transfer is the only way to end openraft's own leader lease, so openraft is told of one
+        // that names no successor. It counts for the rest of the term, during which
+        // `Replica::admit_vote` alone keeps this follower from helping to depose a live master.
+        let request = TransferLeaderRequest::new(vote, vote.leader_id.voted_for, None);
+        Ok(self.replica.raft.handle_transfer_leader(request).await?.is_ok())
+    }
+
+    /// Passes the mastership on if this server's disk has stalled, or if the preferred master has
+    /// been able to take over for long enough. `serving` says whether this replica works as master.
+    fn transfer_if_due(&mut self, status: &RaftStatus, serving: bool) {
+        let replica = self.replica.clone();
+        let first = replica.master_preference().first().copied();
+        let preferred = first.filter(|&server| server != replica.server);
+        if self.preferred != preferred {
+            self.preferred = preferred;
+            self.return_to_preferred = ReturnTimer::default();
+        }
+        let ready = preferred.filter(|&server| serving && replica.can_take_over(server));
+        let is_return_due = self.return_to_preferred.tick(ready.is_some());
+        let committed = if serving { status.committed.index() } else { None };
+        let lifecycle = &self.context.lifecycle;
+        if self.stall.tick(replica.log.synced_index(), committed) {
+            let partition = replica.partition;
+            tracing::warn!(%partition, "this server's disk has stalled, so it passes the mastership on");
+            lifecycle.spawn(async move { _ = replica.transfer_to(&replica.successors()).await });
+        } else if is_return_due && let Some(preferred) = ready {
+            lifecycle.spawn(async move { replica.return_to(preferred).await });
+        }
+    }
+
+    async fn checkpoint_and_trim_if_due(
+        &mut self,
+        status: &RaftStatus,
+    ) -> Result<(), Fatal<Types>> {
+        let config = &self.context.config;
+        let replica = &self.replica;
+        let unsaved = status.applied.next_index().saturating_sub(status.checkpoint.next_index());
+        if unsaved >= config.checkpoint_entries.max(1)
+            || (unsaved > 0 && replica.unsaved_bytes.load(Relaxed) >= config.checkpoint_bytes)
+        {
+            replica.raft.trigger().snapshot().await?;
+        }
+        let is_pinned = replica.contacts.is_log_pinned();
+        if let Some(index) = self.trim.tick(status.checkpoint.index(), is_pinned) {
+            replica.raft.trigger().purge_log(index).await?;
+        }
+        Ok(())
+    }
+
+    /// Works out whether the replica is caught up, and sets the replica's gauges.
+    fn publish_progress(
+        &mut self,
+        status: &RaftStatus,
+        serving: bool,
+        message: Option<MasterMessage>,
+    ) {
+        // Only a working master knows how much is committed.
+        let committed =
+            if serving { status.committed } else { message.and_then(|message| message.committed) };
+        let caught_up = self.catch_up.tick(committed.index(), status.applied.index());
+        self.replica.caught_up.store(caught_up, Relaxed);
+        if committed.is_some() {
+            let lag = committed.next_index().saturating_sub(status.applied.next_index());
+            self.meters.lag.set(lag as f64);
+        }
+        let following = !status.is_leader && self.master().is_some() && !self.election.is_overdue();
+        self.meters.has_master.set(u8::from(serving || following));
+        self.meters.is_master.set(u8::from(serving));
+    }
+
+    /// Returns the master of the present term, if that master has been announced since the start.
+    fn master(&self) -> Option<ServerId> {
+        let vote = self.replica.vote().filter(|vote| vote.committed)?;
+        (vote.leader_id.term == self.announced_term).then_some(ServerId(vote.leader_id.voted_for))
     }
 }

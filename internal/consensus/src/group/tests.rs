@@ -1,4 +1,4 @@
-//! Which candidates a replica admits.
+//! Tests of which candidates a replica admits.
 
 use std::sync::Arc;
 
@@ -8,20 +8,20 @@ use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{CellId, Endpoint, Epoch, PartitionId};
 use tokio::time::{Instant, sleep};
 
-use super::{Group, pace::TICK};
+use super::{Replica, ReplicaContext, start_replica, timers::TICK};
 use crate::{
     Config, Damaged, Host, Log, Machine, Record,
-    atlas::Atlas,
-    cell::Context,
     disk::{Disk, keys},
-    life::Life,
-    peer::Links,
+    lifecycle::Lifecycle,
+    peer::PeerLinks,
     raft::{Entry, LogId, Membership, Vote},
+    store::MapStore,
     wire::Wire,
 };
 
 const PARTITION: PartitionId = PartitionId(0);
 
+/// A host and a machine that do nothing.
 struct Idle;
 
 impl Host for Idle {
@@ -51,26 +51,33 @@ fn id(term: u64, index: u64) -> LogId {
     LogId::new(term.into(), index)
 }
 
-/// A replica whose log so far has only an entry that makes it the sole voter.
-async fn start(data: &tempfile::TempDir, floor: Option<LogId>) -> Arc<Group> {
-    let (config, life) =
-        (Config::new(data.path().into(), ":1".parse().unwrap()), Arc::<Life>::default());
-    let disk = Disk::open(&config, &life).await.unwrap();
+/// Starts a replica whose log has only an entry that makes it the sole voter.
+async fn start(data: &tempfile::TempDir, floor: Option<LogId>) -> Arc<Replica> {
+    let config = Config::new(data.path().into(), ":1".parse().unwrap());
+    let lifecycle = Arc::<Lifecycle>::default();
+    let disk = Disk::open(&config, &lifecycle).await.unwrap();
     let members = Membership::new_with_defaults(vec![[disk.server.0].into()], []);
     let first = Entry { log_id: id(0, 0), payload: EntryPayload::Membership(members) };
     let floor = (keys::floor(PARTITION), floor.map(|id| id.to_bytes()));
     disk.write(vec![(keys::entry(PARTITION, 0), Some(first.to_bytes())), floor]).await.unwrap();
     let map =
         PartitionMap::first(CellId(1), "test", &[(disk.server, config.advertise.clone())], 1, 1);
-    let atlas = Atlas::new(disk.clone(), map.unwrap());
-    let links = Arc::new(Links::new(atlas.clone(), life.clone(), Default::default()));
-    let context =
-        Context { config, atlas, host: Arc::new(Idle), disk, links, life, origin: Instant::now() };
-    Group::start(&Arc::new(context), PARTITION).await.unwrap()
+    let maps = MapStore::new(disk.clone(), map.unwrap());
+    let links = Arc::new(PeerLinks::new(maps.clone(), lifecycle.clone(), Default::default()));
+    let context = ReplicaContext {
+        config,
+        maps,
+        host: Arc::new(Idle),
+        disk,
+        links,
+        lifecycle,
+        first_tick: Instant::now(),
+    };
+    start_replica(&Arc::new(context), PARTITION).await.unwrap()
 }
 
 #[tokio::test]
-async fn it_helps_to_elect_no_replica_with_less_than_it_erased() {
+async fn a_replica_helps_to_elect_no_candidate_with_less_than_it_erased() {
     let directories = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let returned = start(&directories[0], Some(id(3, 9))).await;
     let ask = |last| VoteRequest {
@@ -78,33 +85,36 @@ async fn it_helps_to_elect_no_replica_with_less_than_it_erased() {
         last_log_id: Some(last),
         leadership_transfer_from: None,
     };
-    assert!(returned.admit(ask(id(3, 8))).is_err() && returned.admit(ask(id(2, 20))).is_err());
-    assert!(returned.admit(ask(id(3, 9))).is_ok());
+    assert!(
+        returned.admit_vote(ask(id(3, 8))).is_err() && returned.admit_vote(ask(id(2, 20))).is_err()
+    );
+    assert!(returned.admit_vote(ask(id(3, 9))).is_ok());
 
-    // One that erased nothing starts later, and is master while the first has still not stood.
+    // A replica that erased nothing starts later, and becomes master while the first has still not
+    // campaigned.
     let fresh = start(&directories[1], None).await;
-    while fresh.reign().is_none() {
+    while fresh.leader_log().is_none() {
         sleep(TICK).await;
     }
     assert_eq!(returned.vote(), None);
-    tokio::join!(returned.retire(), fresh.retire());
+    tokio::join!(returned.shut_down(), fresh.shut_down());
 }
 
 #[tokio::test]
 async fn a_transfer_counts_only_for_the_term_after_the_masters() {
     let directory = tempfile::tempdir().unwrap();
-    let group = start(&directory, None).await;
-    while group.reign().is_none() {
+    let replica = start(&directory, None).await;
+    while replica.leader_log().is_none() {
         sleep(TICK).await;
     }
-    let master = group.vote().unwrap();
+    let master = replica.vote().unwrap();
     let asked_by = |term| {
         let vote = Vote::new(term, 7);
         let request = VoteRequest { vote, last_log_id: None, leadership_transfer_from: Some(vote) };
-        group.admit(request).unwrap().leadership_transfer_from
+        replica.admit_vote(request).unwrap().leadership_transfer_from
     };
     assert_eq!(asked_by(master.leader_id.term + 1), Some(master));
     assert_eq!(asked_by(master.leader_id.term), None);
     assert_eq!(asked_by(master.leader_id.term + 2), None);
-    group.retire().await;
+    replica.shut_down().await;
 }

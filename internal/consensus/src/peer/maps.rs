@@ -1,7 +1,7 @@
 //! The maps that come with the messages of one stream.
 //!
-//! A message counts only once its sender's map is on this server's disk. A heartbeat or a ping needs
-//! no map, so it must not wait for that sync, or a change of members would depose masters.
+//! A message counts only once its sender's map is on this server's disk. A heartbeat or a ping
+//! needs no map and must not wait for that sync, or a change of members would depose masters.
 
 use std::sync::Arc;
 
@@ -12,14 +12,16 @@ use futures_util::{
 };
 use rimlock_proto::Failure;
 
-use crate::{atlas::Atlas, life::Life};
+use crate::{lifecycle::Lifecycle, store::MapStore};
 
-/// Ends once a map, or a newer one, is on the disk.
-pub(super) type Saved = Shared<BoxFuture<'static, Result<(), Failure>>>;
+/// A future that ends once a certain map, or a newer one, is on the disk.
+pub(crate) type MapSaved = Shared<BoxFuture<'static, Result<(), Failure>>>;
 
-pub(super) struct IncomingMaps {
+pub(crate) struct IncomingMaps {
+    /// The last map that came on the stream, still encoded.
     latest: Bytes,
-    saved: Saved,
+    /// The saving of `latest`.
+    saved: MapSaved,
 }
 
 impl IncomingMaps {
@@ -27,20 +29,21 @@ impl IncomingMaps {
         Self { latest: Bytes::new(), saved: future::ok(()).boxed().shared() }
     }
 
-    /// Takes the `map` of the stream's next message, which is empty if it came with none. Gives
-    /// what that message has to wait for, or fails if a map of the stream has been refused.
+    /// Takes the `map` of the stream's next message, which is empty if the message came with none.
+    /// Returns what that message has to wait for, or fails if the stream's latest map has been
+    /// refused.
     pub fn take(
         &mut self,
         map: Bytes,
-        atlas: &Arc<Atlas>,
-        life: &Arc<Life>,
-    ) -> Result<Saved, Failure> {
+        map_store: &Arc<MapStore>,
+        lifecycle: &Arc<Lifecycle>,
+    ) -> Result<MapSaved, Failure> {
         if !map.is_empty() && map != self.latest {
             self.latest = map.clone();
-            let atlas = atlas.clone();
-            self.saved = async move { atlas.hear(&map).await }.boxed().shared();
+            let map_store = map_store.clone();
+            self.saved = async move { map_store.learn_from_peer(&map).await }.boxed().shared();
             // The map is saved even if no message waits for it.
-            life.spawn(self.saved.clone().map(drop));
+            lifecycle.spawn(self.saved.clone().map(drop));
         }
         self.saved.clone().now_or_never().transpose()?;
         Ok(self.saved.clone())

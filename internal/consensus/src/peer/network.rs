@@ -1,4 +1,5 @@
-//! What openraft sends through.
+//! openraft's network for one replica: it turns openraft's requests into calls on the links to the
+//! other servers.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -20,29 +21,31 @@ use rimlock_proto::{PartitionId, ServerId};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Links,
-    link::{Link, Maps},
+    contacts::Contacts,
+    link::{MapRule, PeerLink, PeerLinks},
     snapshot,
 };
 use crate::{
-    group::{Contacts, preference},
-    life::Life,
+    lifecycle::Lifecycle,
     pb::{call::Request, reply::Answer},
-    raft::{Snapshot, Types, Vote},
-    store::SnapshotData,
+    placement::master_preference,
+    raft::{Types, Vote},
+    store::{Snapshot, SnapshotData},
     wire::Wire,
 };
 
 type Error = RPCError<Types>;
 
-/// One replica's way to the others.
+/// What one replica needs in order to reach the others. openraft makes a [`Peer`] from it for each
+/// task that sends.
 #[derive(Clone)]
 pub(crate) struct Network {
     pub partition: PartitionId,
+    /// This replica's own server.
     pub server: ServerId,
-    pub links: Arc<Links>,
+    pub links: Arc<PeerLinks>,
     pub contacts: Arc<Contacts>,
-    pub life: Arc<Life>,
+    pub lifecycle: Arc<Lifecycle>,
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -50,20 +53,36 @@ impl RaftNetworkFactory<Types> for Network {
 
     async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Peer {
         let server = ServerId(target);
-        Peer { server, link: self.links.to(server), from: self.clone(), maps: Maps::MustAgree }
+        Peer {
+            server,
+            link: self.links.to(server),
+            from: self.clone(),
+            map_rule: MapRule::MustAgree,
+        }
     }
 
     async fn new_heartbeat_client(&mut self, target: u64, node: &EmptyNode) -> Peer {
-        Peer { maps: Maps::MayDiffer, ..self.new_client(target, node).await }
+        Peer { map_rule: MapRule::MayDiffer, ..self.new_client(target, node).await }
     }
 }
 
-/// One replica's way to one other.
+/// One replica's client for one other replica of the same partition.
 pub(crate) struct Peer {
+    /// The other replica's server.
     server: ServerId,
-    link: Arc<Link>,
+    link: Arc<PeerLink>,
     from: Network,
-    maps: Maps,
+    map_rule: MapRule,
+}
+
+/// The state of one replication stream between two of its requests.
+struct AppendStream<'a, S> {
+    peer: &'a mut Peer,
+    requests: S,
+    /// Whether the last request had entries.
+    sent_entries: bool,
+    /// How long to wait before the next request, because the follower is spare.
+    rest: Option<Duration>,
 }
 
 fn unreachable(why: impl ToString) -> Error {
@@ -72,22 +91,23 @@ fn unreachable(why: impl ToString) -> Error {
 
 impl Peer {
     async fn call(&self, request: Request) -> Result<Answer, Error> {
-        self.link.call(self.from.partition, request, self.maps).await.map_err(|why| {
-            self.from.contacts.lose(self.server);
+        self.link.call(self.from.partition, request, self.map_rule).await.map_err(|why| {
+            self.from.contacts.record_failure(self.server);
             unreachable(why)
         })
     }
 
-    /// The heir never rests, so that it is the one with the longest log when it is wanted.
+    /// Returns how long this follower may rest, if its sync up to `index` shows it to be spare.
     fn rest_after(&self, index: u64, took: Duration) -> Option<Duration> {
         let Network { partition, server, contacts, .. } = &self.from;
-        let rest = contacts.rest_after(index, took)?;
-        let mut order = preference(&self.link.atlas.map(), *partition).into_iter();
-        let heir = order.find(|&other| other != *server && contacts.is_live(other));
-        (heir != Some(self.server)).then_some(rest)
+        let is_likely_successor = || {
+            let mut order = master_preference(&self.link.maps.newest(), *partition).into_iter();
+            order.find(|&other| other != *server && contacts.is_live(other)) == Some(self.server)
+        };
+        contacts.spare_followers.rest_after(index, took, is_likely_successor)
     }
 
-    async fn canvass(&self, request: Request) -> Result<VoteResponse<Types>, Error> {
+    async fn ask_for_vote(&self, request: Request) -> Result<VoteResponse<Types>, Error> {
         match self.call(request).await? {
             Answer::Vote(reply) => Wire::from_wire(reply).map_err(unreachable),
             _ => Err(unreachable("the answer is to another question")),
@@ -109,7 +129,7 @@ impl RaftNetworkV2<Types> for Peer {
         let Answer::Append(reply) = self.call(Request::Append(request.to_wire())).await? else {
             return Err(unreachable("the answer is to another question"));
         };
-        self.from.contacts.record(self.server, reply.caught_up, reply.leaving);
+        self.from.contacts.record_reply(self.server, &reply);
         match Vote::optional(reply.higher_vote).map_err(unreachable)? {
             Some(vote) => Ok(Err(AppendError::HigherVote(vote))),
             None if !reply.conflict => {
@@ -126,11 +146,13 @@ impl RaftNetworkV2<Types> for Peer {
         }
     }
 
-    /// Sends one request at a time, so the entries that gather during a follower's sync share its
-    /// next one. A receiver also takes the calls that it has in hand in any order.
+    /// Sends one request at a time, so that the entries which gather during a follower's sync share
+    /// that follower's next sync. Two requests in flight could also overtake each other, since a
+    /// receiver handles its calls in any order.
     ///
-    /// After entries, openraft sends an empty request to say that they committed, and the next
-    /// entries would wait behind it. It is left out: they, or a heartbeat, say the same.
+    /// After entries, openraft sends an empty request to say that they have committed, and the next
+    /// entries would wait behind that request. So the empty request is left out: the next entries,
+    /// or a heartbeat, say the same.
     fn stream_append<'s, S>(
         &'s mut self,
         requests: S,
@@ -139,10 +161,11 @@ impl RaftNetworkV2<Types> for Peer {
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
-        let results = stream::unfold(Some((self, requests, false, None)), move |state| {
+        let start = AppendStream { peer: self, requests, sent_entries: false, rest: None };
+        let results = stream::unfold(Some(start), move |state| {
             let option = option.clone();
             async move {
-                let (peer, mut requests, sent_entries, rest) = state?;
+                let AppendStream { peer, mut requests, sent_entries, rest } = state?;
                 if let Some(rest) = rest {
                     sleep(rest).await;
                 }
@@ -154,9 +177,10 @@ impl RaftNetworkV2<Types> for Peer {
                 let last = request.entries.last().map(|entry| entry.log_id);
                 let result = peer.append_entries(request, option).await;
                 let rest = last.and_then(|last| peer.rest_after(last.index, began.elapsed()));
-                let next =
-                    matches!(result, Ok(Ok(_))).then_some((peer, requests, last.is_some(), rest));
-                Some((result, next))
+                let next = AppendStream { peer, requests, sent_entries: last.is_some(), rest };
+                // The stream ends at the first request that the follower does not accept.
+                let is_accepted = matches!(result, Ok(Ok(_)));
+                Some((result, is_accepted.then_some(next)))
             }
         });
         Box::pin(async move { Ok(results.boxed()) })
@@ -167,7 +191,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, Error> {
-        self.canvass(Request::Vote(request.to_wire())).await
+        self.ask_for_vote(Request::Vote(request.to_wire())).await
     }
 
     async fn pre_vote(
@@ -175,7 +199,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, Error> {
-        self.canvass(Request::PreVote(request.to_wire())).await
+        self.ask_for_vote(Request::PreVote(request.to_wire())).await
     }
 
     async fn transfer_leader(
@@ -193,20 +217,22 @@ impl RaftNetworkV2<Types> for Peer {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let Network { partition, contacts, life, .. } = &self.from;
+        let Network { partition, contacts, lifecycle, .. } = &self.from;
         let failed = |why: &str| StreamingError::from(Unreachable::from_string(why));
-        // Sending holds back trimming, which a dead server must not do.
+        // Sending a snapshot holds back the trimming of the log, which a dead server must not be
+        // able to do.
         let (true, SnapshotData::Stored(reader)) =
             (contacts.is_live(self.server), snapshot.snapshot)
         else {
             return Err(failed("the server does not answer heartbeats"));
         };
-        let _hold = contacts.hold_log();
-        let unreadable =
-            |error: &io::Error| life.fail(format!("cannot read partition {partition}: {error}"));
+        let _pin = contacts.pin_log();
+        let on_read_error = |error: &io::Error| {
+            lifecycle.fail(format!("cannot read partition {partition}: {error}"))
+        };
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = snapshot::send(&self.link, *partition, vote, reader, unreadable) => {
+            sent = snapshot::send(&self.link, *partition, vote, reader, on_read_error) => {
                 sent.map(SnapshotResponse::new).map_err(|failure| {
                     tracing::warn!(%partition, "a snapshot for {} failed: {failure}", self.server);
                     failed(&failure.message)

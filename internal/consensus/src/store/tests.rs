@@ -1,4 +1,4 @@
-//! openraft's storage suite, and what it leaves out.
+//! Runs openraft's storage suite on the store, and tests what that suite leaves out.
 
 use std::sync::Arc;
 
@@ -15,19 +15,17 @@ use rimlock_proto::{CellId, PartitionId};
 use tempfile::TempDir;
 use tokio_util::task::TaskTracker;
 
-use super::{LogStore, State, erase};
+use super::{HostedMachine, LogStore, MapStore, StateMachineStore, erase};
 use crate::{
     Config, Damaged, Log, Machine, Record,
-    atlas::Atlas,
     disk::{Disk, keys},
-    group::Seat,
-    raft::{Data, Entry, LogId, Types, Vote},
+    raft::{Entry, EntryData, LogId, Types, Vote},
     wire::Wire,
 };
 
 const PARTITION: PartitionId = PartitionId(7);
 
-/// Each entry becomes the key of a record.
+/// A machine that makes each entry the key of a record.
 #[derive(Default)]
 struct Keys {
     loaded: Mutex<Vec<Vec<u8>>>,
@@ -58,7 +56,7 @@ struct Opened {
     disk: Arc<Disk>,
     machine: Arc<Keys>,
     log: LogStore,
-    state: State,
+    state: StateMachineStore,
 }
 
 async fn open(directory: &TempDir) -> Opened {
@@ -66,12 +64,13 @@ async fn open(directory: &TempDir) -> Opened {
     let disk = Disk::open(&config, &Arc::default()).await.unwrap();
     let machine = Arc::<Keys>::default();
     let log = LogStore::open(disk.clone(), PARTITION).await.unwrap();
-    let seat = Arc::new(Seat::new(machine.clone()));
+    let hosted = Arc::new(HostedMachine::new(machine.clone()));
     let map = PartitionMap::first(CellId(1), "test", &[(disk.server, config.advertise)], 1, 1);
-    let atlas = Atlas::new(disk.clone(), map.unwrap());
-    let state = State::open(disk.clone(), PARTITION, seat, atlas, TaskTracker::new().token())
-        .await
-        .unwrap();
+    let maps = MapStore::new(disk.clone(), map.unwrap());
+    let state =
+        StateMachineStore::open(disk.clone(), PARTITION, hosted, maps, TaskTracker::new().token())
+            .await
+            .unwrap();
     Opened { disk, machine, log, state }
 }
 
@@ -80,13 +79,17 @@ fn id(term: u64, index: u64) -> LogId {
 }
 
 fn entry(term: u64, index: u64, data: impl Into<Bytes>) -> Entry {
-    Entry { log_id: id(term, index), payload: EntryPayload::Normal(Data::Machine(data.into())) }
+    Entry {
+        log_id: id(term, index),
+        payload: EntryPayload::Normal(EntryData::Machine(data.into())),
+    }
 }
 
+/// Waits until sweeping has left exactly `expected` keys of `range` in the database.
 async fn await_keys(disk: &Arc<Disk>, range: std::ops::Range<keys::Key>, expected: usize) {
     let count = || {
         let range = range.clone();
-        disk.read(|tables| Ok(tables.keyspace.range(range).count()))
+        disk.read(|data| Ok(data.keyspace.range(range).count()))
     };
     let swept = async {
         while count().await.unwrap() != expected {
@@ -98,8 +101,8 @@ async fn await_keys(disk: &Arc<Disk>, range: std::ops::Range<keys::Key>, expecte
 
 struct Builder;
 
-impl StoreBuilder<Types, LogStore, State, TempDir> for Builder {
-    async fn build(&self) -> Result<(TempDir, LogStore, State), StorageError<Types>> {
+impl StoreBuilder<Types, LogStore, StateMachineStore, TempDir> for Builder {
+    async fn build(&self) -> Result<(TempDir, LogStore, StateMachineStore), StorageError<Types>> {
         let directory = TempDir::new().unwrap();
         let Opened { log, state, .. } = open(&directory).await;
         Ok((directory, log, state))
@@ -127,7 +130,7 @@ async fn a_log_longer_than_its_tail_survives_truncation_trimming_and_a_restart()
     let expected: Vec<_> = (600..700).map(|index| id(1, index)).chain([id(2, 700)]).collect();
     let ids = |entries: Vec<Entry>| Vec::from_iter(entries.iter().map(|entry| entry.log_id));
     assert_eq!(ids(log.try_get_log_entries(..).await.unwrap()), expected);
-    disk.swept().await.unwrap();
+    disk.wait_for_sweeps().await.unwrap();
     await_keys(&disk, keys::entries(PARTITION, 0..u64::MAX), expected.len()).await;
     disk.close().await;
 
@@ -137,7 +140,7 @@ async fn a_log_longer_than_its_tail_survives_truncation_trimming_and_a_restart()
 }
 
 #[tokio::test]
-async fn a_crash_during_a_snapshot_leaves_the_old_state_and_no_litter() {
+async fn a_crash_during_a_snapshot_leaves_the_old_state_and_no_staged_records() {
     let directory = TempDir::new().unwrap();
     let Opened { disk, mut state, .. } = open(&directory).await;
     state.apply(stream::iter([Ok((entry(1, 0, "old"), None))])).await.unwrap();

@@ -12,28 +12,28 @@ use std::{
 
 use tempfile::TempDir;
 
-use crate::{
-    OpenError,
-    disk::{Opened, open_existing},
+use super::{
+    directory::{Opened, open_existing},
+    layout::{IDENTITY, LOCK, LOST_AND_FOUND, PARTS, PartKind},
+    privacy::OWNER_ONLY,
 };
+use crate::error::OpenError;
 
-/// What recovery reads. The directory may also hold other things, the copy itself among them.
-const PARTS: [&str; 4] = ["identity", "mark", "db", "ledger"];
-
-/// Dropping it deletes the copy.
+/// A copy that only this user can read. Dropping the value deletes the copy.
 pub(crate) struct PrivateCopy {
     original: PathBuf,
     folder: TempDir,
 }
 
 impl PrivateCopy {
-    /// Refuses a directory that a server has open, and keeps servers out while it is copied.
+    /// Copies `original` into a new folder in `scratch`. A directory that a server has open is
+    /// refused, and no server can open the directory while it is being copied.
     pub fn of(original: &Path, scratch: &Path) -> io::Result<Self> {
         let path = original.to_owned();
         let unusable = |error| io::Error::other(OpenError::Io { path: path.clone(), error });
         // A mistyped path is refused before anything is copied.
-        fs::metadata(original.join("identity")).map_err(unusable)?;
-        let lock = match File::open(original.join("lock")) {
+        fs::metadata(original.join(IDENTITY)).map_err(unusable)?;
+        let lock = match File::open(original.join(LOCK)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             lock => Some(lock.map_err(unusable)?),
         };
@@ -46,24 +46,27 @@ impl PrivateCopy {
         }
         let copy = || {
             let mut builder = tempfile::Builder::new();
-            builder.prefix("rimlock-data-").permissions(Permissions::from_mode(0o700));
+            builder.prefix("rimlock-data-").permissions(Permissions::from_mode(OWNER_ONLY));
             let folder = builder.tempdir_in(scratch)?;
-            for part in PARTS {
-                // Recovery names a part that should not be missing.
-                if original.join(part).try_exists()? {
-                    copy_tree(&original.join(part), &folder.path().join(part))?;
+            // Only what recovery reads is copied. The original may hold other things, and even
+            // `scratch` itself.
+            for part in PARTS.iter().filter(|part| part.kind != PartKind::ScratchFile) {
+                // If a part is missing that should be there, recovery will name it.
+                if original.join(part.name).try_exists()? {
+                    copy_tree(&original.join(part.name), &folder.path().join(part.name))?;
                 }
             }
             Ok(folder)
         };
         let folder = copy().map_err(|error: io::Error| {
-            let (from, to) = (original.display(), scratch.display());
+            let from = original.display();
+            let to = scratch.display();
             io::Error::other(format!("cannot copy {from} into {to} (TMPDIR): {error}"))
         })?;
         Ok(Self { original: path, folder })
     }
 
-    /// Errors name the original, which is the directory that the user knows.
+    /// Opens the copy. Errors name the original, which is the directory that the user knows.
     pub fn open(&self) -> io::Result<Opened> {
         open_existing(self.folder.path()).map_err(|error| {
             let copy = self.folder.path().to_string_lossy();
@@ -72,15 +75,14 @@ impl PrivateCopy {
     }
 }
 
-/// The copies are writable whatever the modes of the originals.
+/// Copies a file or a folder. The copies are writable whatever the modes of the originals.
 fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
     let metadata = fs::metadata(from)?;
     if metadata.is_dir() {
         fs::create_dir(to)?;
         for entry in fs::read_dir(from)? {
             let name = entry?.file_name();
-            // A folder that is a file system of its own has `lost+found`, which only root may read.
-            if name != "lost+found" {
+            if name != LOST_AND_FOUND {
                 copy_tree(&from.join(&name), &to.join(&name))?;
             }
         }

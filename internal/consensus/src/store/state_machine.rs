@@ -1,4 +1,8 @@
-//! Applies entries to the machine, and keeps its checkpoint on the disk.
+//! openraft's state machine for one partition: it applies committed entries to the replica's
+//! machine, and keeps that machine's checkpoint on the disk.
+//!
+//! A checkpoint is incremental. One commit writes the records that have changed since the last
+//! checkpoint, together with the position that they stand for.
 
 use std::{
     io,
@@ -20,107 +24,124 @@ use prost::Message;
 use rimlock_proto::{Epoch, PartitionId};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::snapshot::{self, Generations, Reader, SnapshotData};
+use super::{
+    hosted_machine::HostedMachine,
+    map_store::MapStore,
+    snapshot::{
+        CheckpointReader, Generations, Snapshot, SnapshotData, decode_record, record_changes,
+    },
+};
 use crate::{
-    Damaged,
-    atlas::Atlas,
-    disk::{Disk, Synced, keys},
-    group::Seat,
+    disk::{Disk, QueuedJob, keys},
+    error::malformed,
+    machine::Damaged,
     pb,
-    raft::{Data, LogId, Position, Snapshot, Types, weight},
-    wire::{Wire, malformed},
+    raft::{EntryData, LogId, Position, Types, entry_bytes},
+    wire::Wire,
 };
 
-/// After applying this much in one go, let heartbeats run.
+/// After applying this many bytes without a break, the task yields so that heartbeats can run.
 const YIELD_BYTES: usize = 64 * 1024;
 
-pub(crate) struct State {
+/// One replica's instance of openraft.
+pub(crate) type Raft = openraft::Raft<Types, StateMachineStore>;
+
+pub(crate) struct StateMachineStore {
     partition: PartitionId,
     disk: Arc<Disk>,
-    seat: Arc<Seat>,
-    atlas: Arc<Atlas>,
-    /// openraft's worker outlives a shutdown, and may write until it drops this.
+    hosted: Arc<HostedMachine>,
+    maps: Arc<MapStore>,
+    /// openraft's worker outlives a shutdown, and may write until it drops this store. The token
+    /// lets a replica that is stopping wait for that.
     _in_use: TaskTrackerToken,
+    /// The point in the log that the machine has reached.
     position: Position,
+    /// The generation of the live records.
     generation: u64,
     pub generations: Generations,
-    /// The weight of the entries applied since the last checkpoint.
+    /// The size of the entries that have been applied since the last checkpoint.
     pub unsaved_bytes: Arc<AtomicU64>,
 }
 
-impl State {
-    /// Loads the last checkpoint into the machine.
+impl StateMachineStore {
+    /// Opens the store, and loads the last checkpoint into the machine if there is one.
     pub async fn open(
         disk: Arc<Disk>,
         partition: PartitionId,
-        seat: Arc<Seat>,
-        atlas: Arc<Atlas>,
+        hosted: Arc<HostedMachine>,
+        maps: Arc<MapStore>,
         _in_use: TaskTrackerToken,
     ) -> io::Result<Self> {
-        let stored = Reader::open(&disk, partition).await?;
+        let stored = CheckpointReader::open(&disk, partition).await?;
         let (position, generation) =
             stored.map(|reader| (reader.position, reader.generation)).unwrap_or_default();
         let generations = Generations::open(disk.clone(), partition, generation).await?;
         let unsaved_bytes = Arc::default();
-        let state = Self {
+        let store = Self {
             partition,
             disk,
-            seat,
-            atlas,
+            hosted,
+            maps,
             _in_use,
             position,
             generation,
             generations,
             unsaved_bytes,
         };
-        if state.position.last_log_id.is_some() {
-            state.load().await?;
+        if store.position.last_log_id.is_some() {
+            store.load().await?;
         }
-        Ok(state)
+        Ok(store)
     }
 
+    /// Replaces the machine's state with the records of the live generation.
     async fn load(&self) -> io::Result<()> {
-        let machine = self.seat.machine.clone();
-        let range =
-            keys::records(self.partition, self.generation..self.generation.saturating_add(1));
-        let load = self.disk.read(move |tables| {
+        let machine = self.hosted.machine.clone();
+        let range = keys::generation(self.partition, self.generation);
+        let load = self.disk.read(move |data| {
+            // The machine takes plain records, so an error ends them early and is reported after.
             let mut read = Ok(());
-            let items = tables.keyspace.range(range).map(snapshot::record);
+            let items = data.keyspace.range(range).map(decode_record);
             let mut records = items.map_while(|item| item.map_err(|error| read = Err(error)).ok());
-            let loaded = ask(|| machine.load(&mut records.by_ref().map(|(_, record)| record)));
+            let loaded =
+                call_machine(|| machine.load(&mut records.by_ref().map(|(_, record)| record)));
             drop(records);
             read.and(loaded)
         });
         load.await
     }
 
-    fn checkpoint_record(&self) -> (keys::Key, Option<Bytes>) {
+    /// Returns the change that makes the present position and generation the partition's
+    /// checkpoint.
+    fn checkpoint_header(&self) -> (keys::Key, Option<Bytes>) {
         let position = Some(self.position.to_wire());
         let checkpoint = pb::Checkpoint { position, generation: self.generation };
         (keys::checkpoint(self.partition), Some(checkpoint.encode_to_vec().into()))
     }
 
-    /// Queues the write from here, so that it cannot land after a later snapshot's.
-    async fn begin_checkpoint(&self) -> io::Result<Synced> {
+    /// Queues a checkpoint. The write is queued here and not in the builder's task, so that it
+    /// cannot land after the write of a snapshot that is installed later.
+    async fn begin_checkpoint(&self) -> io::Result<QueuedJob> {
         self.unsaved_bytes.store(0, Ordering::Relaxed);
-        let records = ask(|| Ok(self.seat.machine.take_changes()))?;
-        let mut changes = snapshot::changes(self.partition, self.generation, records)?;
-        changes.push(self.checkpoint_record());
+        let records = call_machine(|| Ok(self.hosted.machine.take_changes()))?;
+        let mut changes = record_changes(self.partition, self.generation, records)?;
+        changes.push(self.checkpoint_header());
         self.disk.enqueue(changes).await
     }
 }
 
-/// A machine that panics is as broken as one that reports damage, and must not go unnoticed.
-fn ask<T>(call: impl FnOnce() -> Result<T, Damaged>) -> io::Result<T> {
+/// Makes a `call` to the machine. A machine that panics is as broken as one that reports damage, so
+/// both become errors that stop the server.
+fn call_machine<T>(call: impl FnOnce() -> Result<T, Damaged>) -> io::Result<T> {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(answer) => answer.map_err(|Damaged(why)| malformed(why)),
         Err(_) => Err(io::Error::other("the state machine panicked")),
     }
 }
 
-impl RaftStateMachine<Types> for State {
+impl RaftStateMachine<Types> for StateMachineStore {
     type SnapshotData = SnapshotData;
-    type SnapshotBuilder = Checkpoint;
+    type SnapshotBuilder = PendingCheckpoint;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
         Ok((self.position.last_log_id, self.position.last_membership.clone()))
@@ -130,19 +151,22 @@ impl RaftStateMachine<Types> for State {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        let mut run = 0;
+        let mut bytes_since_yield = 0;
         while let Some((entry, responder)) = entries.try_next().await? {
-            if run >= YIELD_BYTES {
-                run = 0;
+            if bytes_since_yield >= YIELD_BYTES {
+                bytes_since_yield = 0;
                 tokio::task::yield_now().await;
             }
-            run += weight(&entry);
-            self.unsaved_bytes.fetch_add(weight(&entry) as u64, Ordering::Relaxed);
-            self.seat.vacate_before(Epoch(entry.log_id.leader_id.term));
+            bytes_since_yield += entry_bytes(&entry);
+            self.unsaved_bytes.fetch_add(entry_bytes(&entry) as u64, Ordering::Relaxed);
+            // A machine must have stepped down before it sees an entry of a later master's.
+            self.hosted.step_down_if_before(Epoch(entry.log_id.leader_id.term));
             match entry.payload {
                 EntryPayload::Blank => {}
-                EntryPayload::Normal(Data::Machine(data)) => ask(|| self.seat.machine.apply(data))?,
-                EntryPayload::Normal(Data::Map(map)) => self.atlas.learn(map).await?,
+                EntryPayload::Normal(EntryData::Machine(data)) => {
+                    call_machine(|| self.hosted.machine.apply(data))?
+                }
+                EntryPayload::Normal(EntryData::Map(map)) => self.maps.learn(map).await?,
                 EntryPayload::Membership(members) => {
                     self.position.last_membership =
                         StoredMembership::new(Some(entry.log_id), members);
@@ -156,8 +180,8 @@ impl RaftStateMachine<Types> for State {
         Ok(())
     }
 
-    async fn get_snapshot_builder(&mut self) -> Checkpoint {
-        Checkpoint {
+    async fn get_snapshot_builder(&mut self) -> PendingCheckpoint {
+        PendingCheckpoint {
             partition: self.partition,
             disk: self.disk.clone(),
             position: self.position.clone(),
@@ -182,18 +206,18 @@ impl RaftStateMachine<Types> for State {
                 staged
             }
         };
-        self.seat.vacate();
+        self.hosted.step_down();
         self.generation = staged.keep();
         self.position = position.clone();
         self.unsaved_bytes.store(0, Ordering::Relaxed);
         // Loading comes first, so that records which the machine refuses never become live.
         self.load().await?;
-        self.disk.write(vec![self.checkpoint_record()]).await?;
+        self.disk.write(vec![self.checkpoint_header()]).await?;
         self.disk.sweep(keys::records(self.partition, 0..self.generation)).await
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
-        let reader = Reader::open(&self.disk, self.partition).await?;
+        let reader = CheckpointReader::open(&self.disk, self.partition).await?;
         Ok(reader.map(|reader| Snapshot {
             meta: reader.position.clone(),
             snapshot: SnapshotData::Stored(reader),
@@ -202,21 +226,22 @@ impl RaftStateMachine<Types> for State {
 }
 
 /// A checkpoint on its way to the disk.
-pub(crate) struct Checkpoint {
+pub(crate) struct PendingCheckpoint {
     partition: PartitionId,
     disk: Arc<Disk>,
     position: Position,
-    queued: io::Result<Synced>,
+    queued: io::Result<QueuedJob>,
 }
 
-impl RaftSnapshotBuilder<Types> for Checkpoint {
+impl RaftSnapshotBuilder<Types> for PendingCheckpoint {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
         self.queued.as_mut().map_err(|error| io::Error::other(error.to_string()))?.wait().await?;
-        let reader = Reader::open(&self.disk, self.partition).await?;
+        let reader = CheckpointReader::open(&self.disk, self.partition).await?;
         let reader = reader.ok_or_else(|| malformed("a checkpoint has vanished"))?;
-        // A snapshot installed meanwhile would be further on, but openraft reads only `meta`.
+        // If a snapshot was installed meanwhile, `reader` is further on than `meta`. That does no
+        // harm, since openraft reads only `meta` from this result.
         Ok(Snapshot { meta: self.position.clone(), snapshot: SnapshotData::Stored(reader) })
     }
 }
