@@ -1,4 +1,4 @@
-//! Starts and stops servers.
+//! The harness that starts and stops servers, and finds their masters.
 
 use std::{
     net::SocketAddr,
@@ -23,19 +23,20 @@ use tonic::service::Routes;
 
 use crate::{
     PLAIN,
-    machine::{Store, Stores, Values},
+    machine::{KeyValueMachine, TestHost, Values},
 };
 
-pub const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a test waits for something that must happen.
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Waits until `check` gives something.
+/// Waits until `check` gives a value. `what` names the condition in the message of a timeout.
 pub async fn until<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
     let started = Instant::now();
     loop {
         if let Some(found) = check().await {
             return found;
         }
-        assert!(started.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(started.elapsed() < TIMEOUT, "waited in vain until {what}");
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
 }
@@ -48,7 +49,7 @@ pub fn options(partitions: u32) -> InitOptions {
 
 pub struct Running {
     pub server: Server,
-    pub stores: Arc<Stores>,
+    pub host: Arc<TestHost>,
     pub metrics: PrometheusHandle,
     stop: CancellationToken,
     serving: JoinHandle<()>,
@@ -58,7 +59,8 @@ pub struct Running {
 pub struct Site {
     pub config: Config,
     pub running: Option<Running>,
-    /// Bound but not listening, which keeps other tests off the port while the server is down.
+    /// This socket is bound but does not listen, which keeps other tests off the port while the
+    /// server is down.
     port: TcpSocket,
     _directory: TempDir,
 }
@@ -82,16 +84,18 @@ impl Site {
         self.config.data.join(name)
     }
 
+    /// Returns the site's server, which must be running.
     pub fn up(&self) -> &Running {
         self.running.as_ref().unwrap()
     }
 
-    pub fn store(&self, partition: u32) -> Option<Arc<Store>> {
-        self.running.as_ref()?.stores.open.lock().get(&PartitionId(partition)).cloned()
+    pub fn machine(&self, partition: u32) -> Option<Arc<KeyValueMachine>> {
+        self.running.as_ref()?.host.open.lock().get(&PartitionId(partition)).cloned()
     }
 
+    /// Returns the log of `partition` if this site's machine believes that it leads.
     pub fn log(&self, partition: u32) -> Option<Arc<dyn Log>> {
-        self.store(partition)?.0.lock().log.clone()
+        self.machine(partition)?.0.lock().log.clone()
     }
 
     pub async fn describe(&self) -> v1::DescribeReply {
@@ -101,9 +105,10 @@ impl Site {
 
     pub async fn try_start(&mut self) -> Result<(), OpenError> {
         let recorder = PrometheusBuilder::new().build_recorder();
-        let (metrics, stores) = (recorder.handle(), Arc::<Stores>::default());
+        let metrics = recorder.handle();
+        let host = Arc::<TestHost>::default();
         self.config.recorder = Some(Arc::new(recorder));
-        let server = Server::open(self.config.clone(), stores.clone()).await?;
+        let server = Server::open(self.config.clone(), host.clone()).await?;
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_reuseaddr(true).unwrap();
         socket.set_reuseport(true).unwrap();
@@ -114,7 +119,7 @@ impl Site {
             tonic::transport::Server::builder().add_routes(server.routes(Routes::default()));
         let serve = router.serve_with_incoming_shutdown(incoming, stop.clone().cancelled_owned());
         let serving = tokio::spawn(async { serve.await.unwrap() });
-        self.running = Some(Running { server, stores, metrics, stop, serving });
+        self.running = Some(Running { server, host, metrics, stop, serving });
         Ok(())
     }
 
@@ -122,13 +127,13 @@ impl Site {
         self.try_start().await.unwrap();
     }
 
-    /// Without a hand-over, so the others see a crash.
+    /// Stops the server without a hand-over, so that the other servers see a crash.
     pub async fn stop(&mut self) {
         let running = self.running.take().unwrap();
         running.server.shutdown().await;
-        assert!(running.stores.open.lock().is_empty());
+        assert!(running.host.open.lock().is_empty());
         running.stop.cancel();
-        tokio::time::timeout(PATIENCE, running.serving).await.unwrap().unwrap();
+        tokio::time::timeout(TIMEOUT, running.serving).await.unwrap().unwrap();
     }
 }
 
@@ -137,6 +142,7 @@ pub struct Cell {
 }
 
 impl Cell {
+    /// Starts servers that belong to no cell yet. `tune` changes each server's settings.
     pub async fn blank(servers: usize, tune: impl Fn(&mut Config)) -> Self {
         let mut sites: Vec<_> = (0..servers).map(|_| Site::new()).collect();
         sites.sort_by_key(Site::endpoint);
@@ -147,6 +153,7 @@ impl Cell {
         Self { sites }
     }
 
+    /// Starts servers with the settings that `tune` makes, and forms a cell of them.
     pub async fn tuned(servers: usize, partitions: u32, tune: impl Fn(&mut Config)) -> Self {
         let cell = Self::blank(servers, tune).await;
         admin::init(&PLAIN, &cell.endpoints(), options(partitions)).await.unwrap();
@@ -166,33 +173,36 @@ impl Cell {
             .await
     }
 
-    /// The newest map that any server has.
+    /// Returns the newest map that any server has.
     pub async fn map(&self) -> rimlock_proto::v1::CellMap {
         admin::survey(&PLAIN, &self.endpoints()).await.unwrap().map
     }
 
-    /// The site with the latest reign over `partition`, and its log.
+    /// Returns the number of the site that leads `partition` in the latest epoch, and that site's
+    /// log.
     pub async fn master(&self, partition: u32) -> (usize, Arc<dyn Log>) {
-        let reigns = || (0..).zip(&self.sites).filter_map(|(n, s)| Some((n, s.log(partition)?)));
-        until("there is a master", async || reigns().max_by_key(|(_, log)| log.epoch())).await
+        let masters = || (0..).zip(&self.sites).filter_map(|(n, s)| Some((n, s.log(partition)?)));
+        until("there is a master", async || masters().max_by_key(|(_, log)| log.epoch())).await
     }
 
+    /// Writes `value` under `key`, and tries again through changes of master. An empty value
+    /// deletes the key.
     pub async fn put(&self, partition: u32, key: &str, value: &str) {
         let entry = bytes::Bytes::from(format!("{key}={value}"));
         let append = async || self.master(partition).await.1.append(entry.clone()).await.ok();
-        tokio::time::timeout(PATIENCE, until("a write commits", append)).await.unwrap();
+        tokio::time::timeout(TIMEOUT, until("a write commits", append)).await.unwrap();
     }
 
-    /// The master's values, once every running replica has the same.
+    /// Returns the master's values, once every running replica has the same.
     pub async fn agreed(&self, partition: u32) -> Values {
         let agree = async || {
             let (master, log) = self.master(partition).await;
             log.confirm().await.ok()?;
-            let values = self.sites[master].store(partition)?.0.lock().values.clone();
-            let mut stores = self.sites.iter().filter_map(|site| site.store(partition));
-            stores.all(|store| store.0.lock().values == values).then_some(values)
+            let values = self.sites[master].machine(partition)?.0.lock().values.clone();
+            let mut machines = self.sites.iter().filter_map(|site| site.machine(partition));
+            machines.all(|machine| machine.0.lock().values == values).then_some(values)
         };
-        tokio::time::timeout(2 * PATIENCE, until("the replicas agree", agree)).await.unwrap()
+        tokio::time::timeout(2 * TIMEOUT, until("the replicas agree", agree)).await.unwrap()
     }
 
     pub async fn stop(&mut self) {

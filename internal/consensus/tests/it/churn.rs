@@ -1,4 +1,5 @@
-//! Writes and reads while servers stop, stall and hand over, with checkpoints all the time.
+//! Tests of writes and reads while servers stop, stall and hand over, with checkpoints all the
+//! time.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -13,23 +14,25 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     cell::{Cell, until},
-    machine::Stores,
+    machine::TestHost,
 };
 
 const PARTITIONS: u32 = 3;
 /// Keys are reused, so that a checkpoint has to carry overwrites.
 const KEYS: u64 = 50;
 
+/// What the workers share: the servers to try, and what has happened so far.
 #[derive(Default)]
-struct Record {
-    hosts: Mutex<Vec<Arc<Stores>>>,
-    /// By partition: every number up to this was written under the key `number % KEYS`.
+struct History {
+    hosts: Mutex<Vec<Arc<TestHost>>>,
+    /// The last number that each partition has acknowledged. Every number up to that one was
+    /// written under the key `number % KEYS`.
     acknowledged: Mutex<BTreeMap<u32, u64>>,
-    /// The machine that led in each epoch.
-    leaders: Mutex<BTreeMap<(u32, Epoch), Arc<Stores>>>,
+    /// The host whose machine led each partition in each epoch.
+    leaders: Mutex<BTreeMap<(u32, Epoch), Arc<TestHost>>>,
 }
 
-impl Record {
+impl History {
     fn count(&self, partition: u32) -> u64 {
         self.acknowledged.lock().get(&partition).copied().unwrap_or(0)
     }
@@ -43,56 +46,58 @@ fn assert_holds(values: &crate::machine::Values, acknowledged: u64) {
     }
 }
 
-/// Tries every machine that believes that it leads, so a deposed one gets its chance to be stale.
-async fn work(record: Arc<Record>, partition: u32) {
+/// Reads and writes `partition` for ever, through every machine that believes that it leads. A
+/// deposed machine thus gets its chance to serve a stale read.
+async fn work(history: Arc<History>, partition: u32) {
     loop {
         tokio::time::sleep(Duration::from_millis(1)).await;
-        let hosts = record.hosts.lock().clone();
+        let hosts = history.hosts.lock().clone();
         for host in hosts {
-            let store = host.open.lock().get(&PartitionId(partition)).cloned();
-            let Some(store) = store else { continue };
-            let Some(log) = store.0.lock().log.clone() else { continue };
+            let machine = host.open.lock().get(&PartitionId(partition)).cloned();
+            let Some(machine) = machine else { continue };
+            let Some(log) = machine.0.lock().log.clone() else { continue };
             let key = (partition, log.epoch());
-            let first = record.leaders.lock().entry(key).or_insert_with(|| host.clone()).clone();
+            let first = history.leaders.lock().entry(key).or_insert_with(|| host.clone()).clone();
             assert!(Arc::ptr_eq(&first, &host), "two machines led in one epoch");
-            let done = record.count(partition);
+            let done = history.count(partition);
             let step = async {
                 log.confirm().await?;
-                assert_holds(&store.0.lock().values, done);
+                assert_holds(&machine.0.lock().values, done);
                 log.append(format!("{}={}", (done + 1) % KEYS, done + 1).into()).await
             };
             if let Ok(Ok(())) = timeout(Duration::from_millis(300), step).await {
-                record.acknowledged.lock().insert(partition, done + 1);
+                history.acknowledged.lock().insert(partition, done + 1);
             }
         }
     }
 }
 
 struct Load {
-    record: Arc<Record>,
+    history: Arc<History>,
     stop: CancellationToken,
     workers: Vec<JoinHandle<Option<()>>>,
 }
 
 impl Load {
     fn start() -> Self {
-        let (record, stop) = (Arc::<Record>::default(), CancellationToken::new());
+        let history = Arc::<History>::default();
+        let stop = CancellationToken::new();
         let worker =
-            |partition| stop.clone().run_until_cancelled_owned(work(record.clone(), partition));
-        Self { workers: (0..PARTITIONS).map(worker).map(tokio::spawn).collect(), record, stop }
+            |partition| stop.clone().run_until_cancelled_owned(work(history.clone(), partition));
+        Self { workers: (0..PARTITIONS).map(worker).map(tokio::spawn).collect(), history, stop }
     }
 
-    /// Waits for `writes` more in each partition, on the servers that run now.
+    /// Waits until each partition has acknowledged `writes` more, on the servers that are running.
     async fn progress(&self, cell: &Cell, writes: u64) {
-        let Self { record, workers, .. } = self;
+        let Self { history, workers, .. } = self;
         let running = cell.sites.iter().filter_map(|site| site.running.as_ref());
-        *record.hosts.lock() = running.map(|running| running.stores.clone()).collect();
+        *history.hosts.lock() = running.map(|running| running.host.clone()).collect();
         let goals: Vec<_> =
-            (0..PARTITIONS).map(|partition| record.count(partition) + writes).collect();
+            (0..PARTITIONS).map(|partition| history.count(partition) + writes).collect();
         for (partition, goal) in (0..).zip(goals) {
             until("writes go on", async || {
                 assert!(!workers[partition as usize].is_finished(), "a check failed");
-                (record.count(partition) >= goal).then_some(())
+                (history.count(partition) >= goal).then_some(())
             })
             .await;
         }
@@ -104,7 +109,7 @@ impl Load {
             worker.await.unwrap();
         }
         for partition in 0..PARTITIONS {
-            assert_holds(&cell.agreed(partition).await, self.record.count(partition));
+            assert_holds(&cell.agreed(partition).await, self.history.count(partition));
         }
     }
 }
@@ -125,7 +130,7 @@ async fn nothing_acknowledged_is_lost_or_read_stale_through_stops_stalls_and_han
                 cell.sites[victim].stop().await;
             }
             _ => {
-                // The master is left with entries that nobody else has.
+                // A master on the victim is left with entries that no other replica has.
                 server.stall_disk(true);
                 cell.sites[(victim + 1) % 3].stop().await;
                 cell.sites[(victim + 2) % 3].stop().await;
@@ -148,7 +153,8 @@ async fn nothing_is_lost_or_read_stale_while_servers_crash_in_the_middle_of_memb
     println!("seed {seed}");
     let mut rng = StdRng::seed_from_u64(seed);
     let mut cell = Cell::tuned(3, PARTITIONS, |config| config.checkpoint_entries = 8).await;
-    let (mut members, mut outsider) = ([0, 1, 2], cell.spare().await);
+    let mut members = [0, 1, 2];
+    let mut outsider = cell.add_blank_site().await;
     let load = Load::start();
     for _ in 0..8 {
         load.progress(&cell, 10).await;

@@ -1,4 +1,4 @@
-//! Forming a cell, and keeping strangers out of it.
+//! Tests of forming a cell, and of keeping servers that are not members out of it.
 
 use std::fs;
 
@@ -14,7 +14,7 @@ use crate::{
     cell::{Cell, options},
 };
 
-/// Gives each partition one record, with this value.
+/// A backup that gives each partition one record, with this value.
 struct Seeds(u8);
 
 impl admin::Seeds for Seeds {
@@ -43,7 +43,8 @@ async fn init_is_safe_to_race_and_to_repeat() {
         admin::init(&PLAIN, &forwards, options(4)),
         admin::init(&PLAIN, &backwards, options(4))
     );
-    let (a, b) = (a.unwrap(), b.unwrap());
+    let a = a.unwrap();
+    let b = b.unwrap();
     assert!(a.cell == b.cell && a.is_available() && a.name == "rimlock");
     assert!(a.servers.len() == 4 && a.partitions.iter().all(|p| p.replicas.len() == 3));
     assert_eq!(admin::init(&PLAIN, &forwards[..1], options(4)).await.unwrap().cell, a.cell);
@@ -76,7 +77,8 @@ async fn an_init_that_reached_one_server_is_finished_by_that_server_or_by_a_repe
         };
         let servers: Vec<_> = cell.sites.iter().map(server).collect();
         let mut client = AdminClient::new(PLAIN.channel(&cell.sites[1].endpoint()));
-        let (name, server) = ("half".into(), servers[1].id);
+        let name = "half".into();
+        let server = servers[1].id;
         let plan = client.plan(v1::PlanRequest { name, servers, partitions: 1, replicas: 3 });
         let map = Some(plan.await.unwrap().into_inner());
         client.enlist(v1::EnlistRequest { map, server, ..Default::default() }).await.unwrap();
@@ -139,7 +141,7 @@ async fn a_wiped_server_is_a_stranger() {
     let status = admin::status(&PLAIN, &cell.endpoints()).await.unwrap();
     assert!(status.servers[2].problem.as_ref().unwrap().contains("wiped"));
 
-    // It does not count towards a quorum either.
+    // The wiped server does not count towards a quorum either.
     cell.sites[1].stop().await;
     cell.status_when("there is no master", |status| !status.is_available()).await;
     assert!(cell.sites[2].describe().await.map.is_none());
@@ -147,7 +149,8 @@ async fn a_wiped_server_is_a_stranger() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_server_of_another_cell_on_a_dead_members_port_changes_neither_cell() {
-    let (mut ours, mut theirs) = (Cell::new(3, 1).await, Cell::new(1, 1).await);
+    let mut ours = Cell::new(3, 1).await;
+    let mut theirs = Cell::new(1, 1).await;
     theirs.put(0, "theirs", "v").await;
     let their_id = admin::status(&PLAIN, &theirs.endpoints()).await.unwrap().cell.to_string();
     let dead = ours.sites[2].describe().await;
@@ -194,7 +197,9 @@ async fn a_restore_that_is_cut_short_forms_no_cell_and_leaves_nothing_to_the_nex
     admin::init(&PLAIN, &endpoints, options(1)).await.unwrap();
     cell.put(0, "k", "v").await;
     cell.stop().await;
-    cell.sites.iter_mut().for_each(|site| site.config.checkpoint_entries = 1);
+    for site in &mut cell.sites {
+        site.config.checkpoint_entries = 1;
+    }
     cell.start().await;
     cell.put(0, "k", "w").await;
     let saved = async || cell.sites[last].describe().await.replicas[0].trimmed > 0;

@@ -1,4 +1,4 @@
-//! A cell's feature level, while its servers are upgraded.
+//! Tests of a cell's feature level while its servers are upgraded.
 
 use rimlock_admin::{self as admin, MemberChange};
 use rimlock_proto::{Code, Level};
@@ -8,7 +8,8 @@ use crate::{
     cell::{Cell, Site},
 };
 
-/// The format is the first field of `identity`, and takes one byte after its tag.
+/// Returns the format of the site's data directory. The format is the first field of `identity`,
+/// and takes one byte after its tag.
 fn format(site: &Site) -> u32 {
     std::fs::read(site.file("identity")).unwrap()[1].into()
 }
@@ -36,8 +37,8 @@ async fn the_level_and_the_format_rise_only_once_every_server_is_upgraded() {
     upgrade(&mut cell.sites[0]).await;
     upgrade(&mut cell.sites[1]).await;
 
-    // Moves end in the same loop that raises the level, so this change of members proves that an
-    // upgraded authority has looked at every server and held back.
+    // The loop that finishes moves also raises the level. So this change of members proves that an
+    // upgraded authority has looked at every server, and has left the level as it was.
     let mut spare = Site::new();
     spare.start().await;
     let endpoints = cell.endpoints();

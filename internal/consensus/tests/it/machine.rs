@@ -10,24 +10,28 @@ use rimlock_proto::{Endpoint, Epoch, PartitionId};
 
 pub type Values = BTreeMap<Vec<u8>, Bytes>;
 
-/// An entry is `key=value`, and an empty value deletes.
+/// The machine of one replica. An entry is `key=value`, and an empty value deletes the key.
 #[derive(Default)]
-pub struct Store(pub Mutex<State>);
+pub struct KeyValueMachine(pub Mutex<State>);
 
 #[derive(Default)]
 pub struct State {
     pub values: Values,
+    /// The log that the machine was given, for as long as it leads.
     pub log: Option<Arc<dyn Log>>,
+    /// How many times the machine has loaded a checkpoint.
     pub loads: usize,
+    /// How many entries the machine has applied.
     pub applied: usize,
     changes: BTreeMap<Vec<u8>, Option<Bytes>>,
 }
 
-impl Machine for Store {
+impl Machine for KeyValueMachine {
     fn apply(&self, entry: Bytes) -> Result<(), Damaged> {
         let at = entry.iter().position(|&byte| byte == b'=');
         let at = at.ok_or_else(|| Damaged("an entry lacks its equals sign".into()))?;
-        let (key, value) = (entry[..at].to_vec(), entry.slice(at + 1..));
+        let key = entry[..at].to_vec();
+        let value = entry.slice(at + 1..);
         let mut state = self.0.lock();
         state.applied += 1;
         state.changes.insert(key.clone(), Some(value.clone()).filter(|value| !value.is_empty()));
@@ -55,22 +59,23 @@ impl Machine for Store {
     }
 
     fn lead(&self, log: Arc<dyn Log>) {
-        assert!(self.0.lock().log.replace(log).is_none(), "two reigns overlap");
+        assert!(self.0.lock().log.replace(log).is_none(), "two leaderships overlap");
     }
 
     fn step_down(&self) {
-        assert!(self.0.lock().log.take().is_some(), "there was no reign to end");
+        assert!(self.0.lock().log.take().is_some(), "there was no leadership to end");
     }
 }
 
+/// The host of one server's machines, which records what it is told.
 #[derive(Default)]
-pub struct Stores {
+pub struct TestHost {
     pub map: Mutex<Option<PartitionMap>>,
-    pub open: Mutex<BTreeMap<PartitionId, Arc<Store>>>,
+    pub open: Mutex<BTreeMap<PartitionId, Arc<KeyValueMachine>>>,
     pub masters: Mutex<BTreeMap<PartitionId, (Epoch, Endpoint)>>,
 }
 
-impl Host for Stores {
+impl Host for TestHost {
     fn adopt(&self, map: &PartitionMap) {
         *self.map.lock() = Some(map.clone());
     }

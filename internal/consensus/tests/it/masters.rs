@@ -1,4 +1,4 @@
-//! Who is master, and who hears of it.
+//! Tests of which server is master, and of how the hosts and the metrics learn that.
 
 use rimlock_proto::PartitionId;
 use rimlock_types::CellStatus;
@@ -37,9 +37,9 @@ async fn every_replica_tells_its_host_of_the_master_even_after_a_restart() {
         cell.sites[victim].start().await;
         until("all know the master", async || {
             let (master, log) = cell.master(0).await;
-            let reign = (log.epoch(), cell.sites[master].endpoint());
-            let mut hosts = cell.sites.iter().map(|site| &site.up().stores.masters);
-            hosts.all(|known| known.lock().get(&PartitionId(0)) == Some(&reign)).then_some(())
+            let expected = (log.epoch(), cell.sites[master].endpoint());
+            let mut hosts = cell.sites.iter().map(|site| &site.up().host.masters);
+            hosts.all(|known| known.lock().get(&PartitionId(0)) == Some(&expected)).then_some(())
         })
         .await;
     }
@@ -52,13 +52,13 @@ async fn a_server_that_hands_over_leaves_every_partition_with_another_master() {
     let leaving = &cell.sites[0];
     leaving.up().server.hand_over().await;
     assert!(!leaving.up().server.is_ready());
-    let known = leaving.up().stores.masters.lock().clone();
+    let known = leaving.up().host.masters.lock().clone();
     for partition in 0..6 {
         assert!(leaving.log(partition).is_none());
         assert_ne!(known[&PartitionId(partition)].1, leaving.endpoint());
         cell.put(partition, "k", "v").await;
     }
-    // Longer than it takes a mastership to go home.
+    // The sleep is longer than it takes a mastership to return to its preferred server.
     tokio::time::sleep(std::time::Duration::from_secs(3)).await;
     assert!((0..6).all(|partition| leaving.log(partition).is_none()));
     cell.sites[0].stop().await;
@@ -72,7 +72,7 @@ async fn a_mastership_is_not_handed_to_a_dead_server() {
     cell.sites[1].stop().await;
     cell.put(0, "k", "v").await;
     cell.sites[0].up().server.hand_over().await;
-    let known = cell.sites[0].up().stores.masters.lock()[&PartitionId(0)].1.clone();
+    let known = cell.sites[0].up().host.masters.lock()[&PartitionId(0)].1.clone();
     assert_eq!(known, cell.sites[2].endpoint());
     assert_eq!(cell.agreed(0).await.len(), 1);
 }

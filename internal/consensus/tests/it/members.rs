@@ -1,4 +1,4 @@
-//! Adding, removing and replacing servers.
+//! Tests of adding, removing and replacing servers.
 
 use std::{fs, time::Duration};
 
@@ -9,12 +9,12 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     PLAIN,
-    cell::{Cell, PATIENCE, Site, options, until},
+    cell::{Cell, Site, TIMEOUT, options, until},
 };
 
 impl Cell {
-    /// Starts a blank server, and gives its number.
-    pub async fn spare(&mut self) -> usize {
+    /// Starts a blank server, and returns the number of its site.
+    pub async fn add_blank_site(&mut self) -> usize {
         let mut site = Site::new();
         site.config.checkpoint_entries = self.sites[0].config.checkpoint_entries;
         site.start().await;
@@ -31,29 +31,34 @@ impl Cell {
         }
     }
 
+    /// Removes and adds the servers of these sites, and waits until all replicas have moved.
     pub async fn change(
         &self,
         remove: Option<usize>,
         add: Option<usize>,
     ) -> Result<CellStatus, Failure> {
-        let (endpoints, change) = (self.endpoints(), self.request(remove, add));
-        timeout(2 * PATIENCE, admin::change_members(&PLAIN, &endpoints, &change, |_| {}))
+        let endpoints = self.endpoints();
+        let change = self.request(remove, add);
+        timeout(2 * TIMEOUT, admin::change_members(&PLAIN, &endpoints, &change, |_| {}))
             .await
             .unwrap()
     }
 
+    /// Returns how many replicas the server of `site` runs.
     fn held(&self, site: usize) -> usize {
-        self.sites[site].up().stores.open.lock().len()
+        self.sites[site].up().host.open.lock().len()
     }
 
     async fn fill(&self, partitions: u32, keys: std::ops::Range<usize>) {
-        for (partition, key) in (0..partitions).flat_map(|p| keys.clone().map(move |key| (p, key)))
-        {
-            self.put(partition, &key.to_string(), "v").await;
+        for partition in 0..partitions {
+            for key in keys.clone() {
+                self.put(partition, &key.to_string(), "v").await;
+            }
         }
     }
 }
 
+/// Returns how many replicas each partition has.
 fn holders(status: &CellStatus) -> Vec<usize> {
     status.partitions.iter().map(|partition| partition.replicas.len()).collect()
 }
@@ -62,7 +67,7 @@ fn holders(status: &CellStatus) -> Vec<usize> {
 async fn an_added_server_gets_replicas_by_snapshot_and_a_mastership() {
     let mut cell = Cell::tuned(3, 4, |config| config.checkpoint_entries = 4).await;
     cell.fill(4, 0..30).await;
-    let new = cell.spare().await;
+    let new = cell.add_blank_site().await;
     let status = cell.change(None, Some(new)).await.unwrap();
     assert!(status.servers.len() == 4 && holders(&status) == [3; 4]);
     until("each holds three", async || (0..4).all(|site| cell.held(site) == 3).then_some(())).await;
@@ -99,7 +104,7 @@ async fn a_removed_server_can_come_back_and_misses_no_deletion() {
     cell.change(Some(2), Some(1)).await.unwrap();
     cell.stop().await;
     cell.start().await;
-    // It may have been stopped before it heard that the move was over.
+    // The replaced server may have been stopped before it learnt that the move was over.
     until("the other has let go", async || (cell.held(2) == 0).then_some(())).await;
     assert_eq!(cell.held(1), 2);
     assert_eq!((cell.agreed(0).await.len(), cell.agreed(1).await.len()), (19, 19));
@@ -120,7 +125,7 @@ async fn a_wiped_server_replaces_its_former_self() {
     cell.change(Some(0), Some(0)).await.unwrap();
     assert_eq!(cell.map().await, map);
 
-    // It votes again.
+    // The wiped server votes again, so the cell can do without another.
     cell.sites[1].stop().await;
     cell.fill(2, 5..6).await;
     assert_eq!((cell.agreed(0).await.len(), cell.agreed(1).await.len()), (6, 6));
@@ -130,7 +135,7 @@ async fn a_wiped_server_replaces_its_former_self() {
 async fn a_sole_replica_moves_and_so_does_its_servers_address() {
     let mut cell = Cell::new(1, 2).await;
     cell.fill(2, 0..5).await;
-    let new = cell.spare().await;
+    let new = cell.add_blank_site().await;
     cell.change(Some(0), Some(new)).await.unwrap();
     cell.stop().await;
 
@@ -141,7 +146,7 @@ async fn a_sole_replica_moves_and_so_does_its_servers_address() {
     let status = cell.change(Some(new), Some(new + 1)).await.unwrap();
     let address = cell.sites[new + 1].endpoint();
     assert!(status.servers.len() == 1 && status.servers[0].address == address);
-    let masters = &cell.sites[new + 1].up().stores.masters;
+    let masters = &cell.sites[new + 1].up().host.masters;
     let told = async || {
         (masters.lock().values().filter(|(_, at)| *at == address).count() == 2).then_some(())
     };
@@ -180,10 +185,11 @@ async fn a_replica_whose_address_changes_finds_the_entries_that_were_still_being
 async fn changes_made_at_once_all_count_or_are_refused() {
     let mut cell = Cell::new(3, 4).await;
     cell.fill(4, 0..3).await;
-    let (a, b) = (cell.spare().await, cell.spare().await);
+    let a = cell.add_blank_site().await;
+    let b = cell.add_blank_site().await;
     let (first, second) = tokio::join!(cell.change(Some(0), Some(a)), cell.change(None, Some(b)));
     assert!(first.is_ok() && second.is_ok(), "{first:?} {second:?}");
-    // Only one of the four can go.
+    // Only one of the four servers can go, since each partition has three replicas.
     let (first, second) = tokio::join!(cell.change(Some(1), None), cell.change(Some(2), None));
     assert_ne!(first.is_ok(), second.is_ok(), "{first:?} {second:?}");
     let status = cell.status_when("it is healthy", CellStatus::is_healthy).await;
@@ -197,7 +203,7 @@ async fn changes_made_at_once_all_count_or_are_refused() {
 async fn stuck_replacement() -> (Cell, usize) {
     let mut cell = Cell::new(3, 2).await;
     cell.fill(2, 0..5).await;
-    let new = cell.spare().await;
+    let new = cell.add_blank_site().await;
     cell.sites[new].up().server.stall_disk(true);
     let begun = |status: &CellStatus| status.moving().count() == 2;
     tokio::select! {
@@ -239,7 +245,8 @@ async fn a_replacement_whose_newcomer_dies_can_be_undone() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stranger_a_typo_and_a_lost_quorum_change_nothing() {
-    let (mut cell, mut theirs) = (Cell::new(3, 1).await, Cell::new(1, 1).await);
+    let mut cell = Cell::new(3, 1).await;
+    let mut theirs = Cell::new(1, 1).await;
     let ours = admin::survey(&PLAIN, &cell.endpoints()).await.unwrap();
     let other = theirs.sites[0].describe().await.map.unwrap();
     cell.sites.append(&mut theirs.sites);
@@ -251,7 +258,7 @@ async fn a_stranger_a_typo_and_a_lost_quorum_change_nothing() {
     assert_eq!(cell.change(Some(3), None).await.unwrap_err().code(), Code::NotFound);
     assert_eq!(cell.sites[3].describe().await.map.unwrap(), other);
 
-    let new = cell.spare().await;
+    let new = cell.add_blank_site().await;
     cell.sites[1].stop().await;
     cell.sites[2].stop().await;
     assert_eq!(cell.change(Some(2), Some(new)).await.unwrap_err().code(), Code::Unavailable);

@@ -1,5 +1,5 @@
-//! Power cuts under a whole server, from its first start on. A server that is alone has no other
-//! replica to make up for what it loses.
+//! Tests of power cuts under a whole server, from its first start on. The server is alone, so no
+//! other replica can make up for what it loses.
 
 use std::{
     env,
@@ -18,6 +18,7 @@ use crate::cell::Cell;
 
 const PARTITIONS: u32 = 2;
 const ACKNOWLEDGED: &str = "acknowledged write ";
+const SIGKILL: i32 = 9;
 
 fn value_of(write: u32) -> String {
     format!("{write:08}").repeat(1 + write as usize % 300)
@@ -43,8 +44,8 @@ async fn check_and_write(root: &Path, acknowledged: u32, more: u32) {
     }
 }
 
-/// Runs the calling test again as a child until `trap` kills it, or else just to check the
-/// directory. Returns how many writes have now been acknowledged.
+/// Runs the calling test again as a child, which writes until `trap` kills it. Without a trap, the
+/// child only checks the directory. Returns how many writes have been acknowledged in all.
 fn run_child(disk: &Disk, acknowledged: u32, trap: Option<Trap>) -> u32 {
     let output = Command::new(env::current_exe().unwrap())
         .args(["--exact", thread::current().name().unwrap(), "--nocapture"])
@@ -55,8 +56,11 @@ fn run_child(disk: &Disk, acknowledged: u32, trap: Option<Trap>) -> u32 {
         .output()
         .unwrap();
     let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    let ended_as_planned =
-        if trap.is_some() { output.status.signal() == Some(9) } else { output.status.success() };
+    let ended_as_planned = if trap.is_some() {
+        output.status.signal() == Some(SIGKILL)
+    } else {
+        output.status.success()
+    };
     assert!(ended_as_planned, "{} under {trap:?}:\n{printed}", output.status);
     acknowledged + printed.matches(ACKNOWLEDGED).count() as u32
 }

@@ -1,4 +1,5 @@
-//! Status through something that serves only `Rimlock.GetCell`, as a proxy does.
+//! Tests of asking for the status through a stand-in that serves only `Rimlock.GetCell`, as a proxy
+//! does.
 
 use std::{
     convert::Infallible,
@@ -51,7 +52,8 @@ impl Service<http::Request<Body>> for Proxy {
 async fn status_finds_the_servers_through_a_proxy_and_past_a_hung_endpoint() {
     let cell = Cell::new(3, 2).await;
     let listen = || net::listen(([127, 0, 0, 1], 0).into()).unwrap();
-    let (hung, listener) = (listen(), listen());
+    let hung = listen();
+    let listener = listen();
     let endpoints = [&hung, &listener].map(|listener| listener.local_addr().unwrap().into());
     let map = cell.sites[0].describe().await.map;
     let proxy = Proxy(v1::GetCellReply { map, proxy: true, ..Default::default() });

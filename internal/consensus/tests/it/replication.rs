@@ -1,11 +1,11 @@
-//! Entries reach every replica, through restarts, trimming and snapshots.
+//! Tests that entries reach every replica, through restarts, trimming and snapshots.
 
 use std::time::Duration;
 
 use rimlock_consensus::{Deposed, MAX_ENTRY_BYTES};
 use tokio::time::timeout;
 
-use crate::cell::{Cell, PATIENCE, until};
+use crate::cell::{Cell, TIMEOUT, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn writes_survive_a_restart_of_every_server() {
@@ -20,7 +20,7 @@ async fn writes_survive_a_restart_of_every_server() {
     cell.stop().await;
     cell.start().await;
     assert_eq!([cell.agreed(0).await, cell.agreed(1).await], before);
-    assert!(cell.master(0).await.1.epoch() > epoch, "no reign is resumed");
+    assert!(cell.master(0).await.1.epoch() > epoch, "no epoch is resumed");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -53,15 +53,15 @@ async fn five_servers_carry_on_without_two() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_replica_that_missed_the_trimmed_log_catches_up_by_a_snapshot() {
     let mut cell = Cell::tuned(3, 1, |config| config.checkpoint_entries = 10).await;
-    cell.put(0, "doomed", "v").await;
+    cell.put(0, "deleted", "v").await;
     for n in 0..12 {
         cell.put(0, &format!("early{n}"), "v").await;
     }
     cell.agreed(0).await;
     let missed_from = cell.sites[2].describe().await.replicas[0].entries;
     cell.sites[2].stop().await;
-    cell.put(0, "doomed", "").await;
-    // More than one message could hold.
+    cell.put(0, "deleted", "").await;
+    // These values are more than one message could hold.
     for n in 0..40 {
         cell.put(0, &format!("big{n}"), &"x".repeat(256 * 1024)).await;
     }
@@ -77,13 +77,14 @@ async fn a_replica_that_missed_the_trimmed_log_catches_up_by_a_snapshot() {
     cell.start().await;
     let values = cell.agreed(0).await;
     assert_eq!(values.len(), 53);
-    assert!(!values.contains_key(&b"doomed"[..]));
+    assert!(!values.contains_key(&b"deleted"[..]));
 
-    // What it installed is on its own disk, and is what it serves from now on.
+    // The snapshot that the third server installed is on its own disk, so it has that state when it
+    // starts alone.
     cell.stop().await;
     cell.sites[2].start().await;
-    let own = cell.sites[2].store(0).unwrap().0.lock().values.clone();
-    assert!(own.contains_key(&b"big39"[..]) && !own.contains_key(&b"doomed"[..]));
+    let own = cell.sites[2].machine(0).unwrap().0.lock().values.clone();
+    assert!(own.contains_key(&b"big39"[..]) && !own.contains_key(&b"deleted"[..]));
     cell.start().await;
     assert_eq!(cell.agreed(0).await, values);
 }
@@ -101,8 +102,8 @@ async fn a_few_large_entries_bring_on_a_checkpoint() {
     .await;
     cell.stop().await;
     cell.sites[0].start().await;
-    let store = cell.sites[0].store(0).unwrap();
-    let state = store.0.lock();
+    let machine = cell.sites[0].machine(0).unwrap();
+    let state = machine.0.lock();
     assert_eq!((state.loads, state.applied), (1, 0));
     assert_eq!(state.values[&b"k"[..]].len(), largest.len());
 }
@@ -119,7 +120,8 @@ async fn a_master_without_a_quorum_neither_confirms_nor_commits() {
         cell.sites[master].log(0).is_some().then_some((master, log))
     })
     .await;
-    let (mut confirm, mut append) = (log.confirm(), log.append("k=v".into()));
+    let mut confirm = log.confirm();
+    let mut append = log.append("k=v".into());
     let either = futures_util::future::select(&mut confirm, &mut append);
     assert!(timeout(Duration::from_secs(1), either).await.is_err());
     let status = cell.status_when("no master is shown", |status| !status.is_available()).await;
@@ -129,7 +131,7 @@ async fn a_master_without_a_quorum_neither_confirms_nor_commits() {
         .await;
 
     cell.start().await;
-    let appended = timeout(PATIENCE, append).await.unwrap();
+    let appended = timeout(TIMEOUT, append).await.unwrap();
     assert!(appended.is_err() || cell.agreed(0).await.len() == 1);
     cell.put(0, "after", "v").await;
 }
@@ -138,7 +140,7 @@ async fn a_master_without_a_quorum_neither_confirms_nor_commits() {
 async fn an_entry_that_the_machine_cannot_apply_stops_the_server() {
     let mut cell = Cell::new(1, 1).await;
     let (_, log) = cell.master(0).await;
-    assert_eq!(timeout(PATIENCE, log.append("nonsense".into())).await.unwrap(), Err(Deposed));
+    assert_eq!(timeout(TIMEOUT, log.append("nonsense".into())).await.unwrap(), Err(Deposed));
     let cause = cell.sites[0].up().server.failed().await;
     assert!(cause.contains("partition 0") && cause.contains("equals sign"), "{cause}");
     cell.stop().await;

@@ -1,4 +1,4 @@
-//! Disks whose syncs are slow. They slow elections and writes, and nothing else.
+//! Tests that slow syncs slow elections and writes, and nothing else.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,10 +10,11 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     PLAIN,
-    cell::{Cell, PATIENCE, options, until},
+    cell::{Cell, TIMEOUT, options, until},
 };
 
-/// Longer than a follower waits for its master, so a vote outlasts every timer of a quick election.
+/// This delay is longer than a follower waits for its master, so a vote outlasts every timer of a
+/// quick election.
 const SLOW: Duration = Duration::from_millis(600);
 /// An election may need another term or two after a split vote, but not one after another.
 const MOST_TERMS: u64 = 4;
@@ -27,11 +28,11 @@ impl Cell {
 
     /// Waits until each partition has its preferred master, and so no reason to change it.
     async fn settle(&self) {
-        let at_home = |status: &CellStatus| {
+        let is_preferred = |status: &CellStatus| {
             let mut partitions = status.partitions.iter();
             partitions.all(|it| it.master.as_ref() == Some(&it.replicas[0].address))
         };
-        self.status_when("the cell has settled", |it| it.is_healthy() && at_home(it)).await;
+        self.status_when("the cell has settled", |it| it.is_healthy() && is_preferred(it)).await;
     }
 
     async fn epochs(&self, partitions: u32) -> Vec<Epoch> {
@@ -52,10 +53,11 @@ impl Cell {
     }
 }
 
-/// Checks that the reign of `log` is confirmed again and again, for longer than an election takes.
+/// Checks that the master with this `log` is confirmed again and again, for longer than an election
+/// takes.
 async fn assert_keeps_confirming(log: &Arc<dyn Log>) {
     for _ in 0..40 {
-        timeout(PATIENCE, log.confirm()).await.unwrap().unwrap();
+        timeout(TIMEOUT, log.confirm()).await.unwrap().unwrap();
         sleep(Duration::from_millis(100)).await;
     }
 }
@@ -90,7 +92,7 @@ async fn a_vote_counts_however_late_it_comes() {
     let before = cell.epochs(1).await;
     cell.sites[2].up().server.stall_disk(true);
     cell.sites[0].stop().await;
-    // This is longer than a link between servers may stay silent.
+    // The sleep is longer than a link between servers may stay silent.
     sleep(Duration::from_secs(5)).await;
     cell.sites[2].up().server.stall_disk(false);
     cell.assert_elects(&before).await;
@@ -127,7 +129,7 @@ async fn a_server_hands_over_and_stops_on_slow_disks() {
 async fn a_master_outlasts_a_change_of_members_on_slow_disks() {
     let mut cell = Cell::new(3, 1).await;
     cell.settle().await;
-    let newcomer = cell.spare().await;
+    let newcomer = cell.add_blank_site().await;
     let (_, log) = cell.master(0).await;
     cell.slow_disks(0..4, SLOW);
     let status = cell.change(Some(2), Some(newcomer)).await.unwrap();
@@ -138,7 +140,7 @@ async fn a_master_outlasts_a_change_of_members_on_slow_disks() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_newcomer_with_the_only_slow_disk_joins_under_load() {
     let mut cell = Cell::new(3, 1).await;
-    let newcomer = cell.spare().await;
+    let newcomer = cell.add_blank_site().await;
     cell.slow_disks([newcomer], SLOW);
     let load = async {
         loop {
@@ -162,7 +164,7 @@ async fn a_master_with_the_only_slow_disk_stays_master_under_load() {
     let large = format!("k={}", "x".repeat(1024 * 1024));
     let entries = std::iter::repeat_n("k=v", 1000).chain(std::iter::repeat_n(&*large, 40));
     for entry in entries {
-        timeout(PATIENCE, log.append(entry.to_owned().into())).await.unwrap().unwrap();
+        timeout(TIMEOUT, log.append(entry.to_owned().into())).await.unwrap().unwrap();
     }
     log.confirm().await.unwrap();
 }
@@ -181,13 +183,14 @@ async fn a_mastership_returns_to_its_preferred_server_only_once_that_disk_is_qui
     cell.settle().await;
 }
 
-/// A stalled disk finishes no sync, so whatever ends here has waited for none.
+/// A stalled disk finishes no sync, so a confirmation that ends in this test has waited for no
+/// disk.
 #[tokio::test(flavor = "multi_thread")]
-async fn a_reign_is_confirmed_while_entries_and_checkpoints_wait_for_every_disk() {
+async fn a_master_is_confirmed_while_entries_and_checkpoints_wait_for_every_disk() {
     let cell = Cell::tuned(3, 1, |config| config.checkpoint_entries = 2).await;
     cell.settle().await;
     let (_, log) = cell.master(0).await;
-    // With one disk stalled these still commit, and bring on checkpoints and trims.
+    // With one disk stalled these entries still commit, and bring on checkpoints and trims.
     cell.sites[0].up().server.stall_disk(true);
     for _ in 0..10 {
         log.append("k=v".into()).await.unwrap();
@@ -206,15 +209,15 @@ async fn a_reign_is_confirmed_while_entries_and_checkpoints_wait_for_every_disk(
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_reign_is_confirmed_while_a_new_map_waits_for_the_disks() {
+async fn a_master_is_confirmed_while_a_new_map_waits_for_the_disks() {
     let mut cell = Cell::new(3, 2).await;
     cell.settle().await;
-    let newcomer = cell.spare().await;
+    let newcomer = cell.add_blank_site().await;
     let (_, authority) = cell.master(0).await;
     let (_, other) = cell.master(1).await;
     // The followers commit the map and take it up, but the authority itself cannot save it.
     cell.sites[0].up().server.stall_disk(true);
-    let version = |site: usize| cell.sites[site].up().stores.map.lock().clone().unwrap().version();
+    let version = |site: usize| cell.sites[site].up().host.map.lock().clone().unwrap().version();
     let before = version(1);
     let check = async {
         until("there is a new map", async || (version(1) > before).then_some(())).await;

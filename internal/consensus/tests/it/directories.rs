@@ -1,29 +1,22 @@
-//! Directories that are taken or damaged, and disks that stall or fill.
+//! Tests of opening data directories that are in use, torn, damaged or not a server's own.
 
-use std::{
-    fs::{self, Permissions},
-    ops::Range,
-    os::unix::fs::{PermissionsExt, symlink},
-    path::Path,
-    sync::Arc,
-    time::Duration,
-};
+use std::{fs, ops::Range, os::unix::fs::symlink, path::Path, sync::Arc};
 
 use rimlock_admin as admin;
-use rimlock_consensus::{Deposed, OpenError, Server, Survivors};
+use rimlock_consensus::{OpenError, Server, Survivors};
 use rimlock_proto::PartitionId;
-use tokio::time::timeout;
 
 use crate::{
     PLAIN,
-    cell::{Cell, PATIENCE, Site, options, until},
-    machine::Stores,
+    cell::{Cell, Site, until},
+    machine::TestHost,
 };
 
-const KEYS: usize = 10;
+/// How many keys the cell from [`stopped`] has.
+pub const KEYS: usize = 10;
 
-/// A stopped cell of one, whose writes are all still in the journal and the ledger.
-async fn stopped() -> Cell {
+/// Returns a stopped cell of one server, whose writes are all still in the journal and the ledger.
+pub async fn stopped() -> Cell {
     let mut cell = Cell::new(1, 1).await;
     for n in 0..KEYS {
         cell.put(0, &format!("key-{n}"), "v").await;
@@ -51,7 +44,7 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
-/// A cell on a copy of `original`'s directory, with `file` changed.
+/// Returns a stopped cell on a copy of `original`'s directory, in which `alter` has changed `file`.
 fn altered(original: &Site, file: &str, alter: impl FnOnce(&mut Vec<u8>)) -> Cell {
     let site = Site::new();
     copy(&original.config.data, &site.config.data);
@@ -69,7 +62,7 @@ fn find(bytes: &[u8], text: &str) -> usize {
 async fn a_directory_in_use_is_refused_by_name() {
     let cell = Cell::new(1, 1).await;
     let config = cell.sites[0].config.clone();
-    let refusal = Server::open(config.clone(), Arc::<Stores>::default()).await.err().unwrap();
+    let refusal = Server::open(config.clone(), Arc::<TestHost>::default()).await.err().unwrap();
     assert!(matches!(refusal, OpenError::InUse { .. }));
     assert!(refusal.to_string().contains(config.data.to_str().unwrap()));
     cell.put(0, "k", "v").await;
@@ -97,7 +90,8 @@ async fn a_torn_tail_is_trimmed() {
     }
 }
 
-/// Flips a bit in each of the `bytes` of `file` in turn. Returns how many only the mark caught.
+/// Flips a bit in each of the `bytes` of `file` in turn. Returns how many of the flips only the
+/// mark caught.
 async fn flip_each(original: &Site, file: &str, bytes: Range<usize>) -> usize {
     let mut caught_by_the_mark = 0;
     for at in bytes {
@@ -122,7 +116,7 @@ async fn flip_each(original: &Site, file: &str, bytes: Range<usize>) -> usize {
 async fn a_flipped_bit_in_the_journal_is_named_or_harmless() {
     let original = stopped().await;
     let end = fs::read(journal(&original.sites[0])).unwrap().len();
-    // The last commit, which is a vote.
+    // These bytes hold the last commit, which is a vote.
     assert!(flip_each(&original.sites[0], "db/0.jnl", end - 100..end).await > 0);
 }
 
@@ -130,7 +124,7 @@ async fn a_flipped_bit_in_the_journal_is_named_or_harmless() {
 async fn a_flipped_bit_in_the_ledger_is_named() {
     let original = stopped().await;
     let bytes = fs::read(original.sites[0].file("ledger/0")).unwrap();
-    // The header, and every byte of one frame.
+    // The bytes to flip are the segment's header, and every byte of one frame.
     for part in [0..16, find(&bytes, "key-4")..find(&bytes, "key-5")] {
         assert_eq!(flip_each(&original.sites[0], "ledger/0", part.clone()).await, part.len());
     }
@@ -159,55 +153,9 @@ async fn a_missing_or_damaged_part_of_the_directory_is_named() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_full_disk_stops_the_server_and_loses_nothing_acknowledged() {
-    let mut cell = Cell::new(1, 1).await;
-    cell.put(0, "before", "v").await;
-    let server = cell.sites[0].up().server.clone();
-    server.fill_disk();
-    let (_, log) = cell.master(0).await;
-    assert_eq!(timeout(PATIENCE, log.append("during=v".into())).await.unwrap(), Err(Deposed));
-    let cause = server.failed().await;
-    assert!(cause.contains("cannot write to") && cause.contains("space"), "{cause}");
-    assert!(!server.is_ready());
-    cell.stop().await;
-    cell.start().await;
-    assert!(cell.agreed(0).await.into_keys().eq([b"before"]));
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_disk_that_fills_during_a_checkpoint_loses_nothing() {
-    let mut cell = stopped().await;
-    cell.start().await;
-    cell.put(0, "last", "v").await;
-    let status = cell.status_when("it is healthy", rimlock_types::CellStatus::is_healthy).await;
-    let server = cell.sites[0].up().server.clone();
-    server.fill_disk();
-    // An export writes a checkpoint, and nothing else.
-    assert!(admin::Export::begin(&PLAIN, &status, PartitionId(0)).await.is_err());
-    assert!(server.failed().await.contains("space"));
-    cell.stop().await;
-    cell.start().await;
-    assert_eq!(cell.agreed(0).await.len(), KEYS + 1);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_write_waits_for_a_majority_of_disks_and_no_more() {
-    let cell = Cell::new(3, 1).await;
-    cell.sites[0].up().server.stall_disk(true);
-    cell.put(0, "one stalled", "v").await;
-    cell.sites[1].up().server.stall_disk(true);
-    let mut write = Box::pin(cell.put(0, "two stalled", "v"));
-    assert!(timeout(Duration::from_secs(1), &mut write).await.is_err());
-    cell.sites[1].up().server.stall_disk(false);
-    write.await;
-    cell.sites[0].up().server.stall_disk(false);
-    assert_eq!(cell.agreed(0).await.len(), 2);
-}
-
-#[tokio::test(flavor = "multi_thread")]
 async fn a_flipped_bit_in_a_checkpoint_is_named() {
     let mut cell = Cell::tuned(1, 1, |config| config.checkpoint_entries = 1).await;
-    // Random, so that the database cannot compress it.
+    // The value is random, so that the database cannot compress it.
     let noise = || String::from_iter((0..1000).map(|_| rand::random_range('0'..='z')));
     let value = noise() + "needle" + &noise();
     cell.put(0, "key", &value).await;
@@ -232,28 +180,8 @@ async fn a_flipped_bit_in_a_checkpoint_is_named() {
     assert!(matches!(refusal, OpenError::Damaged { .. }), "{refusal}");
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_master_whose_disk_stays_stalled_is_replaced_and_learns_of_it() {
-    let cell = Cell::new(3, 1).await;
-    let (master, log) = cell.master(0).await;
-    let stalled = cell.sites[master].up();
-    stalled.server.stall_disk(true);
-    // The followers' disks suffice, until the master gives up on its own.
-    let write = async {
-        while log.append("k=v".into()).await.is_ok() {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    };
-    timeout(PATIENCE, write).await.unwrap();
-    assert!(cell.sites[master].log(0).is_none());
-    let named = async || stalled.stores.masters.lock().values().all(|known| known.0 > log.epoch());
-    until("it can name its successor", async || named().await.then_some(())).await;
-    cell.put(0, "after", "v").await;
-    stalled.server.stall_disk(false);
-    assert_eq!(cell.agreed(0).await.len(), 2);
-}
-
-/// A stopped server whose last commits span many sectors, and its mark from before those commits.
+/// Returns a stopped cell whose last commits span many sectors, and its mark from before those
+/// commits.
 async fn stopped_after_large_commits() -> (Cell, Vec<u8>) {
     let mut cell = stopped().await;
     let early_mark = fs::read(cell.sites[0].file("mark")).unwrap();
@@ -326,53 +254,6 @@ async fn a_new_server_deletes_no_database_that_has_data_or_is_not_its_own() {
         assert!(refusal.contains("`identity` is missing"), "{refusal}");
         assert_eq!(fs::read(site.file(file)).unwrap(), before);
     }
-}
-
-const PARTS: [&str; 5] = ["db", "identity", "ledger", "lock", "mark"];
-
-fn mode(path: &Path) -> u32 {
-    fs::metadata(path).unwrap().permissions().mode() & 0o7777
-}
-
-fn open_to_all(path: &Path) {
-    let mode = if path.is_dir() { 0o755 } else { 0o644 };
-    fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
-}
-
-/// Runs a cell of one on `site`, and asserts that others are kept out of all its data.
-async fn assert_parts_become_private(site: Site) -> Cell {
-    let mut cell = Cell { sites: vec![site] };
-    cell.start().await;
-    admin::init(&PLAIN, &cell.endpoints(), options(1)).await.unwrap();
-    cell.put(0, "secret", "v").await;
-    for part in PARTS {
-        assert_eq!(mode(&cell.sites[0].file(part)) & 0o077, 0, "{part}");
-    }
-    cell
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_directory_that_is_new_or_empty_or_was_open_to_all_becomes_private() {
-    let empty = Site::new();
-    fs::create_dir(&empty.config.data).unwrap();
-    open_to_all(&empty.config.data);
-    let used = stopped().await.sites.remove(0);
-    open_to_all(&used.config.data);
-    PARTS.iter().for_each(|part| open_to_all(&used.file(part)));
-    for site in [Site::new(), empty, used] {
-        let cell = assert_parts_become_private(site).await;
-        assert_eq!(mode(&cell.sites[0].config.data), 0o700);
-    }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_directory_that_holds_other_things_keeps_its_mode_and_still_hides_the_data() {
-    let site = Site::new();
-    fs::create_dir(&site.config.data).unwrap();
-    fs::write(site.file("notes"), "for everyone").unwrap();
-    open_to_all(&site.config.data);
-    let cell = assert_parts_become_private(site).await;
-    assert_eq!(mode(&cell.sites[0].config.data), 0o755);
 }
 
 #[tokio::test(flavor = "multi_thread")]
