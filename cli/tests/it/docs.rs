@@ -40,3 +40,29 @@ fn the_readme_runs() {
     let printed = run("README.md");
     assert!(printed.starts_with("hello") && printed.contains("I hold exclusive:"), "{printed}");
 }
+
+#[test]
+fn the_tutorial_runs() {
+    let printed = run("docs/tutorial.md");
+    let results_in_order = [
+        "hello",
+        "exit status 4",
+        "child_changed\t/config/motd\tgoodbye",
+        "exit status 75",
+        "holds exclusive",
+        "waits",
+        "Bob holds exclusive:",
+        "Dave holds exclusive:",
+        "exit status 4",
+        "from Dave",
+        "db1:5432",
+        "db2:5432",
+    ];
+    let mut rest = printed.as_str();
+    for result in results_in_order {
+        let Some((_, after)) = rest.split_once(result) else {
+            panic!("{result:?} is missing or out of order in:\n{printed}");
+        };
+        rest = after;
+    }
+}
