@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use rimlock_carrier::{Carrier, News, Plan, Profile, Renewal, Rider, Router, Scope, Uplink};
-use rimlock_partition_map::Key;
+use rimlock_carrier::{
+    CacheAtCheckIn, Carrier, LeaseHandler, Links, Notice, Plan, Profile, ReceivedGrants, Router,
+    Scope, Urgency,
+};
 use rimlock_proto::{time::Time, v1::KeepAliveRequest};
 use rimlock_server::Access;
 
@@ -20,18 +22,24 @@ impl AclReader {
     }
 }
 
-impl Rider for AclReader {
-    fn check_in(&mut self, _: &Scope) -> Option<Vec<Key>> {
-        None
+impl LeaseHandler for AclReader {
+    fn on_check_in(&mut self, _: &Scope) -> CacheAtCheckIn {
+        CacheAtCheckIn::Flush
     }
 
-    fn prepare(&mut self, _: Time, _: &Scope, _: &mut KeepAliveRequest) -> bool {
-        false
+    fn prepare_request(&mut self, _: Time, _: &Scope, _: &mut KeepAliveRequest) -> Urgency {
+        Urgency::WhenDue
     }
 
-    fn hear(&mut self, _: Time, _: &mut Uplink, _: &Scope, _: News) {}
+    fn on_notice(&mut self, _: Time, _: &mut Links, _: &Scope, _: Notice) {}
 
-    fn renewed(&mut self, now: Time, _: &mut Uplink, _: &Scope, renewal: Renewal<'_>) -> Plan {
+    fn on_grants(
+        &mut self,
+        now: Time,
+        _: &mut Links,
+        _: &Scope,
+        renewal: ReceivedGrants<'_>,
+    ) -> Plan {
         Plan::RenewAt(now + renewal.lease / 2)
     }
 }

@@ -82,8 +82,7 @@ impl Replicas {
     /// Gives up the cache of ACL files, so that no change to one waits for this server.
     pub async fn leave(&self) {
         let Ok(reader) = self.with_cell(|cell| Ok(cell.access.carrier().clone())) else { return };
-        join_all(reader.stop().into_iter().map(|(to, request)| reader.say_farewell(&to, request)))
-            .await;
+        join_all(reader.stop().into_iter().map(|call| reader.send_leave(call))).await;
     }
 
     /// Ends every reign and drops every replica.

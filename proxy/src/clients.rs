@@ -8,9 +8,11 @@ use std::{
 };
 
 use rand::rngs::StdRng;
-use rimlock_carrier::{News, Plan, Renewal, Rider, Scope, Uplink};
+use rimlock_carrier::{
+    CacheAtCheckIn, LeaseHandler, Links, Notice, Plan, ReceivedGrants, Scope, Urgency,
+};
 use rimlock_grantor::{Concern, Grantor, Metrics, Responder, delays, respond};
-use rimlock_partition_map::{Key, PartitionMap, Path};
+use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
     CarrierId, Code, Epoch, Failure, JoinNumber, Outcome, PartitionId, SessionId, Tenure,
     limits::PAGE_KEYS,
@@ -83,24 +85,24 @@ impl Clients {
     pub fn keep_alive(
         &mut self,
         now: Time,
-        uplink: &mut Uplink,
+        links: &mut Links,
         request: KeepAliveRequest,
         responder: Responder,
     ) {
-        match self.admit(now, uplink, &request) {
+        match self.admit(now, links, &request) {
             Ok(tenure) => {
                 self.grantor.hold(now, tenure, request, responder);
                 self.look_at_joins(tenure);
             }
             Err(failure) => respond(responder, Err(failure)),
         }
-        self.pump(now, uplink);
+        self.pump(now, links);
     }
 
     fn admit(
         &mut self,
         now: Time,
-        uplink: &mut Uplink,
+        links: &mut Links,
         request: &KeepAliveRequest,
     ) -> Result<Tenure, Failure> {
         if self.draining && request.leave_in_ms.is_none() {
@@ -130,7 +132,7 @@ impl Clients {
             self.departures.extend(admitted.is_new.then_some((now + lease, lessee.carrier)));
         }
         // A subscription that is not yet in force upstream is rechecked for all when it is.
-        for key in admitted.subscribed.iter().filter(|key| uplink.subscribe(key)) {
+        for key in admitted.subscribed.iter().filter(|key| links.subscribe(key)) {
             self.grantor.recheck(key, Some(admitted.tenure));
         }
         Ok(admitted.tenure)
@@ -174,7 +176,7 @@ impl Clients {
     }
 
     /// Answers a held call. It never grants more than the proxy holds.
-    fn renew(&mut self, now: Time, uplink: &Uplink, tenure: Tenure) {
+    fn renew(&mut self, now: Time, links: &Links, tenure: Tenure) {
         let verdicts = self.verdicts(tenure);
         let Some((lessee, held)) =
             self.grantor.get(tenure).and_then(|lessee| Some((lessee, lessee.held()?)))
@@ -192,7 +194,7 @@ impl Clients {
         for ((partition, upstream), verdict) in
             self.map.partitions().zip(&mut self.partitions).zip(verdicts)
         {
-            let until = (now + lease).min(uplink.cache.deadline(partition));
+            let until = (now + lease).min(links.cache.deadline(partition));
             #[cfg(feature = "faults")]
             let until = if self.settings.skip_lease_cap { now + lease } else { until };
             let grant = Grant {
@@ -263,34 +265,34 @@ impl Clients {
     }
 
     /// Follows up whatever has just happened.
-    pub fn pump(&mut self, now: Time, uplink: &mut Uplink) {
+    pub fn pump(&mut self, now: Time, links: &mut Links) {
         for concern in self.grantor.take_settled(now) {
             for (partition, upstream) in self.map.partitions().zip(&mut self.partitions) {
                 if !self.grantor.is_owed(&concern)
                     && let Some((since, _)) = upstream.withheld.remove(&concern)
                 {
                     self.metrics.invalidation_wait.record(now - since);
-                    uplink.hurry(partition);
+                    links.hurry(partition);
                 }
             }
         }
         for tenure in self.grantor.take_due(now) {
-            self.renew(now, uplink, tenure);
+            self.renew(now, links, tenure);
         }
-        self.grantor.take_unwatched().iter().for_each(|key| uplink.unsubscribe(key));
+        self.grantor.take_unwatched().iter().for_each(|key| links.unsubscribe(key));
         self.grantor.send_news();
         let busy = self.partitions.iter().filter(|upstream| upstream.bindings.has_chores());
         busy.for_each(|upstream| upstream.chores_added.raise());
     }
 
     /// Does what is due. It is called every few tens of milliseconds.
-    pub fn tick(&mut self, now: Time, uplink: &mut Uplink) {
+    pub fn tick(&mut self, now: Time, links: &mut Links) {
         for (partition, upstream) in self.map.partitions().zip(&mut self.partitions) {
             if !upstream.urgent && upstream.bindings.has_overdue(now) {
-                uplink.hurry(partition);
+                links.hurry(partition);
             }
         }
-        self.pump(now, uplink);
+        self.pump(now, links);
         while let Some(&(due, id)) = self.departures.first()
             && due <= now
         {
@@ -372,43 +374,45 @@ impl Clients {
     }
 }
 
-impl Rider for Clients {
-    fn check_in(&mut self, scope: &Scope) -> Option<Vec<Key>> {
+impl LeaseHandler for Clients {
+    fn on_check_in(&mut self, scope: &Scope) -> CacheAtCheckIn {
         // What was withheld is named again, and a master that cares will invalidate it again.
         self.partitions[scope.first().index()].withheld.clear();
-        Some(
-            self.grantor
-                .cached_keys()
-                .filter(|key| self.map.of_key(key) == scope.first())
-                .cloned()
-                .collect(),
-        )
+        let keys = self.grantor.cached_keys().filter(|key| self.map.of_key(key) == scope.first());
+        CacheAtCheckIn::Keep { downstream: keys.cloned().collect() }
     }
 
-    fn prepare(&mut self, now: Time, scope: &Scope, request: &mut KeepAliveRequest) -> bool {
+    fn prepare_request(
+        &mut self,
+        now: Time,
+        scope: &Scope,
+        request: &mut KeepAliveRequest,
+    ) -> Urgency {
         let upstream = &mut self.partitions[scope.first().index()];
         request.withheld =
             upstream.withheld.values().flat_map(|(_, numbers)| numbers).copied().collect();
         upstream.bindings.asking(now);
         upstream.urgent = upstream.bindings.has_overdue(now);
-        upstream.urgent
+        if upstream.urgent { Urgency::AtOnce } else { Urgency::WhenDue }
     }
 
-    fn hear(&mut self, now: Time, _: &mut Uplink, scope: &Scope, news: News) {
-        match news {
-            News::Invalidated(key, number) => {
+    fn on_notice(&mut self, now: Time, _: &mut Links, scope: &Scope, notice: Notice) {
+        match notice {
+            Notice::Invalidated { key, number } => {
                 self.grantor.invalidate(now, &key);
                 self.withhold(now, scope.first(), Concern::Key(key), number);
             }
-            News::Event(key, path, event) => self.grantor.publish(&key, &path, &event),
-            News::Recheck(key) => self.grantor.recheck(&key, None),
-            News::Unused(unused) => {
+            Notice::Event { subscription, path, event } => {
+                self.grantor.publish(&subscription, &path, &event)
+            }
+            Notice::Recheck(key) => self.grantor.recheck(&key, None),
+            Notice::Unused(unused) => {
                 if let Ok(session) = SessionId::from_bytes(&unused.session) {
                     let bindings = &mut self.partitions[scope.first().index()].bindings;
                     bindings.end_unless_carried(session, unused.moves, JoinNumber(unused.join));
                 }
             }
-            News::Evicted(session, number) => {
+            Notice::Evicted { session, number } => {
                 self.partitions[scope.first().index()].bindings.lose(now, session);
                 self.evict(session);
                 self.withhold(now, scope.first(), Concern::Session(session), number);
@@ -416,9 +420,15 @@ impl Rider for Clients {
         }
     }
 
-    fn renewed(&mut self, now: Time, _: &mut Uplink, scope: &Scope, renewal: Renewal<'_>) -> Plan {
+    fn on_grants(
+        &mut self,
+        now: Time,
+        _: &mut Links,
+        scope: &Scope,
+        renewal: ReceivedGrants<'_>,
+    ) -> Plan {
         let upstream = &mut self.partitions[scope.first().index()];
-        let epoch = Epoch(renewal.grants.first().map_or(0, |(grant, _)| grant.epoch));
+        let epoch = Epoch(renewal.grants.first().map_or(0, |timed| timed.grant.epoch));
         let failed_over = upstream.bindings.epoch != epoch;
         upstream.bindings.renewed(now, epoch, renewal.roster);
         std::mem::take(&mut upstream.short)
@@ -430,8 +440,8 @@ impl Rider for Clients {
         Plan::RenewAt(now + RENEW_EVERY)
     }
 
-    fn replied(&mut self, now: Time, uplink: &mut Uplink) {
-        self.pump(now, uplink);
+    fn after_reply(&mut self, now: Time, links: &mut Links) {
+        self.pump(now, links);
     }
 }
 

@@ -9,7 +9,9 @@ use futures_util::{
     stream::FuturesUnordered,
 };
 use metrics::{Counter, Gauge, Label, Recorder};
-use rimlock_carrier::{Carrier, Contact, Core, Found, Profile, Query, Router, Source};
+use rimlock_carrier::{
+    Carrier, CarrierState, Contact, Detail, Found, Profile, Query, Router, Source,
+};
 use rimlock_grantor::{LeasePolicy, Metrics};
 use rimlock_partition_map::{Key, PartitionMap, Path};
 use rimlock_proto::{
@@ -140,14 +142,14 @@ impl Front {
         let _stop = Stop(&self.carrier);
         self.map
             .partitions()
-            .for_each(|partition| self.carrier.engage(&mut self.carrier.lock(), partition));
+            .for_each(|partition| self.carrier.start_link(&mut self.carrier.lock(), partition));
         let tick = async {
             loop {
                 self.carrier.clock().sleep(TICK).await;
-                self.with(|Core { uplink, rider, .. }, now| {
-                    rider.tick(now, uplink);
+                self.with(|CarrierState { links, handler, .. }, now| {
+                    handler.tick(now, links);
                     for (partition, gauge) in self.map.partitions().zip(&self.has_lease) {
-                        gauge.set(u8::from(now < uplink.cache.deadline(partition)));
+                        gauge.set(u8::from(now < links.cache.deadline(partition)));
                     }
                 });
             }
@@ -172,8 +174,8 @@ impl Front {
     /// How many partitions it holds a lease on. None count once it is draining.
     pub fn leases(&self) -> usize {
         self.with(|core, now| {
-            let held = |&partition: &PartitionId| now < core.uplink.cache.deadline(partition);
-            self.map.partitions().filter(|_| !core.rider.draining).filter(held).count()
+            let held = |&partition: &PartitionId| now < core.links.cache.deadline(partition);
+            self.map.partitions().filter(|_| !core.handler.draining).filter(held).count()
         })
     }
 
@@ -187,31 +189,33 @@ impl Front {
     pub async fn drain(&self) {
         let clock = self.carrier.clock();
         let give_up = clock.now() + DRAIN_WAIT;
-        self.with(|core, _| core.rider.drain());
-        let last_deadline = || self.with(|core, _| core.rider.grantor.last_cache_deadline());
+        self.with(|core, _| core.handler.drain());
+        let last_deadline = || self.with(|core, _| core.handler.grantor.last_cache_deadline());
         while clock.now() < give_up.min(last_deadline()) {
             clock.sleep(TICK / 5).await;
         }
         let left = last_deadline() - clock.now();
         let leave_in_ms = Some(if left.is_zero() { 0 } else { to_ms(left * 103 / 100) + 1 });
         // What our clients have yet to acknowledge, we must not acknowledge by leaving.
-        let farewells = self.carrier.stop().into_iter().map(|(to, mut request)| {
-            (request.leave_in_ms, request.received) = (leave_in_ms, 0);
-            self.carrier.say_farewell(&to, request)
+        let leaves = self.carrier.stop().into_iter().map(|mut call| {
+            call.request.leave_in_ms = leave_in_ms;
+            call.request.received = 0;
+            self.carrier.send_leave(call)
         });
-        join_all(farewells).await;
+        join_all(leaves).await;
     }
 
-    fn with<T>(&self, step: impl FnOnce(&mut Core<Clients>, Time) -> T) -> T {
+    fn with<T>(&self, step: impl FnOnce(&mut CarrierState<Clients>, Time) -> T) -> T {
         let (mut core, now) = self.carrier.lock_now();
         step(&mut core, now)
     }
 
     async fn do_chores(&self, partition: PartitionId) {
         let added =
-            self.with(|core, _| core.rider.partitions[partition.index()].chores_added.clone());
-        let next =
-            || self.with(|core, _| core.rider.partitions[partition.index()].bindings.next_chore());
+            self.with(|core, _| core.handler.partitions[partition.index()].chores_added.clone());
+        let next = || {
+            self.with(|core, _| core.handler.partitions[partition.index()].bindings.next_chore())
+        };
         let mut running = FuturesUnordered::new();
         loop {
             tokio::select! {
@@ -240,7 +244,7 @@ impl Front {
                 };
                 let mut backoff = Backoff::default();
                 while self.with(|core, _| {
-                    core.rider.partitions[index].bindings.is_attaching(session, moves)
+                    core.handler.partitions[index].bindings.is_attaching(session, moves)
                 }) {
                     let tried = router.current(partition);
                     match router
@@ -251,10 +255,12 @@ impl Front {
                         Err(failure) if failure.is_transient() => {
                             router.pause(partition, tried.as_ref(), &mut backoff).await
                         }
-                        answer => self.with(|Core { uplink, rider, .. }, now| {
-                            rider.partitions[index].bindings.attached(now, session, moves, answer);
-                            rider.binding_changed(partition, session);
-                            rider.pump(now, uplink);
+                        answer => self.with(|CarrierState { links, handler, .. }, now| {
+                            handler.partitions[index]
+                                .bindings
+                                .attached(now, session, moves, answer);
+                            handler.binding_changed(partition, session);
+                            handler.pump(now, links);
                         }),
                     }
                 }
@@ -270,7 +276,7 @@ impl Front {
                     ..Default::default()
                 };
                 let answer = router.attempt(partition, Request::EndSession(request), SLACK).await;
-                self.with(|core, _| core.rider.end_reported(partition, session, moves, &answer));
+                self.with(|core, _| core.handler.end_reported(partition, session, moves, &answer));
             }
         }
     }
@@ -280,16 +286,29 @@ impl Front {
         let partition = partition_of(&self.map, &request)?;
         match request {
             Request::GetContentsAndStat(read) => {
-                self.read(partition, Query::node(Path::parse(&read.path)?, true), read.tenure).await
+                self.read(
+                    partition,
+                    Query::node(Path::parse(&read.path)?, Detail::Contents),
+                    read.tenure,
+                )
+                .await
             }
             Request::GetStat(read) => {
-                self.read(partition, Query::node(Path::parse(&read.path)?, false), read.tenure)
-                    .await
+                self.read(
+                    partition,
+                    Query::node(Path::parse(&read.path)?, Detail::Stat),
+                    read.tenure,
+                )
+                .await
             }
             Request::ReadDir(read) => {
                 self.read(
                     partition,
-                    Query::page(Path::parse(&read.path)?, read.after, read.with_contents),
+                    Query::page(
+                        Path::parse(&read.path)?,
+                        read.after,
+                        Detail::from_flag(read.with_contents),
+                    ),
                     read.tenure,
                 )
                 .await
@@ -300,7 +319,7 @@ impl Front {
                     .parse::<Sequencer>()
                     .map_err(|error| Failure::invalid(error.to_string()))?;
                 let lock = self
-                    .read(partition, Query::node(Path::parse(sequencer.path())?, false), 0)
+                    .read(partition, Query::node(Path::parse(sequencer.path())?, Detail::Stat), 0)
                     .await?;
                 Ok(Reply::Check(CheckSequencerReply {
                     valid: ReadReply::from_reply(lock)?
@@ -318,11 +337,11 @@ impl Front {
                 masters: Vec::new(),
             })),
             Request::Inspect(call) if call.proxy_address == self.address => self
-                .with(|core, now| core.rider.inspect(now, &self.address, &call))
+                .with(|core, now| core.handler.inspect(now, &self.address, &call))
                 .map(Reply::Inspect),
             Request::Evict(call) if call.proxy_address == self.address => {
                 let session = SessionId::from_bytes(&call.session)?;
-                let known = self.with(|core, _| core.rider.evict(session));
+                let known = self.with(|core, _| core.handler.evict(session));
                 known.then_some(Reply::Done(Done {})).ok_or_else(|| {
                     Failure::new(Code::NotFound, format!("there is no session {session}"))
                 })
@@ -347,11 +366,11 @@ impl Front {
     }
 
     async fn read(&self, partition: PartitionId, query: Query, tenure: u64) -> Outcome {
-        let serve = |core: &mut Core<Clients>, found, source| {
+        let serve = |core: &mut CarrierState<Clients>, found, source| {
             if source == Source::Hit { &self.hits } else { &self.misses }.increment(1);
             let cache_from = self.let_cache(core, source, Tenure(tenure), &query.key);
             match found {
-                Found::Node(node) if query.contents => {
+                Found::Node(node) if query.detail == Detail::Contents => {
                     Reply::Read(ReadReply { cache_from, ..ReadReply::clone(&node) })
                 }
                 Found::Node(node) => Reply::Read(ReadReply {
@@ -365,7 +384,7 @@ impl Front {
             }
         };
         let hit = self.with(|core, now| {
-            core.uplink.cache.get(now, &query).map(|found| serve(core, found, Source::Hit))
+            core.links.cache.get(now, &query).map(|found| serve(core, found, Source::Hit))
         });
         if let Some(reply) = hit {
             return Ok(reply);
@@ -382,15 +401,15 @@ impl Front {
     /// A client may cache only what the proxy's own lease covers.
     fn let_cache(
         &self,
-        core: &mut Core<Clients>,
+        core: &mut CarrierState<Clients>,
         source: Source,
         tenure: Tenure,
         key: &Key,
     ) -> u64 {
-        if source == Source::Uncached || tenure.0 == 0 || core.rider.draining {
+        if source == Source::Uncached || tenure.0 == 0 || core.handler.draining {
             return 0;
         }
-        core.rider.grantor.allow_cache(self.carrier.clock().now(), tenure, key)
+        core.handler.grantor.allow_cache(self.carrier.clock().now(), tenure, key)
     }
 
     /// Writes through the cache: if the file was in it, the reply puts it back.
@@ -398,7 +417,7 @@ impl Front {
         let (path, contents) = (Path::parse(&write.path)?, write.contents.clone());
         let (key, context) = (Key::Node(path.clone()), write.context.get_or_insert_default());
         let writer = Tenure(std::mem::take(&mut context.tenure));
-        if writer.0 == 0 && !self.with(|core, now| core.uplink.cache.holds(now, &key)) {
+        if writer.0 == 0 && !self.with(|core, now| core.links.cache.holds(now, &key)) {
             return self.forward(partition, Request::SetContents(write)).await;
         }
         let filling = self.carrier.begin_filling(partition, &key);
@@ -414,17 +433,19 @@ impl Front {
     /// The client has closed its session. One that never joined the partition is not its concern.
     async fn end_session(&self, partition: PartitionId, end: EndSessionRequest) -> Outcome {
         let session = SessionId::of(&end.secret)?;
-        let attached = self.with(|Core { uplink, rider, .. }, now| {
-            rider.forget(session);
-            rider.pump(now, uplink);
-            rider.partitions[partition.index()].bindings.was_answered(session)
+        let attached = self.with(|CarrierState { links, handler, .. }, now| {
+            handler.forget(session);
+            handler.pump(now, links);
+            handler.partitions[partition.index()].bindings.was_answered(session)
         });
         if attached.is_some() || end.join != 0 {
             self.forward(partition, Request::EndSession(end)).await?;
         }
         // An `Attach` that is under way may land after the end. That binding is left to lapse.
         if attached == Some(true) {
-            self.with(|core, _| core.rider.partitions[partition.index()].bindings.forget(session));
+            self.with(|core, _| {
+                core.handler.partitions[partition.index()].bindings.forget(session)
+            });
         }
         Ok(Reply::Done(Done {}))
     }
@@ -432,7 +453,7 @@ impl Front {
 
 impl Backend for Front {
     fn secret_of(&self, _: PartitionId, session: SessionId) -> Option<Bytes> {
-        self.carrier.lock().rider.grantor.secret_of(session)
+        self.carrier.lock().handler.grantor.secret_of(session)
     }
 
     fn call_as(
@@ -462,13 +483,13 @@ impl Front {
     ) -> BoxFuture<'static, Outcome> {
         if let Request::KeepAlive(request) = request {
             let (responder, answer) = oneshot::channel();
-            self.with(|Core { uplink, rider, .. }, now| {
-                rider.keep_alive(now, uplink, request, responder)
+            self.with(|CarrierState { links, handler, .. }, now| {
+                handler.keep_alive(now, links, request, responder)
             });
             return answer.map(|answer| answer.unwrap_or_else(|_| Err(go_elsewhere()))).boxed();
         }
         Box::pin(async move {
-            if self.carrier.lock().rider.draining {
+            if self.carrier.lock().handler.draining {
                 return Err(go_elsewhere());
             }
             let outcome = self.serve(request).await;

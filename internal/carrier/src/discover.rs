@@ -1,4 +1,4 @@
-//! First contact with a cell.
+//! Makes first contact with a cell, from a list of endpoints that may be servers or proxies.
 
 use std::time::Duration;
 
@@ -10,26 +10,30 @@ use rimlock_proto::{
 };
 use rimlock_transport::Env;
 
-const PATIENCE: Duration = Duration::from_millis(4500);
+/// How long the endpoints have to answer, all together.
+const DISCOVERY_TIMEOUT: Duration = Duration::from_millis(4500);
 /// How long an endpoint has to itself before the next is asked too.
 const HEAD_START: Duration = Duration::from_millis(500);
+/// A call that names this cell is served by any cell.
+const ANY_CELL: CellId = CellId(0);
 
-/// What the first endpoint that answered said.
+/// The answer of the first endpoint that answered.
 pub struct Contact {
     /// The cell's map.
     pub map: PartitionMap,
-    /// The endpoint's place in the list, if it is a proxy.
+    /// The endpoint's index in the list, if the endpoint is a proxy.
     pub proxy: Option<usize>,
-    /// The masters that it knew of, by partition.
+    /// The masters that the endpoint knew of, in order of their partitions.
     pub masters: Vec<Mastership>,
-    /// The list that led to the cell.
+    /// The whole list of endpoints that led to the cell.
     pub endpoints: Vec<Endpoint>,
 }
 
-/// Asks `endpoints` in order of preference. The failure names each with its cause.
+/// Asks `endpoints` for their cell, in order of preference, and returns the first answer. If none
+/// answers, the failure names each endpoint with its cause.
 pub async fn discover(env: &Env, endpoints: &[Endpoint]) -> Result<Contact, Failure> {
-    let give_up = env.clock.now() + PATIENCE;
-    let head_start = HEAD_START.min(PATIENCE / (2 * endpoints.len().max(1) as u32));
+    let give_up = env.clock.now() + DISCOVERY_TIMEOUT;
+    let head_start = HEAD_START.min(DISCOVERY_TIMEOUT / (2 * endpoints.len().max(1) as u32));
     let mut causes = vec!["no answer".to_owned(); endpoints.len()];
     let mut unasked = (0..endpoints.len()).peekable();
     let mut asking = FuturesUnordered::new();
@@ -37,17 +41,19 @@ pub async fn discover(env: &Env, endpoints: &[Endpoint]) -> Result<Contact, Fail
         if let Some(index) = unasked.next() {
             asking.push(async move { (index, ask(env, endpoints, index).await) });
         }
-        let more = unasked.peek().is_some();
-        let until = if more { env.clock.now() + head_start } else { give_up };
+        let has_more = unasked.peek().is_some();
+        let until = if has_more { env.clock.now() + head_start } else { give_up };
         match env.clock.before(until, asking.next()).await.flatten() {
             Some((_, Ok(contact))) => return Ok(contact),
             Some((index, Err(cause))) => causes[index] = cause,
-            None if more => {}
+            None if has_more => {}
             None => break,
         }
     }
-    // The pool may be shared, and the next try must not wait on the same dead connections.
-    endpoints.iter().for_each(|endpoint| env.network.redial(endpoint));
+    // The connections may be shared, and the next try must not wait on the same dead ones.
+    for endpoint in endpoints {
+        env.network.redial(endpoint);
+    }
     let causes =
         endpoints.iter().zip(causes).map(|(endpoint, cause)| format!("{endpoint}: {cause}"));
     let causes = causes.collect::<Vec<_>>().join("; ");
@@ -55,13 +61,13 @@ pub async fn discover(env: &Env, endpoints: &[Endpoint]) -> Result<Contact, Fail
 }
 
 /// Asks the endpoint at `index` which cell it belongs to.
-pub(super) async fn ask(
+pub(crate) async fn ask(
     env: &Env,
     endpoints: &[Endpoint],
     index: usize,
 ) -> Result<Contact, String> {
     let endpoint = &endpoints[index];
-    let answer = env.network.call(endpoint, CellId(0), Request::GetCell(GetCellRequest {})).await;
+    let answer = env.network.call(endpoint, ANY_CELL, Request::GetCell(GetCellRequest {})).await;
     let outcome = answer.map_err(|broken| broken.cause)?;
     let reply = outcome.and_then(GetCellReply::from_reply).map_err(|failure| failure.message)?;
     let map = PartitionMap::from_wire(reply.map.unwrap_or_default());

@@ -1,6 +1,6 @@
 //! The reads that can be cached, and their results.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
@@ -8,15 +8,32 @@ use rimlock_proto::{
     v1::{ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
 
-/// One read.
+/// What one read asks for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Query {
-    /// The node or the listing.
+    /// The node or the listing that is read.
     pub key: Key,
-    /// Whether files' contents are wanted.
-    pub contents: bool,
-    /// For a listing, the name after which the page starts.
+    /// Whether the contents of files are wanted.
+    pub detail: Detail,
+    /// For a listing, the name after which the page starts. The empty name sorts before all others.
     pub after: String,
+}
+
+/// How much a read returns about each node. A result with more detail also answers a query that
+/// asks for less.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Detail {
+    /// The metadata alone.
+    Stat,
+    /// The metadata and the contents.
+    Contents,
+}
+
+impl Detail {
+    /// Converts a `with_contents` flag of the wire or of the public API.
+    pub fn from_flag(with_contents: bool) -> Self {
+        if with_contents { Self::Contents } else { Self::Stat }
+    }
 }
 
 /// The result of a [`Query`].
@@ -30,19 +47,21 @@ pub enum Found {
 
 impl Query {
     /// Asks about one node.
-    pub fn node(path: Path, contents: bool) -> Self {
-        Self { key: Key::Node(path), contents, after: String::new() }
+    pub fn node(path: Path, detail: Detail) -> Self {
+        Self { key: Key::Node(path), detail, after: String::new() }
     }
 
     /// Asks for one page of a listing.
-    pub fn page(path: Path, after: String, contents: bool) -> Self {
-        Self { key: Key::Listing(path), contents, after }
+    pub fn page(path: Path, after: String, detail: Detail) -> Self {
+        Self { key: Key::Listing(path), detail, after }
     }
 
-    pub(super) fn to_request(&self, tenure: Option<Tenure>) -> Request {
-        let (path, tenure) = (self.key.path().as_str().to_owned(), tenure.unwrap_or_default().0);
+    /// The request that fetches the result. With a tenure, it also asks for the right to cache.
+    pub(crate) fn to_request(&self, tenure: Option<Tenure>) -> Request {
+        let path = self.key.path().as_str().to_owned();
+        let tenure = tenure.unwrap_or_default().0;
         match self.key {
-            Key::Node(_) if self.contents => {
+            Key::Node(_) if self.detail == Detail::Contents => {
                 Request::GetContentsAndStat(ReadRequest { path, tenure })
             }
             Key::Node(_) => Request::GetStat(ReadRequest { path, tenure }),
@@ -50,34 +69,40 @@ impl Query {
                 path,
                 tenure,
                 after: self.after.clone(),
-                with_contents: self.contents,
+                with_contents: self.detail == Detail::Contents,
             }),
         }
     }
 
-    pub(super) fn found_in(&self, reply: Reply) -> Result<Found, Failure> {
-        // Decoded contents share the buffer of their whole batch, which a cache must not pin.
-        let own = |contents: &mut bytes::Bytes| *contents = contents.to_vec().into();
+    /// Takes the result out of the reply to [`to_request`](Self::to_request).
+    pub(crate) fn found_in(&self, reply: Reply) -> Result<Found, Failure> {
+        // Decoded contents share the buffer of their whole batch, which a cache must not keep
+        // alive.
+        let copy_out = |contents: &mut bytes::Bytes| *contents = contents.to_vec().into();
         if matches!(self.key, Key::Node(_)) {
             let mut node = ReadReply::from_reply(reply)?;
-            own(&mut node.contents);
+            copy_out(&mut node.contents);
             return Ok(Found::Node(Arc::new(node)));
         }
         let mut page = ReadDirReply::from_reply(reply)?;
-        page.children.iter_mut().for_each(|child| own(&mut child.contents));
+        for child in &mut page.children {
+            copy_out(&mut child.contents);
+        }
         Ok(Found::Page(Arc::new(page)))
     }
 }
 
 impl Found {
-    pub(super) fn cache_from(&self) -> u64 {
-        match self {
+    /// The number of the first notice that can invalidate this result. It is `None` if the grantor
+    /// does not allow the result to be cached.
+    pub(crate) fn cache_from(&self) -> Option<NonZeroU64> {
+        NonZeroU64::new(match self {
             Self::Node(node) => node.cache_from,
             Self::Page(page) => page.cache_from,
-        }
+        })
     }
 
-    /// The node, if that is what was asked for.
+    /// Returns the result of a query about a node.
     pub fn into_node(self) -> Result<Arc<ReadReply>, Failure> {
         match self {
             Self::Node(node) => Ok(node),
@@ -85,7 +110,7 @@ impl Found {
         }
     }
 
-    /// The page, if that is what was asked for.
+    /// Returns the result of a query about a listing.
     pub fn into_page(self) -> Result<Arc<ReadDirReply>, Failure> {
         match self {
             Self::Page(page) => Ok(page),

@@ -1,4 +1,4 @@
-//! Reads through the cache, with one fetch for many misses.
+//! Reads through the cache, and writes whose replies refill it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,41 +8,38 @@ use rimlock_proto::{
     v1::{ChangeReply, ReadReply},
 };
 
-use crate::{Carrier, Core, Found, Query, Rider, cache::Fetch};
+use crate::{
+    Carrier, CarrierState, Detail, Found, Query, Via,
+    cache::Fetch,
+    misses::{Fetched, MissQueue},
+};
 
 /// How long a miss waits for a check-in at a proxy, so that its reply can be cached.
 const PROXY_LEASE_WAIT: Duration = Duration::from_secs(1);
-/// The same at a master, where a check-in waits for the disks and a read must not.
+/// How long a miss waits for a check-in at a master. That check-in waits for the disks, and a read
+/// must not.
 const MASTER_LEASE_WAIT: Duration = Duration::from_millis(100);
 
-/// The misses of one query. They take turns, and each first looks at what the last one got.
-pub(super) type Flight = Arc<tokio::sync::Mutex<Option<Fetched>>>;
-
-pub(super) struct Fetched {
-    /// Orders the start of the fetch against the arrival of reads.
-    began: u64,
-    result: Result<Found, Failure>,
-}
-
-/// Where a result came from.
+/// Where the result of a read came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
-    /// It was in the cache.
+    /// The result was in the cache.
     Hit,
-    /// It was fetched, and the lease covers it.
+    /// The result was fetched, and the carrier's lease covers it.
     Filled,
-    /// It was fetched, and must not be cached.
+    /// The result was fetched, and nobody may cache it.
     Uncached,
 }
 
-/// A request that is under way and whose reply may be stored.
-pub struct Filling<'a, R: Rider> {
-    carrier: &'a Carrier<R>,
+/// A request that is under way, and whose reply may be stored in the cache.
+pub struct Filling<'a, H> {
+    carrier: &'a Carrier<H>,
+    /// This is `None` if the cache could not be filled when the request left.
     fetch: Option<Fetch>,
 }
 
-impl<R: Rider> Filling<'_, R> {
-    /// The tenure to name in the request.
+impl<H> Filling<'_, H> {
+    /// The tenure to name in the request, which asks the grantor to count the carrier as a cacher.
     pub fn tenure(&self) -> Option<Tenure> {
         self.fetch.as_ref().map(Fetch::tenure)
     }
@@ -52,22 +49,23 @@ impl<R: Rider> Filling<'_, R> {
         mut self,
         query: &Query,
         found: Found,
-        serve: impl FnOnce(&mut Core<R>, Found, Source) -> T,
+        serve: impl FnOnce(&mut CarrierState<H>, Found, Source) -> T,
     ) -> T {
-        let (mut core, now) = self.carrier.lock_now();
-        let cache = &mut core.uplink.cache;
-        let filled =
-            self.fetch.take().is_some_and(|fetch| cache.finish(now, fetch, Some((query, &found))));
-        serve(&mut core, found, if filled { Source::Filled } else { Source::Uncached })
+        let (mut state, now) = self.carrier.lock_now();
+        let cache = &mut state.links.cache;
+        let is_covered =
+            self.fetch.take().is_some_and(|fetch| cache.finish(now, fetch, query, &found));
+        serve(&mut state, found, if is_covered { Source::Filled } else { Source::Uncached })
     }
 
-    /// The same for a write of `contents`, which refills the writer's cache.
+    /// Stores the `contents` that were written to `path`, if the write's reply allows that. Calls
+    /// `serve` before any invalidation can come.
     pub fn finish_write<T>(
         self,
         path: &Path,
         contents: &[u8],
         reply: &ChangeReply,
-        serve: impl FnOnce(&mut Core<R>, Source) -> T,
+        serve: impl FnOnce(&mut CarrierState<H>, Source) -> T,
     ) -> T {
         let node = ReadReply {
             stat: reply.stat.clone(),
@@ -76,99 +74,111 @@ impl<R: Rider> Filling<'_, R> {
             version: reply.version,
             cache_from: reply.cache_from,
         };
-        let query = Query::node(path.clone(), true);
-        self.finish(&query, Found::Node(Arc::new(node)), |core, _, source| serve(core, source))
+        let query = Query::node(path.clone(), Detail::Contents);
+        self.finish(&query, Found::Node(Arc::new(node)), |state, _, source| serve(state, source))
     }
 }
 
-impl<R: Rider> Drop for Filling<'_, R> {
+impl<H> Drop for Filling<'_, H> {
     fn drop(&mut self) {
         if let Some(fetch) = self.fetch.take() {
-            let (mut core, now) = self.carrier.lock_now();
-            core.uplink.cache.finish(now, fetch, None);
+            self.carrier.lock().links.cache.abandon(fetch);
         }
     }
 }
 
-/// A place among the misses of one query.
-struct Boarded<'a, R: Rider> {
-    carrier: &'a Carrier<R>,
+/// One read that has missed the cache. Dropping it removes the read from the carrier's misses.
+struct Miss<'a, H> {
+    carrier: &'a Carrier<H>,
     query: &'a Query,
-    flight: Option<Flight>,
+    /// This is an `Option` so that `drop` can give the reference up under the carrier's lock.
+    queue: Option<MissQueue>,
+    /// How many fetches had begun when the read arrived.
+    earlier_fetches: u64,
 }
 
-impl<R: Rider> Drop for Boarded<'_, R> {
+impl<H> Drop for Miss<'_, H> {
     fn drop(&mut self) {
-        let mut core = self.carrier.lock();
-        if self.flight.take().is_some_and(|flight| Arc::strong_count(&flight) == 2) {
-            core.flights.remove(self.query);
+        if let Some(queue) = self.queue.take() {
+            self.carrier.lock().misses.remove(self.query, queue);
         }
     }
 }
 
-impl<R: Rider> Carrier<R> {
-    /// Makes one attempt at a read. `serve` runs once, before any invalidation can come.
+impl<H> Carrier<H> {
+    /// Makes one attempt at a read through the cache. `slack` is passed to
+    /// [`Router::attempt`](crate::Router::attempt).
+    ///
+    /// `serve` gets the result under the carrier's lock, so a proxy can record its client as a
+    /// cacher before any invalidation comes.
     pub async fn read<T>(
         &self,
         partition: PartitionId,
         query: &Query,
         slack: Duration,
-        serve: impl FnOnce(&mut Core<R>, Found, Source) -> T,
+        serve: impl FnOnce(&mut CarrierState<H>, Found, Source) -> T,
     ) -> Result<T, Failure> {
-        let (arrived, boarded) = {
-            let (mut core, now) = self.lock_now();
-            if let Some(found) = core.uplink.cache.get(now, query) {
-                return Ok(serve(&mut core, found, Source::Hit));
+        let miss = {
+            let (mut state, now) = self.lock_now();
+            if let Some(found) = state.links.cache.get(now, query) {
+                return Ok(serve(&mut state, found, Source::Hit));
             }
-            let flight = Some(core.flights.entry(query.clone()).or_default().clone());
-            (core.fetches_begun, Boarded { carrier: self, query, flight })
+            let queue = Some(state.misses.add(query));
+            Miss { carrier: self, query, queue, earlier_fetches: state.misses.fetches_begun() }
         };
-        let Some(flight) = &boarded.flight else { return Err(Failure::unavailable("no flight")) };
-        let mut last = flight.lock().await;
+        let queue = miss.queue.as_ref().expect("a miss has its queue until it is dropped");
+        let mut last_fetch = queue.lock().await;
         {
-            let (mut core, now) = self.lock_now();
-            if let Some(found) = core.uplink.cache.get(now, query) {
-                return Ok(serve(&mut core, found, Source::Hit));
+            let (mut state, now) = self.lock_now();
+            if let Some(found) = state.links.cache.get(now, query) {
+                return Ok(serve(&mut state, found, Source::Hit));
             }
-            // An uncached result is true only for reads that arrived before its fetch began.
-            if let Some(fetched) = last.as_ref().filter(|fetched| fetched.began > arrived) {
-                return Ok(serve(&mut core, fetched.result.clone()?, Source::Uncached));
+            // A fetch that began before this read arrived may lack a change that the reader knows
+            // of.
+            if let Some(fetched) = &*last_fetch
+                && fetched.number > miss.earlier_fetches
+            {
+                return Ok(serve(&mut state, fetched.result.clone()?, Source::Uncached));
             }
         }
-        let can_fill = || {
-            let (core, now) = self.lock_now();
-            (core.stopped || core.uplink.cache.can_fill(now, partition)).then_some(())
-        };
-        let wait = if self.router.is_proxied() { PROXY_LEASE_WAIT } else { MASTER_LEASE_WAIT };
-        if self.clock().within(wait, self.leases_changed.wait_for(can_fill)).await.is_none() {
-            self.lock().uplink.hurry_check_in(partition);
-        }
-        let began = {
-            let mut core = self.lock();
-            core.fetches_begun += 1;
-            core.fetches_begun
-        };
+        self.wait_briefly_for_lease(partition).await;
+        let number = self.lock().misses.begin_fetch();
         let filling = self.begin_filling(partition, &query.key);
         let outcome =
-            self.router.attempt(partition, query.to_request(filling.tenure()), slack).await;
+            self.router().attempt(partition, query.to_request(filling.tenure()), slack).await;
         let result = outcome.and_then(|reply| query.found_in(reply));
-        *last = Some(Fetched { began, result: result.clone() });
+        *last_fetch = Some(Fetched { number, result: result.clone() });
         Ok(filling.finish(query, result?, serve))
     }
 
-    /// Makes one attempt at a read that bypasses the cache.
+    /// Gives a check-in a moment to finish, since a reply can be cached only under a lease.
+    async fn wait_briefly_for_lease(&self, partition: PartitionId) {
+        let is_ready = || {
+            let (state, now) = self.lock_now();
+            (state.is_stopped || state.links.cache.can_fill(now, partition)).then_some(())
+        };
+        let wait = match self.router().via() {
+            Via::Masters => MASTER_LEASE_WAIT,
+            Via::Proxies => PROXY_LEASE_WAIT,
+        };
+        if self.clock().within(wait, self.leases_changed().wait_for(is_ready)).await.is_none() {
+            self.lock().links.hurry_check_in(partition);
+        }
+    }
+
+    /// Makes one attempt at a read that neither uses nor fills the cache.
     pub async fn read_uncached(
         &self,
         partition: PartitionId,
         query: &Query,
         slack: Duration,
     ) -> Result<Found, Failure> {
-        query.found_in(self.router.attempt(partition, query.to_request(None), slack).await?)
+        query.found_in(self.router().attempt(partition, query.to_request(None), slack).await?)
     }
 
-    /// Notes that a request whose reply may fill `key` is about to leave.
-    pub fn begin_filling(&self, partition: PartitionId, key: &Key) -> Filling<'_, R> {
-        let (mut core, now) = self.lock_now();
-        Filling { carrier: self, fetch: core.uplink.cache.begin(now, partition, key) }
+    /// Notes that a request is about to leave whose reply may be stored under `key`.
+    pub fn begin_filling(&self, partition: PartitionId, key: &Key) -> Filling<'_, H> {
+        let (mut state, now) = self.lock_now();
+        Filling { carrier: self, fetch: state.links.cache.begin(now, partition, key) }
     }
 }

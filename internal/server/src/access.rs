@@ -15,7 +15,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use rimlock_carrier::{Carrier, Found, Query, Rider};
+use rimlock_carrier::{Carrier, Detail, Found, LeaseHandler, Query};
 pub use rimlock_partition_map::ACL_DIRECTORY;
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
@@ -91,7 +91,7 @@ impl Verdict {
     }
 }
 
-impl<R: Rider> Access<R> {
+impl<R: LeaseHandler> Access<R> {
     /// Reads through `carrier`.
     pub fn new(carrier: Arc<Carrier<R>>) -> Self {
         Self { carrier, versions: Arc::default() }
@@ -110,7 +110,7 @@ impl<R: Rider> Access<R> {
     /// Whether there is an ACL file called `name`. It is not cached, so no writer waits for it.
     pub async fn exists(&self, name: &str) -> Result<bool, Failure> {
         let Some(path) = Path::of_acl(name) else { return Ok(false) };
-        let query = Query::node(path, false);
+        let query = Query::node(path, Detail::Stat);
         let partition = self.carrier.router().map().of_key(&query.key);
         let read = self.carrier.read_uncached(partition, &query, Duration::ZERO);
         let file = self.await_file(name, read).await?;
@@ -124,9 +124,9 @@ impl<R: Rider> Access<R> {
         let Some(path) = Path::of_acl(name) else {
             return Ok(Verdict { allowed: false, since: 0 });
         };
-        let query = Query::node(path, true);
+        let query = Query::node(path, Detail::Contents);
         let partition = self.carrier.router().map().of_key(&query.key);
-        self.carrier.engage(&mut self.carrier.lock(), partition);
+        self.carrier.start_link(&mut self.carrier.lock(), partition);
         let read = self.carrier.read(partition, &query, Duration::ZERO, |_, found, _| found);
         let file = self.await_file(name, read).await?;
         Ok(self.judge(principal, name, &file))
@@ -136,9 +136,9 @@ impl<R: Rider> Access<R> {
         if name.is_empty() {
             return Some(Verdict { allowed: true, since: 0 });
         }
-        let query = Query::node(Path::of_acl(name)?, true);
+        let query = Query::node(Path::of_acl(name)?, Detail::Contents);
         let (core, now) = self.carrier.lock_now();
-        let file = core.uplink.cache.get(now, &query)?.into_node().ok()?;
+        let file = core.links.cache.get(now, &query)?.into_node().ok()?;
         drop(core);
         Some(self.judge(principal, name, &file))
     }

@@ -1,59 +1,113 @@
-//! The endpoints of a client that goes through proxies. Its list may name servers too, and those
-//! get none of its calls.
+//! Chooses the proxy of a client that goes through proxies.
+//!
+//! The client goes round its list of endpoints, one step for each failure. The list may name
+//! servers too, and a server gets none of the client's calls.
 
 use std::sync::OnceLock;
 
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::Endpoint;
+use rimlock_transport::Env;
 
-use super::Target;
+use super::{current_route::CurrentRoute, survey::Addresses};
+use crate::{Route, Via};
 
-pub(super) struct Proxies(Vec<Candidate>);
+pub(super) struct Proxies {
+    /// The user's endpoints, in the user's order.
+    candidates: Vec<Candidate>,
+    route: CurrentRoute,
+}
+
+/// What listens at an endpoint.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Proxy,
+    Server,
+}
 
 struct Candidate {
     endpoint: Endpoint,
-    /// Empty until the endpoint has said what it is.
-    is_proxy: OnceLock<bool>,
+    /// This is empty until the endpoint has said what it is, or the map has named it as a server.
+    role: OnceLock<Role>,
+}
+
+impl Candidate {
+    fn is(&self, role: Role) -> bool {
+        self.role.get() == Some(&role)
+    }
 }
 
 impl Proxies {
-    /// `first` has answered as a proxy. The servers that `map` names need not be asked.
-    pub fn new(endpoints: &[Endpoint], first: &Endpoint, map: &PartitionMap) -> Self {
-        let candidate = |endpoint: &Endpoint| Candidate {
-            endpoint: endpoint.clone(),
-            is_proxy: OnceLock::new(),
-        };
-        let proxies = Self(endpoints.iter().map(candidate).collect());
-        proxies.learn(first, true);
-        map.servers().for_each(|(_, server)| proxies.learn(server, false));
+    /// Starts at `endpoints[first]`, which has answered as a proxy. The endpoints that `map` names
+    /// are servers, and need not be asked.
+    pub fn new(endpoints: &[Endpoint], first: usize, map: &PartitionMap) -> Self {
+        let first_proxy = endpoints.get(first).expect("the first contact is one of the endpoints");
+        let route = Route::Proxy { endpoint: first_proxy.clone(), moves: first as u64 };
+        let candidate =
+            |endpoint: &Endpoint| Candidate { endpoint: endpoint.clone(), role: OnceLock::new() };
+        let candidates = endpoints.iter().map(candidate).collect();
+        let proxies = Self { candidates, route: CurrentRoute::new(Some(route)) };
+        proxies.learn(first_proxy, Role::Proxy);
+        for (_, server) in map.servers() {
+            proxies.learn(server, Role::Server);
+        }
         proxies
     }
 
-    /// The endpoints that are not known to be servers.
-    pub fn endpoints(&self) -> Vec<Endpoint> {
-        let candidates = self.0.iter().filter(|one| one.is_proxy.get() != Some(&false));
-        candidates.map(|one| one.endpoint.clone()).collect()
+    pub fn route(&self) -> &CurrentRoute {
+        &self.route
     }
 
-    /// Whether `endpoint` is known to be a proxy.
-    pub fn is_proxy(&self, endpoint: &Endpoint) -> bool {
-        self.0.iter().any(|one| one.is_proxy.get() == Some(&true) && one.endpoint == *endpoint)
+    pub fn is_known_proxy(&self, endpoint: &Endpoint) -> bool {
+        self.candidates.iter().any(|it| it.is(Role::Proxy) && it.endpoint == *endpoint)
     }
 
-    /// Notes what `endpoint` is, unless that is known already.
-    pub fn learn(&self, endpoint: &Endpoint, is_proxy: bool) {
-        for candidate in self.0.iter().filter(|one| one.endpoint == *endpoint) {
-            candidate.is_proxy.get_or_init(|| is_proxy);
+    /// Records the role of `endpoint`, unless its role is known already.
+    pub fn learn(&self, endpoint: &Endpoint, role: Role) {
+        for candidate in self.candidates.iter().filter(|it| it.endpoint == *endpoint) {
+            candidate.role.get_or_init(|| role);
         }
     }
 
-    /// Where to move from `target`: to the next endpoint that is not known to be a server.
-    pub fn after(&self, target: &Target) -> Target {
-        let count = self.0.len() as u64;
-        let next = (target.turn + 1..=target.turn + count).find_map(|turn| {
-            let Candidate { endpoint, is_proxy } = &self.0[(turn % count) as usize];
-            (is_proxy.get() != Some(&false)).then(|| Target { endpoint: endpoint.clone(), turn })
+    /// Moves to the next proxy, unless calls have left `failed` already. The calls that fail
+    /// together thus cause one move between them.
+    pub fn move_from(&self, env: &Env, failed: &Route, why: &str) {
+        self.route.update(|current| {
+            if current != Some(failed) {
+                return None;
+            }
+            // Behind a load balancer, a new connection to the same address may reach another proxy.
+            env.network.redial(failed.endpoint());
+            let next = self.after(failed);
+            tracing::debug!(
+                from = %failed.endpoint(),
+                to = %next.endpoint(),
+                why,
+                "moving to another proxy"
+            );
+            Some(next)
         });
-        next.expect("the first contact is a proxy")
+    }
+
+    /// The route to the next endpoint after `route` that is not known to be a server.
+    fn after(&self, route: &Route) -> Route {
+        let &Route::Proxy { moves: before, .. } = route else {
+            unreachable!("a client of proxies has no route to a master");
+        };
+        let count = self.candidates.len() as u64;
+        for moves in before + 1..=before + count {
+            let candidate = &self.candidates[(moves % count) as usize];
+            if !candidate.is(Role::Server) {
+                return Route::Proxy { endpoint: candidate.endpoint.clone(), moves };
+            }
+        }
+        unreachable!("the first contact is a proxy, and a role never changes");
+    }
+
+    /// The addresses at which to ask whether the cell has been replaced.
+    pub fn survey_addresses(&self) -> Addresses {
+        let candidates = self.candidates.iter().filter(|it| !it.is(Role::Server));
+        let given = candidates.map(|it| it.endpoint.clone()).collect();
+        Addresses { given, learned: Vec::new(), via: Via::Proxies }
     }
 }

@@ -1,11 +1,11 @@
-//! Finding out that a cell has been replaced by another at its endpoints, as a restore does.
+//! Finds out whether another cell has replaced a router's cell at its endpoints, as a restore does.
 //!
 //! One refusal proves nothing, since a single address may have passed to a server of another cell.
-//! So a refusal starts a survey of every address that is known for the cell.
+//! So a refusal starts a survey, which asks every address that is known for the cell.
 
 use std::{
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::{AtomicBool, Ordering},
     },
     time::Duration,
@@ -14,68 +14,70 @@ use std::{
 use futures_util::future::join_all;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{CellId, Endpoint, lease::DEFAULT_GRACE};
-use rimlock_transport::{Env, Signal};
+use rimlock_transport::Env;
 
-use crate::{Contact, Router, discover::ask};
+use crate::{Contact, Via, discover::ask};
 
 /// How long each address has to answer a survey.
-const SURVEY_PATIENCE: Duration = Duration::from_secs(3);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(3);
+/// The pause between two surveys.
 const SURVEY_PAUSE: Duration = Duration::from_secs(1);
 
-/// The search for the cell that has taken the place of a router's own.
-#[derive(Default)]
-pub(super) struct Successor {
-    router: OnceLock<Arc<Router>>,
-    found: Signal,
-    searching: AtomicBool,
+/// Takes the contact with the new cell, and the endpoints that led to it.
+type OnReplaced = Box<dyn Fn(Env, &[Endpoint], Contact) + Send + Sync>;
+
+/// Runs the surveys of one router, one at a time.
+pub(super) struct Survey {
+    /// This is set while a survey runs, and stays set once a survey has found a new cell.
+    is_started: AtomicBool,
+    on_replaced: OnReplaced,
 }
 
 /// The addresses that a survey asks.
 pub(super) struct Addresses {
-    /// The user's endpoints. Only these can lead to a successor.
+    /// The user's endpoints. Only these can lead to a new cell.
     pub given: Vec<Endpoint>,
-    /// The cell's other servers. They can show that it still exists.
+    /// The other servers in the cell's map. These can only show that the cell still exists.
     pub learned: Vec<Endpoint>,
-    /// Whether calls go through proxies.
-    pub proxied: bool,
+    /// The kind of grantor that the asking router calls.
+    pub via: Via,
 }
 
-impl Successor {
-    pub fn get(&self) -> Option<Arc<Router>> {
-        self.router.get().cloned()
+impl Survey {
+    /// `on_replaced` is called once at most, when a survey has found a new cell.
+    pub fn new(on_replaced: impl Fn(Env, &[Endpoint], Contact) + Send + Sync + 'static) -> Self {
+        Self { is_started: AtomicBool::new(false), on_replaced: Box::new(on_replaced) }
     }
 
-    pub async fn wait(&self) -> Arc<Router> {
-        self.found.wait_for(|| self.get()).await
-    }
-
-    /// Starts a search in the background, unless one is under way or has succeeded.
-    pub fn search(self: &Arc<Self>, env: &Env, map: &PartitionMap, addresses: Addresses) {
-        if addresses.given.is_empty() || self.searching.swap(true, Ordering::Relaxed) {
+    /// Starts a survey in the background, unless one is under way or has found a new cell.
+    pub fn start(self: &Arc<Self>, env: &Env, map: &PartitionMap, addresses: Addresses) {
+        if addresses.given.is_empty() || self.is_started.swap(true, Ordering::Relaxed) {
             return;
         }
-        let this = self.clone();
+        let survey = self.clone();
         let env = env.clone();
         let map = map.clone();
         tokio::spawn(async move {
-            let Some(contact) = find(&env, map.cell(), &addresses).await else {
+            if let Some(contact) = find(&env, map.cell(), &addresses).await {
+                tracing::warn!("{}", describe_replacement(&map, &contact.map));
+                (survey.on_replaced)(env, &addresses.given, contact);
+            } else {
                 // Calls may go on being refused, and each refusal would start another survey.
                 env.clock.sleep(SURVEY_PAUSE).await;
-                return this.searching.store(false, Ordering::Relaxed);
-            };
-            tracing::warn!("{}", replacement(&map, &contact.map));
-            this.router.get_or_init(|| Arc::new(Router::new(env, &addresses.given, contact)));
-            this.found.raise();
+                survey.is_started.store(false, Ordering::Relaxed);
+            }
         });
     }
 }
 
-/// Tells people what has happened.
-pub fn replacement(old: &PartitionMap, new: &PartitionMap) -> String {
+/// Says, for a log or an error, that the cell of `new` has replaced the cell of `old`.
+pub fn describe_replacement(old: &PartitionMap, new: &PartitionMap) -> String {
     let describe = |map: &PartitionMap| format!("cell {} ({})", map.name(), map.cell());
     format!("{} has been replaced by {}", describe(old), describe(new))
 }
 
+/// Surveys `addresses` until it is clear whether cell `ours` has been replaced. Returns the contact
+/// with the new cell, if there is one.
 async fn find(env: &Env, ours: CellId, addresses: &Addresses) -> Option<Contact> {
     let started = env.clock.now();
     loop {
@@ -86,12 +88,8 @@ async fn find(env: &Env, ours: CellId, addresses: &Addresses) -> Option<Contact>
             }
         }
         let mut answers = join_all(asks).await;
-        // A proxy goes on naming a cell that has gone, and may even be the one that is asking. So
-        // its word for our cell counts only where the servers are not asked.
-        let counts = |contact: &&Contact| {
-            addresses.proxied || contact.proxy.is_none() || contact.map.cell() != ours
-        };
-        let cell_in = |answer: &Option<Contact>| Some(answer.as_ref().filter(counts)?.map.cell());
+        let cell_in =
+            |answer: &Option<Contact>| counted_cell(answer.as_ref()?, ours, addresses.via);
         let cells = Vec::from_iter(answers.iter().map(cell_in));
         let (given, learned) = cells.split_at(addresses.given.len());
         match judge(ours, given, learned, env.clock.now() - started) {
@@ -103,24 +101,35 @@ async fn find(env: &Env, ours: CellId, addresses: &Addresses) -> Option<Contact>
 }
 
 async fn ask_briefly(env: &Env, endpoints: &[Endpoint], index: usize) -> Option<Contact> {
-    env.clock.within(SURVEY_PATIENCE, ask(env, endpoints, index)).await?.ok()
+    env.clock.within(SURVEY_TIMEOUT, ask(env, endpoints, index)).await?.ok()
 }
 
+/// The cell that `answer` names, unless the answer does not count.
+///
+/// A proxy goes on naming a cell that has gone, and may even be the process that is asking. So a
+/// proxy's word that our cell exists counts only for a router that does not ask the servers.
+fn counted_cell(answer: &Contact, ours: CellId, via: Via) -> Option<CellId> {
+    let cell = answer.map.cell();
+    if via == Via::Masters && answer.proxy.is_some() && cell == ours { None } else { Some(cell) }
+}
+
+/// What a router does after one survey.
 #[derive(Debug, PartialEq, Eq)]
 enum Verdict {
     Stay,
     AskAgain,
-    /// The successor is at this one of the given endpoints.
+    /// The new cell is at this one of the given endpoints.
     Follow {
         index: usize,
     },
 }
 
-/// Judges the cells that answered a survey, after others have given such answers for `waited`.
+/// Judges a survey from the cell that answered at each address. Earlier surveys have been
+/// undecided for the time `waited`.
 ///
-/// A cell that answers anywhere is never left. One that has lost half of its endpoints to another
-/// is gone. With fewer, it may only be in an outage, which sessions are promised to outlast for the
-/// grace period.
+/// If our cell answers anywhere, it is never left. If it has lost half of the given endpoints to
+/// one other cell, it is gone. If it has lost fewer, it may only be in an outage, which sessions
+/// are promised to outlast for the grace period.
 fn judge(
     ours: CellId,
     given: &[Option<CellId>],
@@ -132,7 +141,7 @@ fn judge(
     }
     let count = |index: usize| given.iter().filter(|&&cell| cell == given[index]).count();
     let answered = (0..given.len()).filter(|&index| given[index].is_some());
-    // Among equals `max_by_key` takes the last, and the first is the preferred one.
+    // Among equals `max_by_key` takes the last, but the user prefers the first endpoint.
     match answered.rev().max_by_key(|&index| count(index)) {
         None => Verdict::Stay,
         Some(index) if 2 * count(index) >= given.len() || waited >= DEFAULT_GRACE => {
@@ -158,7 +167,7 @@ mod tests {
         judge(CellId(1), given, learned, Duration::from_secs(seconds))
     }
 
-    /// A proxy that still names cell 1, and a server of cell 2 at any other address.
+    /// A network with a proxy that still names cell 1, and a server of cell 2 at any other address.
     struct AfterRestore {
         proxy: Endpoint,
     }
@@ -182,12 +191,12 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_proxy_does_not_keep_those_who_ask_the_servers_with_a_cell_that_has_gone() {
+    async fn a_proxys_word_for_a_replaced_cell_counts_only_for_a_client_of_proxies() {
         let given: Vec<Endpoint> = vec!["proxy:1".parse().unwrap(), "server:1".parse().unwrap()];
         let network = Arc::new(AfterRestore { proxy: given[0].clone() });
         let env = Env::simulated(Clock::default(), network, 0);
-        for (proxied, successor) in [(false, NEW), (true, None)] {
-            let addresses = Addresses { given: given.clone(), learned: Vec::new(), proxied };
+        for (via, successor) in [(Via::Masters, NEW), (Via::Proxies, None)] {
+            let addresses = Addresses { given: given.clone(), learned: Vec::new(), via };
             let found = find(&env, CellId(1), &addresses).await;
             assert_eq!(found.map(|contact| contact.map.cell()), successor);
         }
