@@ -1,4 +1,4 @@
-//! Files, a watch and a lock, on a cell that this program starts for itself.
+//! Uses files, a watch and a lock, on a cell that this program starts for itself.
 //!
 //! Run it with `cargo run -p rimlock-client --example basic`.
 

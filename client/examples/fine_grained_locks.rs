@@ -1,4 +1,4 @@
-//! Many short locks, handed out from memory by an elected owner.
+//! Elects an owner, which hands out many short locks from its own memory.
 //!
 //! The cell's locks are for holding for minutes or days. For a lock on each row, elect one server
 //! and let it grant those itself. Each grant carries the owner's lock generation, so that a store
@@ -28,9 +28,11 @@ struct Grant {
     number: u64,
 }
 
+/// The elected server that grants the locks on rows.
 struct Owner {
     leadership: Leadership,
     held_until: HashMap<u32, Instant>,
+    /// How many locks this owner has granted.
     granted: u64,
 }
 
@@ -46,7 +48,7 @@ impl Owner {
     fn try_lock(&mut self, row: u32) -> Option<Grant> {
         let now = Instant::now();
         let free = self.held_until.get(&row).is_none_or(|&until| until <= now);
-        // It never grants more time than it has itself.
+        // The owner never grants more time than its own lock is sure to last.
         if !free || self.leadership.lock().safe_for() < ROW_LEASE {
             return None;
         }
@@ -62,6 +64,7 @@ impl Owner {
 struct Table(HashMap<u32, Grant>);
 
 impl Table {
+    /// Returns whether the write is accepted, which it is unless a newer grant has written the row.
     fn write(&mut self, row: u32, grant: Grant) -> bool {
         let newest = self.0.entry(row).or_insert(grant);
         *newest = grant.max(*newest);

@@ -1,67 +1,51 @@
-//! Connecting to a cell.
+//! Chooses a client's settings, and connects it to a cell.
 
-use std::{fmt, path::Path, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use rimlock_carrier::{Router, discover};
 use rimlock_proto::{
     Endpoint,
-    lease::{DEFAULT_GRACE, LONGEST_LEASE, MIN_LEASE},
+    lease::{LONGEST_LEASE, MIN_LEASE},
 };
-use rimlock_transport::{Env, net::Dialer, tls::Tls};
+use rimlock_transport::net::Dialer;
 
-use crate::{Client, Error, Result};
+use crate::{Client, Connections, Error, Result, session::Settings};
 
-/// How a client reaches the cell. Many clients of one process can share one.
-#[derive(Clone)]
-pub struct Connections(Env);
-
-impl Connections {
-    /// A pool with no connection yet.
-    pub fn new() -> Self {
-        Self(Env::real(Dialer::default()))
+impl Client {
+    /// Connects to a cell with the default settings.
+    ///
+    /// `endpoints` lists servers or proxies as `host:port`, separated by commas, in order of
+    /// preference. One that answers is enough. If the first to answer is a server, the client finds
+    /// and follows the masters by itself. If it is a proxy, the client uses only the proxies in the
+    /// list.
+    ///
+    /// If no endpoint answers, the call fails with [`Error::Unavailable`] within 5 s.
+    pub async fn connect(endpoints: impl Into<String>) -> Result<Self> {
+        Self::builder(endpoints).connect().await
     }
 
-    /// A pool that uses mutual TLS, with `ca.crt`, `tls.crt` and `tls.key` in `dir`. They are read
-    /// again when they change. A server's certificate must be valid for `server_name`, or else for
-    /// the host that is dialled.
-    pub fn with_tls(dir: impl AsRef<Path>, server_name: Option<&str>) -> Result<Self> {
-        let tls = Tls::load(dir.as_ref(), server_name)
-            .map_err(|error| Error::Invalid(error.to_string()))?;
-        Ok(Self(Env::real(Dialer(Some(tls)))))
-    }
-
-    /// Connections on a simulated clock and network. Only Rimlock's own simulation uses this.
-    #[cfg(feature = "simulation")]
-    pub fn from_env(env: Env) -> Self {
-        Self(env)
+    /// Starts to choose the settings of a client. [`connect`](Self::connect) describes `endpoints`.
+    pub fn builder(endpoints: impl Into<String>) -> Builder {
+        Builder {
+            endpoints: endpoints.into(),
+            settings: Settings::default(),
+            timeout: None,
+            connections: None,
+        }
     }
 }
 
-impl Default for Connections {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl fmt::Debug for Connections {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Connections").finish_non_exhaustive()
-    }
-}
-
-pub(crate) type OnWait = Arc<dyn Fn(&str) + Send + Sync>;
-
-/// What every session of one client is started with.
-#[derive(Clone)]
-pub(crate) struct Settings {
-    pub lease: Option<Duration>,
-    pub grace: Duration,
-    pub idle: Duration,
-    pub cache_bytes: u64,
-    pub on_wait: Option<OnWait>,
-}
-
-/// Settings for a [`Client`]. Made by [`Client::builder`].
+/// The settings of a [`Client`] that is yet to connect. [`Client::builder`] creates one.
+///
+/// ```no_run
+/// # use std::time::Duration;
+/// # async fn example() -> rimlock_client::Result<()> {
+/// let client = rimlock_client::Client::builder("db1:7400,db2:7400,db3:7400")
+///     .timeout(Duration::from_secs(10))
+///     .connect()
+///     .await?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Builder {
@@ -72,73 +56,66 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub(crate) fn new(endpoints: String) -> Self {
-        let settings = Settings {
-            lease: None,
-            grace: DEFAULT_GRACE,
-            idle: Duration::from_secs(60),
-            cache_bytes: 32 << 20,
-            on_wait: None,
-        };
-        Self { endpoints, settings, timeout: None, connections: None }
-    }
-
-    /// The lease to ask for, from 2 s up. By default the grantor chooses: 12 s. If it gives less
-    /// than was asked for, a warning is logged.
-    pub fn lease(mut self, lease: Duration) -> Self {
-        self.settings.lease = Some(lease);
-        self
-    }
-
-    /// How long a session in jeopardy waits for the cell before it expires. By default 45 s.
-    pub fn grace(mut self, grace: Duration) -> Self {
-        self.settings.grace = grace;
-        self
-    }
-
-    /// How long a session lasts with no handle, lock, watch or call. By default 60 s.
-    pub fn idle_timeout(mut self, idle: Duration) -> Self {
-        self.settings.idle = idle;
-        self
-    }
-
-    /// The size of the cache: by default 32 MiB. With 0 the client never delays a writer.
-    pub fn cache_bytes(mut self, bytes: u64) -> Self {
-        self.settings.cache_bytes = bytes;
-        self
-    }
-
-    /// Gives up on each call after this long. See [`Client::with_timeout`].
+    /// Makes each call give up after `timeout`. By default there is no timeout:
+    /// [`Client::with_timeout`] says how long a call then waits.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
         self
     }
 
-    /// Is told why, every few seconds, while a call has waited for 2 s or more.
-    pub fn on_wait(mut self, report: impl Fn(&str) + Send + Sync + 'static) -> Self {
-        self.settings.on_wait = Some(Arc::new(report));
-        self
-    }
-
-    /// Uses `connections`, for TLS or to share them. Each client still has its own session and cache.
+    /// Connects through `connections`, to use TLS or to share connections with other clients. Each
+    /// client still has its own session and cache.
     pub fn connections(mut self, connections: Connections) -> Self {
         self.connections = Some(connections);
         self
     }
 
-    pub(crate) fn contacts(&self) -> Result<(Dialer, Vec<Endpoint>)> {
-        let dialer = self.connections.as_ref().map(|connections| connections.0.dialer.clone());
-        Ok((
-            dialer.unwrap_or_default(),
-            Endpoint::parse_list(&self.endpoints).map_err(Error::of_endpoint)?,
-        ))
+    /// Asks for a lease of this length, from 2 s to an hour. By default the cell chooses, and
+    /// usually gives 12 s.
+    ///
+    /// With a shorter lease, a dead client's locks pass on sooner, and a shorter outage puts a live
+    /// client in jeopardy. If the cell gives less than was asked for, the library logs a warning.
+    pub fn lease(mut self, lease: Duration) -> Self {
+        self.settings.lease = Some(lease);
+        self
     }
 
-    /// Makes first contact. If no endpoint answers, it fails within 5 s and names each.
+    /// Sets how long a session in jeopardy waits for the cell before it expires. The default is
+    /// 45 s.
+    pub fn grace(mut self, grace: Duration) -> Self {
+        self.settings.grace = grace;
+        self
+    }
+
+    /// Sets how long a session lasts with no handle, lock, watch or call. The default is 60 s. The
+    /// end of an idle session is no error: the next call starts another session.
+    pub fn idle_timeout(mut self, idle: Duration) -> Self {
+        self.settings.idle_timeout = idle;
+        self
+    }
+
+    /// Sets the size of the cache. The default is 32 MiB. With 0 nothing is cached, so the client
+    /// can never delay a writer.
+    pub fn cache_bytes(mut self, bytes: u64) -> Self {
+        self.settings.cache_bytes = bytes;
+        self
+    }
+
+    /// Calls `report` with the reason whenever a call has waited for 2 s, and again every few
+    /// seconds while it waits. The reason is text for people. `report` must not block.
+    pub fn on_wait(mut self, report: impl Fn(&str) + Send + Sync + 'static) -> Self {
+        self.settings.on_wait = Some(Arc::new(report));
+        self
+    }
+
+    /// Connects to the cell.
+    ///
+    /// If no endpoint answers, the call fails with [`Error::Unavailable`] within 5 s, and the error
+    /// gives the cause for each endpoint. A malformed endpoint or lease is [`Error::Invalid`].
     pub async fn connect(self) -> Result<Client> {
-        let (_, endpoints) = self.contacts()?;
-        if let Some(lease) =
-            self.settings.lease.filter(|l| !(MIN_LEASE..=LONGEST_LEASE).contains(l))
+        let endpoints = self.parse_endpoints()?;
+        if let Some(lease) = self.settings.lease
+            && !(MIN_LEASE..=LONGEST_LEASE).contains(&lease)
         {
             return Err(Error::Invalid(format!(
                 "a lease lasts from 2 s to an hour, not {lease:?}"
@@ -146,12 +123,21 @@ impl Builder {
         }
         let env = self.connections.unwrap_or_default().0;
         let timeout = self.timeout.unwrap_or(Duration::MAX);
-        let contact =
-            env.clock.within(timeout, discover(&env, &endpoints)).await.ok_or_else(|| {
-                Error::Unavailable(format!("no answer from {} within {timeout:?}", self.endpoints))
-            })?;
-        let router = Router::new(env, &endpoints, contact.map_err(Error::of)?);
+        let Some(contact) = env.clock.within(timeout, discover(&env, &endpoints)).await else {
+            let why = format!("no answer from {} within {timeout:?}", self.endpoints);
+            return Err(Error::Unavailable(why));
+        };
+        let router = Router::new(env, &endpoints, contact.map_err(Error::from_failure)?);
         Ok(Client::new(Arc::new(router), self.settings, self.timeout))
+    }
+
+    pub(crate) fn parse_endpoints(&self) -> Result<Vec<Endpoint>> {
+        Endpoint::parse_list(&self.endpoints).map_err(|error| Error::Invalid(error.to_string()))
+    }
+
+    /// The dialler for calls to the admin service, which need no session.
+    pub(crate) fn dialer(&self) -> Dialer {
+        self.connections.as_ref().map(|pool| pool.0.dialer.clone()).unwrap_or_default()
     }
 }
 

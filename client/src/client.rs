@@ -1,4 +1,4 @@
-//! The client, and the life of its sessions.
+//! The client, and how its sessions start and end.
 
 use std::{
     fmt,
@@ -11,67 +11,93 @@ use rimlock_carrier::Router;
 use rimlock_proto::time::Time;
 
 use crate::{
-    Builder, Error, Result, SessionEvents, Status,
-    builder::Settings,
-    session::{Bulletin, Limit, Session},
+    Error, Result, SessionEvents, Status,
+    session::{CacheUse, CloseCause, Condition, RetryLimit, Session, SessionEventSource, Settings},
 };
 
-/// A connection to a cell, with one session and one cache. Clones share them.
+/// The least time between two checks for idleness, which keeps a tiny idle timeout from spinning.
+const MIN_IDLE_CHECK_PERIOD: Duration = Duration::from_millis(10);
+
+/// A connection to a cell, with one session and one cache. Start with [`Client::connect`].
 ///
-/// Every call is retried through fail-overs, and every change takes effect once. Any call's future
-/// can be dropped: a change may then still happen, but a lock or handle is never left behind.
+/// A program usually needs one client. Clones are cheap, and share the session and the cache.
 ///
-/// The session starts with the first call that needs one. It ends quietly after a minute with no
-/// handle, lock, watch or call, and the next call starts another. If it expires, every call fails
-/// with [`Error::Expired`]. It also expires when another cell has replaced its own.
+/// # Calls
+///
+/// Paths are absolute, such as `/config/motd`. Every call is retried through fail-overs, and every
+/// change takes effect once. The future of any call can be dropped: a change may then still happen,
+/// but a lock or a handle is never left behind.
+///
+/// # The session
+///
+/// The session starts with the first call. It ends quietly after a minute with no handle, lock,
+/// watch or call, and the next call starts another.
+///
+/// The session expires if the cell stays out of reach for the grace period, if an admin evicts it,
+/// or if a restore replaces the cell. Every call then fails with [`Error::Expired`], so that the
+/// loss of its locks cannot go unnoticed. Use [`reconnect`](Self::reconnect) to carry on.
 #[derive(Clone)]
 pub struct Client {
     shared: Arc<Shared>,
     timeout: Option<Duration>,
-    pub(crate) cached: bool,
+    pub(crate) cache_use: CacheUse,
 }
 
+/// The state that a client shares with its clones.
 struct Shared {
     router: Arc<Router>,
     settings: Settings,
-    bulletin: Arc<Bulletin>,
+    /// This outlives idle sessions, so that a reader of events need not know when one is replaced.
+    events: Arc<SessionEventSource>,
+    /// The runtime for background work, which may be started by a `drop` on any thread.
     runtime: tokio::runtime::Handle,
     current: Mutex<Current>,
 }
 
 #[derive(Default)]
 struct Current {
+    /// This is `None` before the first call, and after the session has ended from idleness.
     session: Option<Arc<Session>>,
-    last_call: Time,
-    closed: bool,
+    /// The last time at which the session was known to be in use.
+    last_used: Time,
+    is_closed: bool,
 }
 
 impl Client {
-    /// Connects with the default settings. See [`builder`](Self::builder).
-    pub async fn connect(endpoints: impl Into<String>) -> Result<Self> {
-        Self::builder(endpoints).connect().await
-    }
-
-    /// Starts the settings of a client of `endpoints`: masters or proxies as `host:port`, parted by
-    /// commas, in order of preference.
-    ///
-    /// If the first to answer is a proxy, the client uses only the proxies in the list. Otherwise
-    /// it finds and follows the masters by itself.
-    pub fn builder(endpoints: impl Into<String>) -> Builder {
-        Builder::new(endpoints.into())
-    }
-
     pub(crate) fn new(router: Arc<Router>, settings: Settings, timeout: Option<Duration>) -> Self {
-        let (bulletin, current) = (Arc::default(), Mutex::default());
-        let runtime = tokio::runtime::Handle::current();
-        let shared = Shared { router, settings, bulletin, runtime, current };
-        Self { shared: Arc::new(shared), timeout, cached: true }
+        let shared = Shared {
+            router,
+            settings,
+            events: Arc::default(),
+            runtime: tokio::runtime::Handle::current(),
+            current: Mutex::default(),
+        };
+        Self { shared: Arc::new(shared), timeout, cache_use: CacheUse::Allowed }
     }
 
-    /// A client with the same settings and connections, and a new session: for use after
-    /// [`Error::Expired`]. This one is left as it is.
+    /// Ends the session of this client and its clones. Their locks are freed with no lock-delay,
+    /// their ephemeral nodes are deleted, and later calls fail with [`Error::Closed`].
     ///
-    /// If a restore has replaced the cell at its endpoints, the new client is of the new cell.
+    /// Call this before the program exits. Dropping the last clone, handle, lock and watch does the
+    /// same, but in the background. If the cell cannot be told within a few seconds, it ends the
+    /// session when the lease runs out.
+    pub async fn close(&self) {
+        let closing = {
+            let mut current = self.shared.current.lock();
+            current.is_closed = true;
+            current.session.as_ref().map(|session| session.close(CloseCause::Requested))
+        };
+        self.shared.events.publish(Condition::Closed, 0);
+        if let Some(closing) = closing {
+            // In a task of its own, the closing goes on even if this future is dropped.
+            let _ = self.shared.runtime.spawn(closing).await;
+        }
+    }
+
+    /// Returns a client with a new session, for use after [`Error::Expired`]. It has the same
+    /// settings and connections as this client, which is left as it is.
+    ///
+    /// If a restore has replaced the cell at these endpoints, the new client uses the new cell.
     #[must_use]
     pub fn reconnect(&self) -> Self {
         let _context = self.shared.runtime.enter();
@@ -80,113 +106,114 @@ impl Client {
             router = successor;
         }
         let client = Self::new(router, self.shared.settings.clone(), self.timeout);
-        Self { cached: self.cached, ..client }
+        Self { cache_use: self.cache_use, ..client }
     }
 
-    /// A clone whose calls give up after `timeout`, with an error that says whether the change may
-    /// have happened. Handles and watches inherit it.
+    /// Returns a clone whose calls give up after `timeout`, with an error that says whether the
+    /// change may have happened. Handles and watches that the clone opens inherit the timeout.
     ///
-    /// With `None`, a call waits for as long as the cell says that it is under way, and gives up
-    /// when its partition has been out of reach for the grace period.
+    /// With `None`, a call waits for as long as the cell says that it is under way, as it does for
+    /// a lock. It gives up when its partition has been out of reach for the grace period.
     #[must_use]
     pub fn with_timeout(&self, timeout: impl Into<Option<Duration>>) -> Self {
         Self { timeout: timeout.into(), ..self.clone() }
     }
 
-    /// A clone whose reads neither use nor fill the cache, and so never delay a writer.
+    /// Returns a clone whose reads neither use nor fill the cache.
+    ///
+    /// Each read then costs a call. In return, if this process dies or is cut off, writers need not
+    /// wait for its lease to run out before they change what it has read.
     #[must_use]
     pub fn uncached(&self) -> Self {
-        Self { cached: false, ..self.clone() }
+        Self { cache_use: CacheUse::Bypassed, ..self.clone() }
     }
 
-    /// How the session stands now.
+    /// Returns whether the session is safe, in jeopardy or lost. To decide whether a lock is still
+    /// held, use [`Lock::status`](crate::Lock::status), which ignores outages of other partitions.
     pub fn status(&self) -> Status {
         let current = self.shared.current.lock();
         match &current.session {
-            Some(session) => session.standing(|standing, now| standing.status(now)),
-            None if current.closed => Status::Lost,
+            Some(session) => session.with_leases(|leases, now| leases.status(now)),
+            None if current.is_closed => Status::Lost,
             None => Status::Safe,
         }
     }
 
-    /// The session's events from now on.
+    /// Returns a reader of the session's events from now on, such as jeopardy and expiry. If the
+    /// session is in jeopardy or has expired already, that is the first event.
     pub fn session_events(&self) -> SessionEvents {
-        SessionEvents::new(self.shared.bulletin.clone())
+        SessionEvents::new(self.shared.events.clone())
     }
 
-    /// The session's id, as `rimlock sessions` shows it.
+    /// Returns the session's id, as `rimlock sessions` shows it. Starts a session if there is none.
     pub fn session_id(&self) -> Result<String> {
-        Ok(self.begin()?.0.carrier.secret().id().to_string())
-    }
-
-    /// Ends the session for this client and its clones. Locks are freed with no lock-delay, and
-    /// ephemeral nodes go. If the cell cannot be told within seconds, the lease does it instead.
-    ///
-    /// Dropping the last clone, handle and watch does the same in the background.
-    pub async fn close(&self) {
-        let closing = {
-            let mut current = self.shared.current.lock();
-            current.closed = true;
-            current.session.as_ref().map(|session| session.close(false))
-        };
-        self.shared.bulletin.post(Status::Lost, false, 0);
-        if let Some(closing) = closing {
-            // It goes on if this future is dropped.
-            let _ = self.shared.runtime.spawn(closing).await;
-        }
+        Ok(self.session()?.carrier.secret().id().to_string())
     }
 
     pub(crate) fn router(&self) -> &Router {
         &self.shared.router
     }
 
-    /// When a call that starts now gives up.
-    pub(crate) fn limit(&self) -> Limit {
+    /// The limit of a call that starts now.
+    pub(crate) fn limit(&self) -> RetryLimit {
         let clock = &self.shared.router.env().clock;
-        Limit::until(self.timeout.map_or(Time::NEVER, |timeout| clock.now() + timeout))
+        RetryLimit::Until(self.timeout.map_or(Time::NEVER, |timeout| clock.now() + timeout))
     }
 
-    /// Starts a call, and the session if there is none.
-    pub(crate) fn begin(&self) -> Result<(Arc<Session>, Limit)> {
+    /// Returns the session for a call, and starts one if there is none.
+    pub(crate) fn session(&self) -> Result<Arc<Session>> {
         let shared = &self.shared;
         let mut current = shared.current.lock();
-        if current.closed {
+        if current.is_closed {
             return Err(Error::Closed);
         }
-        current.last_call = shared.router.env().clock.now();
+        current.last_used = shared.router.env().clock.now();
         let session = current.session.get_or_insert_with(|| {
-            let (router, settings) = (shared.router.clone(), shared.settings.clone());
-            let session =
-                Session::new(router, settings, shared.bulletin.clone(), shared.runtime.clone());
+            let session = Session::new(
+                shared.router.clone(),
+                shared.settings.clone(),
+                shared.events.clone(),
+                shared.runtime.clone(),
+            );
             shared.runtime.spawn(end_when_idle(Arc::downgrade(shared)));
             Arc::new(session)
         });
-        Ok((session.clone(), self.limit()))
+        Ok(session.clone())
     }
 }
 
-/// Only the client can end an idle session, since its grantor cannot see cache hits.
+/// Ends the current session once it is idle. Only the client can tell, since a grantor does not see
+/// cache hits.
 async fn end_when_idle(shared: Weak<Shared>) {
     while let Some(shared) = shared.upgrade() {
-        let (clock, idle) = (shared.router.env().clock.clone(), shared.settings.idle);
-        let next = {
-            let (mut current, now) = (shared.current.lock(), clock.now());
-            let Some(session) = current.session.as_ref().filter(|session| session.check().is_ok())
-            else {
-                return;
-            };
-            // Every handle, lock, watch and call has a reference.
-            if Arc::strong_count(session) > 1 {
-                current.last_call = now;
-            } else if now >= current.last_call + idle {
-                shared.bulletin.post(Status::Safe, false, 0);
-                current.session = None;
-                return;
-            }
-            (current.last_call + idle).max(now + Duration::from_millis(10))
-        };
+        let clock = shared.router.env().clock.clone();
+        let Some(next_check) = shared.end_session_if_idle() else { return };
+        // The wait must not keep the client alive.
         drop(shared);
-        clock.sleep_until(next).await;
+        clock.sleep_until(next_check).await;
+    }
+}
+
+impl Shared {
+    /// Returns when to check again, or `None` if the session has ended in any way.
+    fn end_session_if_idle(&self) -> Option<Time> {
+        let mut current = self.current.lock();
+        let now = self.router.env().clock.now();
+        let idle_timeout = self.settings.idle_timeout;
+        let session = current.session.as_ref()?;
+        session.check().ok()?;
+        // Every handle, lock, watch and call has a reference to the session.
+        if Arc::strong_count(session) > 1 {
+            current.last_used = now;
+        } else if now >= current.last_used + idle_timeout {
+            let id = session.carrier.secret().id();
+            tracing::debug!(session = %id, "ending the session: it was idle for {idle_timeout:?}");
+            // A jeopardy ends with the session, since the next session starts out safe.
+            self.events.publish(Condition::Safe, 0);
+            current.session = None;
+            return None;
+        }
+        Some((current.last_used + idle_timeout).max(now + MIN_IDLE_CHECK_PERIOD))
     }
 }
 

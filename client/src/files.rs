@@ -1,64 +1,125 @@
-//! Calls by path, which hold nothing open.
+//! The calls on files and directories that take a path, and hold nothing open.
 
-use bytes::Bytes;
-use rimlock_carrier::Query;
+use rimlock_carrier::{Detail, Query};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    PartitionId, Request, Sequencer,
-    limits::MAX_FILE_BYTES,
-    v1::{ChangeReply, Context, DeleteRequest, MakeDirectoryRequest, SetContentsRequest},
+    PartitionId, Request,
+    v1::{Context, DeleteRequest, SetContentsRequest},
 };
 
 use crate::{
-    Client, Create, DeleteOptions, Entry, Error, File, ListOptions, Page, PutOptions, Result, Stat,
-    session::{Limit, Session},
+    Client, Create, DeleteOptions, Entry, Error, File, ListOptions, Page, PutOptions, Result,
+    Sequencer, Stat,
+    arguments::{file_contents, parse_path},
+    parents::{MissingParents, make_directories, make_directory, with_parents},
 };
 
 impl Client {
-    /// A file's contents and metadata. Like every read, it is never stale.
+    /// Reads a file's contents and metadata.
+    ///
+    /// Like every read, the result is never stale, and reading it again costs no call until the
+    /// file changes. The call fails with [`Error::NotFound`] if there is no such file, and with
+    /// [`Error::WrongKind`] if `path` is a directory.
     pub async fn get(&self, path: &str) -> Result<File> {
-        let path = parse(path)?;
-        let file = self.read_node(&path, true).await?.ok_or_else(|| not_found(&path))?;
+        let path = parse_path(path)?;
+        let file = self.read_node(&path, Detail::Contents).await?;
+        let file = file.ok_or_else(|| Error::not_found(&path))?;
         if file.stat.is_directory() {
             return Err(Error::WrongKind(format!("{path} is a directory")));
         }
         Ok(file)
     }
 
-    /// A node's metadata.
+    /// Replaces a file's contents, and returns its new metadata. The file and its parents are
+    /// created if they are missing. A file holds up to [256 KiB](crate::MAX_FILE_BYTES).
+    ///
+    /// When the call returns, the change is durable and no client can read the old contents.
+    pub async fn put(&self, path: &str, contents: impl AsRef<[u8]>) -> Result<Stat> {
+        self.put_with(path, contents, PutOptions::new()).await
+    }
+
+    /// Writes a file as [`put`](Self::put) does, if the conditions in `options` hold.
+    ///
+    /// This example changes a file only if nobody else has written it since it was read. Otherwise
+    /// it fails with [`Error::WrongGeneration`].
+    ///
+    /// ```no_run
+    /// # use rimlock_client::PutOptions;
+    /// # async fn example(client: rimlock_client::Client) -> rimlock_client::Result<()> {
+    /// let old = client.get("/config/motd").await?;
+    /// let unchanged = PutOptions::new().if_generation(old.stat.content_generation);
+    /// client.put_with("/config/motd", old.contents.to_ascii_uppercase(), unchanged).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn put_with(
+        &self,
+        path: &str,
+        contents: impl AsRef<[u8]>,
+        options: PutOptions,
+    ) -> Result<Stat> {
+        let path = parse_path(path)?;
+        let session = self.session()?;
+        let limit = self.limit();
+        let request = Request::SetContents(SetContentsRequest {
+            path: String::new(),
+            context: fenced_by(options.sequencer.as_ref()),
+            contents: file_contents(&path, contents.as_ref())?,
+            create: options.create.to_wire(),
+            if_generation: options.if_generation,
+        });
+        let may_create = options.create != Create::Never && options.if_generation.is_none();
+        let missing_parents = if may_create && options.parents {
+            MissingParents::Create
+        } else {
+            MissingParents::Fail
+        };
+        let write = || session.change(&path, request.clone(), limit);
+        Stat::from_change(&with_parents(&session, &path, missing_parents, limit, write).await?)
+    }
+
+    /// Reads the metadata of a file or directory. Fails with [`Error::NotFound`] if there is none.
     pub async fn stat(&self, path: &str) -> Result<Stat> {
-        let path = parse(path)?;
-        Ok(self.read_node(&path, false).await?.ok_or_else(|| not_found(&path))?.stat)
+        let path = parse_path(path)?;
+        let node = self.read_node(&path, Detail::Stat).await?;
+        Ok(node.ok_or_else(|| Error::not_found(&path))?.stat)
     }
 
-    /// Whether there is a node at `path`.
+    /// Returns whether there is a file or directory at `path`. Absence is cached like any result.
     pub async fn exists(&self, path: &str) -> Result<bool> {
-        Ok(self.read_node(&parse(path)?, false).await?.is_some())
+        Ok(self.read_node(&parse_path(path)?, Detail::Stat).await?.is_some())
     }
 
-    /// One page of a directory's children.
-    pub async fn read_dir(&self, path: &str, options: ListOptions) -> Result<Page> {
-        let (path, (session, limit)) = (parse(path)?, self.begin()?);
-        let query = Query::page(path.clone(), options.after, options.contents);
-        let page =
-            session.read(&query, self.cached, limit).await?.into_page().map_err(Error::of)?;
-        if page.found {
-            return Ok(Page::from_wire(&page, options.contents));
-        }
-        match self.read_node(&path, false).await? {
-            Some(file) if !file.stat.is_directory() => Err(not_a_directory(&path)),
-            _ => Err(not_found(&path)),
-        }
+    /// Deletes a file or an empty directory.
+    ///
+    /// The call fails with [`Error::NotEmpty`] for a directory that has children, and with
+    /// [`Error::Busy`] for a node that is locked.
+    pub async fn delete(&self, path: &str) -> Result<()> {
+        self.delete_with(path, DeleteOptions::new()).await
     }
 
-    /// All of a directory's children, in byte order of their names. A large directory is read in
-    /// pages, each at its own moment.
+    /// Deletes a node as [`delete`](Self::delete) does, if the conditions in `options` hold.
+    pub async fn delete_with(&self, path: &str, options: DeleteOptions) -> Result<()> {
+        let path = parse_path(path)?;
+        let session = self.session()?;
+        let request = Request::Delete(DeleteRequest {
+            path: String::new(),
+            context: fenced_by(options.sequencer.as_ref()),
+            if_generation: options.if_generation,
+        });
+        session.change(&path, request, self.limit()).await.map(drop)
+    }
+
+    /// Lists all of a directory's children with their metadata, in byte order of their names.
+    ///
+    /// A large directory is read in several pages, each of which is true at its own moment.
     pub async fn list(&self, path: &str) -> Result<Vec<Entry>> {
         self.list_pages(path, ListOptions::new()).await
     }
 
-    /// As [`list`](Self::list), with the files' contents. Until the directory changes, later reads
-    /// of its children, and of names that it lacks, are answered from the cache.
+    /// Lists a directory as [`list`](Self::list) does, with the contents of its files.
+    ///
+    /// Until the directory changes, the cache then also answers reads of its children, and of names
+    /// that it lacks.
     pub async fn list_with_contents(&self, path: &str) -> Result<Vec<Entry>> {
         self.list_pages(path, ListOptions::new().contents(true)).await
     }
@@ -73,147 +134,50 @@ impl Client {
         }
     }
 
-    /// Whether the hold that `sequencer` names still stands. It is answered from the cache.
-    pub async fn check_sequencer(&self, sequencer: &Sequencer) -> Result<bool> {
-        let node = self.read_node(&parse(sequencer.path())?, false).await?;
-        Ok(node.is_some_and(|node| node.stat.upholds(sequencer)))
+    /// Reads one page of a directory's children, for a directory that is too large to
+    /// [`list`](Self::list) at once. Pass [`Page::next`] to [`ListOptions::after`] for the next
+    /// page.
+    pub async fn read_dir(&self, path: &str, options: ListOptions) -> Result<Page> {
+        let path = parse_path(path)?;
+        let session = self.session()?;
+        let detail = Detail::from_flag(options.contents);
+        let query = Query::page(path.clone(), options.after, detail);
+        let page = session.read_page(&query, self.cache_use, self.limit()).await?;
+        if page.found {
+            return Ok(Page::from_wire(&page, detail));
+        }
+        match self.read_node(&path, Detail::Stat).await? {
+            Some(file) if !file.stat.is_directory() => Err(Error::not_a_directory(&path)),
+            _ => Err(Error::not_found(&path)),
+        }
     }
 
-    /// Writes a file of up to 256 KiB, creating it and its parents if they are missing.
-    pub async fn put(&self, path: &str, contents: impl AsRef<[u8]>) -> Result<Stat> {
-        self.put_with(path, contents, PutOptions::new()).await
-    }
-
-    /// Writes a file, under conditions.
-    pub async fn put_with(
-        &self,
-        path: &str,
-        contents: impl AsRef<[u8]>,
-        options: PutOptions,
-    ) -> Result<Stat> {
-        let (path, (session, limit)) = (parse(path)?, self.begin()?);
-        let request = Request::SetContents(SetContentsRequest {
-            path: String::new(),
-            context: fenced(options.sequencer.as_ref()),
-            contents: file_contents(&path, contents.as_ref())?,
-            create: options.create.to_wire(),
-            if_generation: options.if_generation,
-        });
-        let creates = options.create != Create::Never && options.if_generation.is_none();
-        let write = || session.change(&path, request.clone(), limit);
-        stat_of(&with_parents(&session, &path, creates && options.parents, limit, write).await?)
-    }
-
-    /// Creates a directory whose parent exists.
+    /// Creates a directory. Fails with [`Error::NotFound`] if its parent is missing, and with
+    /// [`Error::Exists`] if the name is taken.
     pub async fn mkdir(&self, path: &str) -> Result<Stat> {
-        let (path, (session, limit)) = (parse(path)?, self.begin()?);
-        stat_of(&session.change(&path, make_directory(), limit).await?)
+        let path = parse_path(path)?;
+        let session = self.session()?;
+        Stat::from_change(&session.change(&path, make_directory(), self.limit()).await?)
     }
 
-    /// Creates a directory and its parents, unless they exist.
+    /// Creates a directory and its parents. A directory that exists already is no error.
     pub async fn mkdir_all(&self, path: &str) -> Result<()> {
-        let (path, (session, limit)) = (parse(path)?, self.begin()?);
-        make_all(&session, path, limit).await
+        let path = parse_path(path)?;
+        let session = self.session()?;
+        make_directories(&session, path, self.limit()).await
     }
 
-    /// Deletes a file or an empty directory. A locked one is refused with [`Error::Busy`].
-    pub async fn delete(&self, path: &str) -> Result<()> {
-        self.delete_with(path, DeleteOptions::new()).await
-    }
-
-    /// Deletes a file or an empty directory, under conditions.
-    pub async fn delete_with(&self, path: &str, options: DeleteOptions) -> Result<()> {
-        let (path, (session, limit)) = (parse(path)?, self.begin()?);
-        let (context, if_generation) = (fenced(options.sequencer.as_ref()), options.if_generation);
-        let request =
-            Request::Delete(DeleteRequest { path: String::new(), context, if_generation });
-        session.change(&path, request, limit).await.map(drop)
-    }
-
-    pub(crate) async fn read_node(&self, path: &Path, contents: bool) -> Result<Option<File>> {
-        let (session, limit) = self.begin()?;
-        let found = session.read(&Query::node(path.clone(), contents), self.cached, limit).await?;
-        let node = found.into_node().map_err(Error::of)?;
-        let stat =
-            node.stat.as_ref().map(|stat| Stat::from_wire(stat, PartitionId(node.partition)));
-        Ok(stat.map(|stat| File { contents: node.contents.clone(), stat }))
+    /// Reads a file or a directory. Returns `None` if there is no node at `path`.
+    pub(crate) async fn read_node(&self, path: &Path, detail: Detail) -> Result<Option<File>> {
+        let session = self.session()?;
+        let node = session.read_node(path, detail, self.cache_use, self.limit()).await?;
+        let Some(stat) = &node.stat else { return Ok(None) };
+        let stat = Stat::from_wire(stat, PartitionId(node.partition));
+        Ok(Some(File { contents: node.contents.clone(), stat }))
     }
 }
 
-pub(crate) fn parse(path: &str) -> Result<Path> {
-    Path::parse(path).map_err(Error::of_path)
-}
-
-pub(crate) fn not_found(path: &Path) -> Error {
-    Error::NotFound(format!("{path} does not exist"))
-}
-
-pub(crate) fn not_a_directory(path: &Path) -> Error {
-    Error::WrongKind(format!("{path} is a file, not a directory"))
-}
-
-pub(crate) fn file_contents(path: &Path, contents: &[u8]) -> Result<Bytes> {
-    if contents.len() > MAX_FILE_BYTES {
-        let size = contents.len();
-        return Err(Error::Invalid(format!(
-            "{path}: a file holds at most 256 KiB ({MAX_FILE_BYTES} bytes), not {size}"
-        )));
-    }
-    Ok(Bytes::copy_from_slice(contents))
-}
-
-pub(crate) fn stat_of(reply: &ChangeReply) -> Result<Stat> {
-    let stat = reply.stat.as_ref().map(|stat| Stat::from_wire(stat, PartitionId(reply.partition)));
-    stat.ok_or_else(|| Error::OutcomeUnknown("the answer lacks the node's metadata".into()))
-}
-
-fn fenced(sequencer: Option<&Sequencer>) -> Option<Context> {
+/// The context of a change that must be refused once `sequencer` is stale.
+fn fenced_by(sequencer: Option<&Sequencer>) -> Option<Context> {
     sequencer.map(|sequencer| Context { sequencer: sequencer.to_string(), ..Context::default() })
-}
-
-fn make_directory() -> Request {
-    Request::MakeDirectory(MakeDirectoryRequest::default())
-}
-
-/// Runs `create`, and again after making the parents of `path` if they were missing.
-pub(crate) async fn with_parents<T, F: Future<Output = Result<T>>>(
-    session: &Session,
-    path: &Path,
-    parents: bool,
-    limit: Limit,
-    create: impl Fn() -> F,
-) -> Result<T> {
-    loop {
-        match (create().await, path.parent().filter(|_| parents)) {
-            (Err(Error::NotFound(_)), Some(parent)) => {
-                match Box::pin(make_all(session, parent, limit)).await {
-                    // The change that was asked for has not been made.
-                    Err(Error::OutcomeUnknown(why)) => {
-                        return Err(Error::Unavailable(format!("gave up on {path}: {why}")));
-                    }
-                    made => made?,
-                }
-            }
-            (result, _) => return result,
-        }
-    }
-}
-
-async fn make_all(session: &Session, path: Path, limit: Limit) -> Result<()> {
-    let mut missing = vec![path];
-    while let Some(path) = missing.last() {
-        match session.change(path, make_directory(), limit).await {
-            Err(Error::NotFound(_)) if !path.is_root() => missing.extend(path.parent()),
-            Err(Error::Exists(_)) => {
-                let found = session.read(&Query::node(path.clone(), false), false, limit).await?;
-                match &found.into_node().map_err(Error::of)?.stat {
-                    Some(stat) if stat.directory => drop(missing.pop()),
-                    Some(_) => return Err(not_a_directory(path)),
-                    None => {}
-                }
-            }
-            made => drop((made?, missing.pop())),
-        }
-    }
-    Ok(())
 }

@@ -1,53 +1,56 @@
-//! What reads return.
+//! The values that reads return. A node is a file or a directory.
 
 use bytes::Bytes;
-use rimlock_proto::{Mode, PartitionId, Sequencer, v1};
+use rimlock_carrier::Detail;
+use rimlock_proto::{PartitionId, v1};
 
-/// A file or a directory.
+use crate::{Error, Mode, Result, Sequencer};
+
+/// Whether a node is a file or a directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Kind {
-    /// It has contents.
+    /// The node has contents, and no children.
     File,
-    /// It has children.
+    /// The node can have children, and has no contents.
     Directory,
 }
 
-/// A node's metadata.
+/// The metadata of a file or a directory.
 ///
-/// The four numbers of a path never repeat or fall, even if it is deleted and created again. They
-/// need not start at 1, and they stay below 2^53.
+/// For one path, the instance and the three generations never repeat or fall, even if the node is
+/// deleted and created again. They need not start at 1 or rise by 1, and they stay below 2^53.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stat {
-    /// File or directory.
+    /// Whether the node is a file or a directory.
     pub kind: Kind,
-    /// Whether it goes when no session has it open.
+    /// Whether the node is deleted when no session has it open.
     pub ephemeral: bool,
-    /// The length of its contents.
+    /// The length of the contents, in bytes.
     pub size: u64,
-    /// The partition that holds it.
+    /// The number of the partition that holds the node.
     pub partition: u32,
-    /// Tells this node from earlier ones of the same name.
+    /// A number that tells this node from earlier nodes of the same name.
     pub instance: u64,
-    /// Rises with each write.
+    /// A number that rises with each write of the contents.
     pub content_generation: u64,
-    /// Rises each time its lock goes from free to held.
+    /// A number that rises each time the node's lock goes from free to held.
     pub lock_generation: u64,
-    /// Rises with each change of its ACL names.
+    /// A number that rises with each change of the node's ACL names.
     pub acl_generation: u64,
-    /// XXH3-64 of its contents.
+    /// The XXH3-64 hash of the contents.
     pub checksum: u64,
-    /// Its ACL names.
+    /// The names of the ACLs that say who may use the node.
     pub acl: Acl,
-    /// How its lock is held, if it is.
+    /// The mode in which the node's lock is held, or `None` if nobody holds it.
     pub lock: Option<Mode>,
-    /// Requests that have found the lock taken during this lock generation. Waiters count.
+    /// How many requests have found the lock taken during this lock generation, waiters included.
     pub conflicts: u64,
     /// Whether the lock's present exclusive holder wrote the contents.
     pub written_by_holder: bool,
-    /// Whether any exclusive holder, present or past, wrote them. Without `written_by_holder`, they
-    /// are then the value of a leader that has gone.
+    /// Whether an exclusive holder of the lock, present or past, wrote the contents. See
+    /// [`leader_gone`](Self::leader_gone).
     pub elected: bool,
 }
 
@@ -72,41 +75,50 @@ impl Stat {
         }
     }
 
-    /// Whether it is a directory.
+    /// The metadata in the reply to a change that leaves a node behind.
+    pub(crate) fn from_change(reply: &v1::ChangeReply) -> Result<Self> {
+        match &reply.stat {
+            Some(stat) => Ok(Self::from_wire(stat, PartitionId(reply.partition))),
+            None => Err(Error::OutcomeUnknown("the answer lacks the node's metadata".into())),
+        }
+    }
+
+    /// Returns whether the node is a directory.
     pub fn is_directory(&self) -> bool {
         self.kind == Kind::Directory
     }
 
-    /// Whether the contents are the value of a leader that has gone: an exclusive holder wrote
-    /// them, and no longer holds the lock.
+    /// Returns whether the contents were left by a leader that has gone. That is so if an exclusive
+    /// holder of the lock wrote them, and no longer holds the lock.
     pub fn leader_gone(&self) -> bool {
         self.elected && !self.written_by_holder
     }
 
-    pub(crate) fn upholds(&self, sequencer: &Sequencer) -> bool {
+    pub(crate) fn is_held_by(&self, sequencer: &Sequencer) -> bool {
         self.lock == Some(sequencer.mode()) && self.lock_generation == sequencer.generation()
     }
 }
 
-/// Names of files under `/acl`. An empty name means any principal.
+/// A node's ACL names. Each is the name of a file under `/acl` that lists principals, or is empty
+/// if the node has no such ACL.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Acl {
-    /// Who may read.
+    /// The ACL for reading the node. With no name, anyone may read.
     pub read: String,
-    /// Who may write and lock.
+    /// The ACL for writing and locking the node. With no name, anyone may.
     pub write: String,
-    /// Who may change these names.
+    /// The ACL for changing these names. With no name, whoever may both read and write may.
     pub change: String,
 }
 
-/// A file as it was at one moment.
+/// A file's contents and metadata, both from the same moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct File {
-    /// Its bytes.
+    /// The file's contents.
     pub contents: Bytes,
-    /// Its metadata.
+    /// The file's metadata.
     pub stat: Stat,
 }
 
@@ -114,33 +126,35 @@ pub struct File {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Entry {
-    /// Its name within the directory.
+    /// The child's name within the directory, without the directory's path.
     pub name: String,
-    /// Its metadata.
+    /// The child's metadata.
     pub stat: Stat,
-    /// A file's bytes, if they were asked for and the caller may read them.
+    /// The child's contents, if it is a file, they were asked for, and the caller may read them.
     pub contents: Option<Bytes>,
 }
 
-/// Some of a directory's children as they were at one moment, in byte order of their names.
+/// Some of a directory's children, all as they were at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    /// The children.
+    /// The children, in byte order of their names.
     pub entries: Vec<Entry>,
-    /// The name after which to read the next page, if there is one.
+    /// The name to pass to [`ListOptions::after`](crate::ListOptions::after) for the next page, or
+    /// `None` if this page is the last.
     pub next: Option<String>,
 }
 
 impl Page {
-    pub(crate) fn from_wire(page: &v1::ReadDirReply, with_contents: bool) -> Self {
+    pub(crate) fn from_wire(page: &v1::ReadDirReply, detail: Detail) -> Self {
         let entry = |child: &v1::Child| {
             let stat = Stat::from_wire(child.stat.as_ref()?, PartitionId(page.partition));
-            let contents = (with_contents && !stat.is_directory() && !child.denied)
-                .then(|| child.contents.clone());
+            let has_contents = detail == Detail::Contents && !stat.is_directory() && !child.denied;
+            let contents = has_contents.then(|| child.contents.clone());
             Some(Entry { name: child.name.clone(), stat, contents })
         };
-        let next = page.children.last().filter(|_| page.more).map(|child| child.name.clone());
+        let next =
+            if page.more { page.children.last().map(|child| child.name.clone()) } else { None };
         Self { entries: page.children.iter().filter_map(entry).collect(), next }
     }
 }

@@ -1,19 +1,22 @@
-//! The options of calls.
+//! The options of calls. Each type starts from its defaults, and has a method for each option.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use rimlock_proto::{Mode, Sequencer, v1};
+use rimlock_proto::v1;
+
+use crate::{Mode, Sequencer};
 
 /// Whether a call may create its node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Create {
-    /// The node must exist.
+    /// The node must exist, or the call fails with [`Error::NotFound`](crate::Error::NotFound).
     Never,
-    /// It is created unless it exists.
+    /// The node is created if it does not exist.
     IfMissing,
-    /// It must not exist.
+    /// The node is created. If it exists, the call fails with
+    /// [`Error::Exists`](crate::Error::Exists).
     Must,
 }
 
@@ -27,7 +30,7 @@ impl Create {
     }
 }
 
-/// Options of [`Client::put_with`](crate::Client::put_with).
+/// The options of [`Client::put_with`](crate::Client::put_with).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct PutOptions {
@@ -44,33 +47,37 @@ impl Default for PutOptions {
 }
 
 impl PutOptions {
-    /// Writes whatever is there, creating the file and its parents if they are missing.
+    /// Returns the defaults: the write has no condition, and creates the file and its parents if
+    /// they are missing.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Whether the file may or must be created.
+    /// Sets whether the file may or must be created. The default is [`Create::IfMissing`].
     pub fn create(self, create: Create) -> Self {
         Self { create, ..self }
     }
 
-    /// Whether missing parents are created with the file.
+    /// Sets whether missing parents are created with the file, as they are by default.
     pub fn parents(self, parents: bool) -> Self {
         Self { parents, ..self }
     }
 
-    /// Writes only over this content generation.
+    /// Writes only if the file still has this
+    /// [content generation](crate::Stat::content_generation). Otherwise the call fails with
+    /// [`Error::WrongGeneration`](crate::Error::WrongGeneration).
     pub fn if_generation(self, generation: u64) -> Self {
         Self { if_generation: Some(generation), ..self }
     }
 
-    /// Writes only if `sequencer` is valid.
+    /// Writes only while the hold that `sequencer` names still stands. Otherwise the call fails
+    /// with [`Error::StaleSequencer`](crate::Error::StaleSequencer).
     pub fn sequencer(self, sequencer: Sequencer) -> Self {
         Self { sequencer: Some(sequencer), ..self }
     }
 }
 
-/// Options of [`Client::delete_with`](crate::Client::delete_with).
+/// The options of [`Client::delete_with`](crate::Client::delete_with).
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct DeleteOptions {
@@ -79,23 +86,26 @@ pub struct DeleteOptions {
 }
 
 impl DeleteOptions {
-    /// No conditions.
+    /// Returns the defaults: the deletion has no condition.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Deletes only this content generation.
+    /// Deletes only if the node still has this
+    /// [content generation](crate::Stat::content_generation). Otherwise the call fails with
+    /// [`Error::WrongGeneration`](crate::Error::WrongGeneration).
     pub fn if_generation(self, generation: u64) -> Self {
         Self { if_generation: Some(generation), ..self }
     }
 
-    /// Deletes only if `sequencer` is valid.
+    /// Deletes only while the hold that `sequencer` names still stands. Otherwise the call fails
+    /// with [`Error::StaleSequencer`](crate::Error::StaleSequencer).
     pub fn sequencer(self, sequencer: Sequencer) -> Self {
         Self { sequencer: Some(sequencer), ..self }
     }
 }
 
-/// Options of [`Client::read_dir`](crate::Client::read_dir).
+/// The options of [`Client::read_dir`](crate::Client::read_dir).
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct ListOptions {
@@ -104,24 +114,27 @@ pub struct ListOptions {
 }
 
 impl ListOptions {
-    /// The first page, without contents.
+    /// Returns the defaults: the first page is read, without the contents of its files.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Starts after this name.
+    /// Starts the page with the first child whose name sorts after `name`.
     pub fn after(self, name: impl Into<String>) -> Self {
         Self { after: name.into(), ..self }
     }
 
-    /// Whether the files' contents come too.
+    /// Sets whether the page includes the contents of its files.
     pub fn contents(self, contents: bool) -> Self {
         Self { contents, ..self }
     }
 }
 
-/// New ACL names. Those not given stay as they are, or are inherited. Each is the name of a file
-/// under `/acl`, which must exist, or "" for no name.
+/// New ACL names for a node, to pass to [`Client::set_acl`](crate::Client::set_acl) or
+/// [`OpenOptions::acl`].
+///
+/// Each name is that of a file under `/acl`, which must exist, or `""` for no ACL. A name that is
+/// not set stays as it is, and a new node inherits it from its parent.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct AclChange {
@@ -130,37 +143,37 @@ pub struct AclChange {
 }
 
 impl AclChange {
-    /// Changes nothing.
+    /// Returns a change that sets no name.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Who may read. With no name, anyone may.
+    /// Sets the ACL for reading the node. With `""`, anyone may read.
     pub fn read(mut self, name: impl Into<String>) -> Self {
         self.names.read = Some(name.into());
         self
     }
 
-    /// Who may write and lock. With no name, anyone may.
+    /// Sets the ACL for writing and locking the node. With `""`, anyone may.
     pub fn write(mut self, name: impl Into<String>) -> Self {
         self.names.write = Some(name.into());
         self
     }
 
-    /// Who may change the names. With no name, whoever may both read and write.
+    /// Sets the ACL for changing these names. With `""`, whoever may both read and write may.
     pub fn change(mut self, name: impl Into<String>) -> Self {
         self.names.change = Some(name.into());
         self
     }
 
-    /// Whether a directory's descendants change with it, as they do by default. See
+    /// Sets whether a directory's descendants change with it, as they do by default. See
     /// [`Client::set_acl`](crate::Client::set_acl).
     pub fn recursive(self, recursive: bool) -> Self {
         Self { this_node_only: !recursive, ..self }
     }
 }
 
-/// Options of [`Client::open`](crate::Client::open).
+/// The options of [`Client::open`](crate::Client::open).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct OpenOptions {
@@ -190,53 +203,58 @@ impl Default for OpenOptions {
 }
 
 impl OpenOptions {
-    /// Opens an existing node, with every right and a lock-delay of 5 s.
+    /// Returns the defaults: the node must exist, the handle may change and lock it, and the
+    /// lock-delay is 5 s.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Whether the node may or must be created.
+    /// Sets whether the node may or must be created. The default is [`Create::Never`].
     pub fn create(self, create: Create) -> Self {
         Self { create, ..self }
     }
 
-    /// Whether missing parents are created with the node, as they are by default.
+    /// Sets whether missing parents are created with the node, as they are by default.
     pub fn parents(self, parents: bool) -> Self {
         Self { parents, ..self }
     }
 
-    /// Whether the node must be a directory, and is created as one.
+    /// Sets whether the node must be a directory. A new node is then created as one.
     pub fn directory(self, directory: bool) -> Self {
         Self { directory, ..self }
     }
 
-    /// Whether a new node goes when no session has it open. A directory must also be empty.
+    /// Sets whether a new node is ephemeral. The cell deletes an ephemeral node when no session has
+    /// it open and, if it is a directory, it has no children.
     pub fn ephemeral(self, ephemeral: bool) -> Self {
         Self { ephemeral, ..self }
     }
 
-    /// The contents of a new file.
+    /// Sets the contents that a new file starts with. A file that exists keeps its own.
     pub fn contents(self, contents: impl AsRef<[u8]>) -> Self {
         Self { contents: Bytes::copy_from_slice(contents.as_ref()), ..self }
     }
 
-    /// The ACL names of a new node, in place of its parent's.
+    /// Sets the ACL names of a new node, in place of those that it would inherit from its parent.
     pub fn acl(self, acl: AclChange) -> Self {
         Self { acl, ..self }
     }
 
-    /// How long the lock stays unavailable if the session is lost while holding it: 0 to 60 s.
+    /// Sets the lock-delay, from 0 to 60 s. The default is 5 s.
+    ///
+    /// If the session is lost while it holds the lock, nobody gets the lock for this long. That
+    /// gives the lost holder's last requests time to arrive before the next holder starts.
     pub fn lock_delay(self, delay: Duration) -> Self {
         Self { lock_delay: Some(delay), ..self }
     }
 
-    /// Whether the handle is barred from locking and changing the node.
+    /// Sets whether the handle is barred from locking and changing the node.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { read_only, ..self }
     }
 }
 
-/// Options of [`Client::lock_with`](crate::Client::lock_with).
+/// The options of [`Client::lock_with`](crate::Client::lock_with).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct LockOptions {
@@ -252,22 +270,26 @@ impl Default for LockOptions {
 }
 
 impl LockOptions {
-    /// Waits for an exclusive lock with a lock-delay of 5 s.
+    /// Returns the defaults: the call waits for an exclusive lock, with a lock-delay of 5 s.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Exclusive or shared.
+    /// Sets whether the lock is taken in exclusive mode, as it is by default, or in shared mode.
     pub fn mode(self, mode: Mode) -> Self {
         Self { mode, ..self }
     }
 
-    /// Whether to wait for the lock, or fail with [`Error::Busy`](crate::Error::Busy).
+    /// Sets whether the call waits for a lock that is taken, as it does by default, or fails with
+    /// [`Error::Busy`](crate::Error::Busy).
     pub fn wait(self, wait: bool) -> Self {
         Self { wait, ..self }
     }
 
-    /// How long the lock stays unavailable if the session is lost while holding it: 0 to 60 s.
+    /// Sets the lock-delay, from 0 to 60 s. The default is 5 s.
+    ///
+    /// If the session is lost while it holds the lock, nobody gets the lock for this long. That
+    /// gives the lost holder's last requests time to arrive before the next holder starts.
     pub fn lock_delay(self, delay: Duration) -> Self {
         Self { lock_delay: Some(delay), ..self }
     }

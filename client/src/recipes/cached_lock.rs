@@ -7,11 +7,13 @@ use std::{
 
 use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard};
 
-use super::Task;
+use super::support::Task;
 use crate::{Client, Lock, LockOptions, Result, Sequencer, Stat};
 
-/// A lock that stays with this client after use, until somebody else asks for it. Taking it again
-/// meanwhile costs no call. Clones take turns, and dropping the last releases it.
+/// A lock that stays with this client after each use, until another client asks for it. Until then,
+/// taking the lock again costs no call.
+///
+/// Clones share the lock, and take turns at it. Dropping the last clone releases the lock.
 #[derive(Clone, Debug)]
 pub struct CachedLock {
     client: Client,
@@ -20,43 +22,52 @@ pub struct CachedLock {
     kept: Arc<Mutex<Option<Kept>>>,
 }
 
+/// A lock that is held, and the task that gives it up when another client asks for it.
 #[derive(Debug)]
 struct Kept {
     lock: Lock,
     _listener: Task,
 }
 
-/// One use of a [`CachedLock`]. The lock is not given up while this lives.
+/// One use of a [`CachedLock`]. The lock is not given up while the guard lives. The guard
+/// dereferences to the [`Lock`], which can still be lost like any other.
 #[derive(Debug)]
 #[must_use = "the lock may be given up once this is dropped"]
 pub struct CachedLockGuard(OwnedMappedMutexGuard<Option<Kept>, Lock>);
 
 impl CachedLock {
-    /// The exclusive lock on `path`, not yet taken.
+    /// Creates a cached lock on `path`, in exclusive mode. This takes no lock yet.
     pub fn new(client: &Client, path: &str) -> Self {
-        let (client, path) = (client.clone(), path.to_owned());
-        Self { client, path, options: LockOptions::new(), kept: Arc::default() }
+        Self {
+            client: client.clone(),
+            path: path.to_owned(),
+            options: LockOptions::new(),
+            kept: Arc::default(),
+        }
     }
 
-    /// Sets how the lock is taken when it is not at hand.
+    /// Sets the options with which the lock is taken from the cell.
     #[must_use]
     pub fn lock_options(self, options: LockOptions) -> Self {
         Self { options, ..self }
     }
 
-    /// Waits for the lock. A kept one that is in jeopardy is handed out only once it is safe.
+    /// Waits for the lock. If the lock has been kept and is in jeopardy, this waits until it is
+    /// safe again, or takes it afresh if it was lost.
     pub async fn lock(&self) -> Result<CachedLockGuard> {
         let mut slot = self.kept.clone().lock_owned().await;
-        let usable = match &*slot {
-            Some(kept) => kept.lock.regained().await,
-            None => false,
-        };
-        let kept = match slot.take().filter(|_| usable) {
+        if let Some(kept) = &*slot
+            && !kept.lock.regained().await
+        {
+            *slot = None;
+        }
+        let kept = match slot.take() {
             Some(kept) => kept,
             None => {
                 let lock = self.client.lock_with(&self.path, self.options.clone()).await?;
-                let (client, hold) = (self.client.clone(), lock.sequencer().clone());
-                let listener = give_up_when_wanted(client, hold, Arc::downgrade(&self.kept));
+                let hold = lock.sequencer().clone();
+                let listener =
+                    give_up_when_wanted(self.client.clone(), hold, Arc::downgrade(&self.kept));
                 Kept { lock, _listener: Task(tokio::spawn(listener)) }
             }
         };
@@ -66,8 +77,8 @@ impl CachedLock {
 
 async fn give_up_when_wanted(client: Client, hold: Sequencer, kept: Weak<Mutex<Option<Kept>>>) {
     // This looks at the state that `ConflictingLockRequest` announces, so it also sees a request
-    // that came before the watch did. Without a watch the lock cannot be kept at all.
-    let unwanted = |stat: &Stat| stat.upholds(&hold) && stat.conflicts == 0;
+    // that came before the watch did. If the watch fails, the lock is given up.
+    let unwanted = |stat: &Stat| stat.is_held_by(&hold) && stat.conflicts == 0;
     if let Ok(mut watch) = client.watch(hold.path()).await {
         while watch.stat().is_some_and(unwanted) && watch.next().await.is_ok() {}
     }

@@ -1,13 +1,15 @@
-//! Refusing holders that have been succeeded, without asking the cell.
+//! Refuses a lock's former holders, without asking the cell.
 
 use rimlock_partition_map::Path;
 
-use crate::{Error, Result, Sequencer, files::parse};
+use crate::{Error, Result, Sequencer, arguments::parse_path};
 
-/// Guards a resource outside the cell: it refuses any sequencer older than the newest it has seen.
+/// Guards a resource outside the cell against a lock's former holders. It refuses any sequencer
+/// that is older than the newest that it has admitted, and makes no call.
 ///
-/// Keep it under the same mutex as the resource, so that nothing comes between a check and its
-/// write. If the resource outlives the process, store [`newest`](Self::newest) with it.
+/// Keep the fence under the same mutex as the resource, so that nothing comes between a check and
+/// its write. If the resource outlives the process, store [`newest`](Self::newest) with the
+/// resource.
 ///
 /// ```
 /// # use rimlock_client::recipes::Fence;
@@ -24,18 +26,20 @@ pub struct Fence {
 }
 
 impl Fence {
-    /// A fence for holders of the lock on `path`, which has seen none yet.
+    /// Creates a fence for the holders of the lock on `path`. It has admitted nobody yet.
     pub fn new(path: &str) -> Result<Self> {
         Self::resume(path, 0)
     }
 
-    /// A fence that has seen the lock generation `newest`.
+    /// Creates a fence again after a restart, from the stored value of [`newest`](Self::newest).
     pub fn resume(path: &str, newest: u64) -> Result<Self> {
-        Ok(Self { lock: parse(path)?, newest })
+        Ok(Self { lock: parse_path(path)?, newest })
     }
 
-    /// Fails with [`Error::StaleSequencer`] if a later holder has been admitted, and with
-    /// [`Error::Invalid`] if `sequencer` is another lock's.
+    /// Checks the sequencer of a request, and refuses all older sequencers from then on.
+    ///
+    /// The call fails with [`Error::StaleSequencer`] if a later holder has been admitted, and with
+    /// [`Error::Invalid`] if `sequencer` belongs to another lock.
     pub fn admit(&mut self, sequencer: &Sequencer) -> Result<()> {
         let Self { lock, newest } = self;
         if sequencer.path() != lock.as_str() {
@@ -50,7 +54,7 @@ impl Fence {
         Ok(())
     }
 
-    /// The highest lock generation that it has admitted.
+    /// Returns the highest lock generation that the fence has admitted.
     pub fn newest(&self) -> u64 {
         self.newest
     }

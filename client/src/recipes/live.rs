@@ -1,4 +1,5 @@
-//! Values that follow the cell.
+//! Values that a background task keeps up to date, by reading a node again after each of its
+//! events.
 
 use std::{fmt::Display, sync::Arc};
 
@@ -6,13 +7,14 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use tokio::sync::watch;
 
-use super::{Task, if_found, ride_out};
+use super::support::{Task, if_found, recover};
 use crate::{Client, Error, Result, Watch};
 
 /// A value that is kept up to date in the background, until its last clone is dropped.
 ///
-/// It trails the cell by the time that an event takes, and during an outage of any length it stays
-/// as it was. Where that will not do, read through the client, which is never stale.
+/// The value lags behind the cell by the time that an event takes, and during an outage of any
+/// length it stays as it was. Where that will not do, read through the client, which is never
+/// stale.
 #[derive(Clone, Debug)]
 pub struct Live<T> {
     latest: watch::Receiver<Latest<T>>,
@@ -22,24 +24,26 @@ pub struct Live<T> {
 #[derive(Debug)]
 struct Latest<T> {
     value: T,
-    /// Why it is no longer followed.
+    /// The error that has stopped the updates, if one has.
     failure: Option<Error>,
 }
 
 impl<T: Clone> Live<T> {
-    /// The newest value.
+    /// Returns the newest value. This makes no call.
     pub fn get(&self) -> T {
         self.latest.borrow().value.clone()
     }
 
-    /// The newest value. [`changed`](Self::changed) then waits for a later one.
+    /// Returns the newest value and marks it as taken, so that [`changed`](Self::changed) waits for
+    /// a later one.
     pub fn take(&mut self) -> T {
         self.latest.borrow_and_update().value.clone()
     }
 
     /// Waits for a value that this clone has not yet taken. Changes that came meanwhile are merged.
     ///
-    /// It fails only for good: when the client is closed, or the node can no longer be read.
+    /// An outage causes no error. An error is final: the client has been closed, or the node can no
+    /// longer be read.
     pub async fn changed(&mut self) -> Result<T> {
         let changed = self.latest.changed().await;
         let latest = self.latest.borrow_and_update();
@@ -50,7 +54,7 @@ impl<T: Clone> Live<T> {
         }
     }
 
-    /// Waits until the newest value is one that `wanted` accepts.
+    /// Waits until the newest value is one that `wanted` accepts, and returns that value.
     pub async fn wait_for(&mut self, mut wanted: impl FnMut(&T) -> bool) -> Result<T> {
         let mut value = self.take();
         while !wanted(&value) {
@@ -61,22 +65,24 @@ impl<T: Clone> Live<T> {
 }
 
 impl<T: Send + Sync + 'static> Live<T> {
-    /// Calls `read` after each event of `path`, and `digest` whenever that gives something new.
+    /// Calls `read` at the start and after each event of `path`. Whenever the result is new,
+    /// `convert` turns it into the value.
     pub(super) async fn start<Raw, Read>(
         client: &Client,
         path: &str,
         read: impl Fn(Client, String) -> Read + Send + Sync + 'static,
-        mut digest: impl FnMut(&Raw) -> Result<T> + Send + 'static,
+        mut convert: impl FnMut(&Raw) -> Result<T> + Send + 'static,
     ) -> Result<Self>
     where
         Raw: PartialEq + Send + 'static,
         Read: Future<Output = Result<Raw>> + Send,
     {
-        // Without a cache, a follower that dies delays no writer.
-        let (mut client, path) = (client.uncached(), path.to_owned());
+        // The reads bypass the cache, so that the death of this process delays no writer.
+        let mut client = client.uncached();
+        let path = path.to_owned();
         let mut watch = Some(client.watch(&path).await?);
         let mut last = read(client.clone(), path.clone()).await?;
-        let (sender, latest) = watch::channel(Latest { value: digest(&last)?, failure: None });
+        let (sender, latest) = watch::channel(Latest { value: convert(&last)?, failure: None });
         let follow = async move {
             let failure = loop {
                 let raw = match next_change(&client, &path, &mut watch).await {
@@ -86,7 +92,7 @@ impl<T: Send + Sync + 'static> Live<T> {
                 match raw {
                     Ok(raw) if raw == last => {}
                     Ok(raw) => {
-                        match digest(&raw) {
+                        match convert(&raw) {
                             Ok(value) => sender.send_modify(|latest| latest.value = value),
                             Err(error) => tracing::warn!("keeping the last good value: {error}"),
                         }
@@ -94,7 +100,7 @@ impl<T: Send + Sync + 'static> Live<T> {
                     }
                     Err(error) => {
                         watch = None;
-                        if let Err(failure) = ride_out(&mut client, error).await {
+                        if let Err(failure) = recover(&mut client, error).await {
                             break failure;
                         }
                     }
@@ -106,7 +112,8 @@ impl<T: Send + Sync + 'static> Live<T> {
     }
 }
 
-/// Ends when `path` may have changed. Starting a watch counts, as changes were missed before it.
+/// Waits until `path` may have changed. If there is no watch, this starts one and returns, since
+/// changes may have been missed without it.
 async fn next_change(client: &Client, path: &str, watch: &mut Option<Watch>) -> Result<()> {
     let Some(watch) = watch else {
         *watch = Some(client.watch(path).await?);
@@ -120,10 +127,12 @@ async fn next_change(client: &Client, path: &str, watch: &mut Option<Watch>) -> 
     Ok(())
 }
 
-/// Follows the file at `path`, as `parse` reads it. The value is `None` while there is no file.
+/// Follows a setting. The value is what `parse` makes of the file at `path`, or `None` while there
+/// is no such file.
 ///
 /// Contents that do not parse are logged and passed over, so a bad push leaves the last good value
-/// in place. At the start there is none to keep, so they fail with [`Error::Invalid`].
+/// in place. At the start there is no good value to keep, so the call then fails with
+/// [`Error::Invalid`].
 ///
 /// ```no_run
 /// # async fn example(client: rimlock_client::Client) -> rimlock_client::Result<()> {
@@ -141,9 +150,9 @@ pub async fn config<T: Send + Sync + 'static, E: Display>(
         Ok(if_found(client.get(&path).await)?.map(|file| file.contents))
     };
     let name = path.to_owned();
-    let digest = move |contents: &Option<Bytes>| {
+    let convert = move |contents: &Option<Bytes>| {
         let parsed = contents.as_deref().map(&mut parse).transpose();
         parsed.map_err(|error| Error::Invalid(format!("{name}: {error}")))
     };
-    Live::start(client, path, read, digest).await
+    Live::start(client, path, read, convert).await
 }

@@ -1,134 +1,126 @@
-//! Handles as the masters know them: opening, closing, and keeping idle ones for the next use.
+//! Opens and closes handles at the masters, and leaves none behind when a call is abandoned.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     HandleId, JoinNumber, Request,
-    v1::{ChangeReply, CloseRequest, Context, OpenRequest},
+    v1::{ChangeReply, OpenRequest},
 };
 
-use super::{Failed, Limit, Session, Slot};
+use super::{CallFailure, IdleHandle, RemoteHandle, RetryLimit, Session, Slot};
 use crate::Result;
 
-const MAX_IDLE_HANDLES: usize = 1024;
+/// How often a clean-up looks for a slot while all the session's slots are in use.
+const SLOT_POLL_PERIOD: Duration = Duration::from_millis(100);
 
-/// A handle in a master's log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Remote {
-    pub join: JoinNumber,
-    pub id: HandleId,
-}
-
-impl Remote {
-    pub fn context(self) -> Option<Context> {
-        Some(Context { handle: self.id.0, ..Context::default() })
-    }
-
-    pub fn close(self) -> Request {
-        Request::Close(CloseRequest { path: String::new(), context: self.context() })
-    }
-}
-
-/// Handles on permanent nodes that the application has closed, with their instance numbers, by
-/// path and lock-delay. Each is lent to one open handle at a time.
-pub(super) type IdleHandles = BTreeMap<(Path, Option<u32>), (Remote, u64)>;
-
-/// An `Open` that may have been carried out, and whose handle nobody would close.
-struct Unanswered<'a> {
+/// An `Open` that may have been carried out. If it is dropped with its slot, it closes the handle
+/// that the `Open` would have made.
+struct UnansweredOpen<'a> {
     session: &'a Arc<Session>,
     path: &'a Path,
     join: JoinNumber,
+    /// This is `None` once the outcome of the `Open` is known.
     slot: Option<Slot>,
 }
 
-impl Drop for Unanswered<'_> {
+impl Drop for UnansweredOpen<'_> {
     fn drop(&mut self) {
         if let Some(slot) = self.slot.take() {
-            let id = HandleId::of(
-                self.session.carrier.secret().id(),
-                self.join,
-                slot.number,
-                slot.serial,
-            );
-            self.session.close_later(self.path.clone(), Remote { join: self.join, id }, Some(slot));
+            // A handle's id follows from the request that opens it, so no reply is needed to know
+            // it.
+            let session = self.session.carrier.secret().id();
+            let id = HandleId::of(session, self.join, slot.number, slot.serial);
+            let remote = RemoteHandle { join: self.join, id };
+            self.session.close_later(self.path.clone(), remote, Some(slot));
         }
     }
 }
 
 impl Session {
+    /// Opens a handle at the master. If the call gives up or is dropped, no handle stays open.
     pub async fn open(
         self: &Arc<Self>,
         path: &Path,
         request: OpenRequest,
-        limit: Limit,
-    ) -> Result<(Remote, ChangeReply)> {
+        limit: RetryLimit,
+    ) -> Result<(RemoteHandle, ChangeReply)> {
         let mut request = Request::Open(request);
         loop {
             let join = self.join(path, limit).await?;
-            let mut unanswered = Unanswered { session: self, path, join, slot: None };
-            let slot = unanswered.slot.insert(self.slot()?);
-            let result = self.change_under(path, join, slot, &mut request, limit).await;
-            if !matches!(result, Err(Failed::GaveUp { .. })) {
+            let mut unanswered = UnansweredOpen { session: self, path, join, slot: None };
+            let slot = unanswered.slot.insert(self.take_slot()?);
+            let result = self.send_change(path, join, slot, &mut request, limit).await;
+            if matches!(result, Ok(_) | Err(CallFailure::Refused(_) | CallFailure::JoinLost { .. }))
+            {
                 unanswered.slot = None;
             }
             match result {
-                Ok(reply) => return Ok((Remote { join, id: HandleId(reply.handle) }, reply)),
-                Err(Failed::Lost { ambiguous: false }) => {}
-                Err(failed) => return Err(failed.into_error(path)),
+                Ok(reply) => return Ok((RemoteHandle { join, id: HandleId(reply.handle) }, reply)),
+                Err(CallFailure::JoinLost { is_ambiguous: false }) => {}
+                Err(failure) => return Err(failure.into_error(path)),
             }
         }
     }
 
-    /// Sends `request` until it is answered or the session ends. Given the slot of a change that
-    /// was abandoned, it undoes that change or fences it off, whichever lands first.
-    pub async fn tidy(
+    /// Sends a `Close` or a `Release` until it is answered or the session ends.
+    ///
+    /// `abandoned` is the slot of an `Open` or an `Acquire` that may still be on its way. The
+    /// clean-up then goes in that slot with a higher serial. If the abandoned change lands first,
+    /// the clean-up undoes it, and otherwise the partition refuses the abandoned change.
+    pub async fn clean_up(
         &self,
         path: &Path,
         join: JoinNumber,
-        mut slot: Option<Slot>,
+        abandoned: Option<Slot>,
         mut request: Request,
     ) {
-        let mut slot = loop {
-            match slot.take().map_or_else(|| self.slot(), Ok) {
-                Ok(slot) => break slot,
-                Err(_) => self.carrier.clock().sleep(Duration::from_millis(100)).await,
-            }
+        let mut slot = match abandoned {
+            Some(slot) => slot,
+            None => self.await_slot().await,
         };
         slot.advance();
-        if let Err(Failed::Refused(failure)) =
-            self.change_under(path, join, &slot, &mut request, Limit::NONE).await
+        let limit = RetryLimit::UntilSessionEnds;
+        if let Err(CallFailure::Refused(refusal)) =
+            self.send_change(path, join, &slot, &mut request, limit).await
         {
-            tracing::debug!(%path, "tidying up was refused: {failure}");
+            tracing::debug!(path = path.as_str(), why = refusal.message, "a clean-up was refused");
         }
     }
 
-    pub fn close_later(self: &Arc<Self>, path: Path, remote: Remote, slot: Option<Slot>) {
-        let session = self.clone();
-        self.runtime
-            .spawn(async move { session.tidy(&path, remote.join, slot, remote.close()).await });
+    async fn await_slot(&self) -> Slot {
+        loop {
+            if let Ok(slot) = self.take_slot() {
+                return slot;
+            }
+            self.carrier.clock().sleep(SLOT_POLL_PERIOD).await;
+        }
     }
 
-    /// Keeps a handle that neither holds nor awaits its lock.
-    pub fn keep_idle(
+    /// Closes `remote` in the background. [`clean_up`](Self::clean_up) describes `abandoned`.
+    pub fn close_later(
         self: &Arc<Self>,
         path: Path,
-        lock_delay_ms: Option<u32>,
-        remote: Remote,
-        instance: u64,
+        remote: RemoteHandle,
+        abandoned: Option<Slot>,
     ) {
-        let mut idle = self.idle_handles.lock();
-        let key = (path, lock_delay_ms);
-        let spare = idle
-            .remove_entry(&key)
-            .or_else(|| (idle.len() >= MAX_IDLE_HANDLES).then(|| idle.pop_first()).flatten());
-        idle.insert(key, (remote, instance));
-        if let Some(((path, _), (remote, _))) = spare {
+        let session = self.clone();
+        self.runtime.spawn(async move {
+            session.clean_up(&path, remote.join, abandoned, remote.close_request()).await;
+        });
+    }
+
+    /// Keeps a handle that the application has closed, for the next use of the same node.
+    pub fn keep_idle(self: &Arc<Self>, path: Path, lock_delay_ms: Option<u32>, handle: IdleHandle) {
+        let displaced = self.idle_handles.lock().insert(path, lock_delay_ms, handle);
+        if let Some((path, remote)) = displaced {
             self.close_later(path, remote, None);
         }
     }
 
-    pub fn take_idle(&self, path: &Path, lock_delay_ms: Option<u32>) -> Option<(Remote, u64)> {
-        self.idle_handles.lock().remove(&(path.clone(), lock_delay_ms))
+    /// Takes the idle handle on `path` with this lock-delay, if there is one. Its node may have
+    /// been deleted since, and its join may have ended.
+    pub fn take_idle(&self, path: &Path, lock_delay_ms: Option<u32>) -> Option<IdleHandle> {
+        self.idle_handles.lock().take(path, lock_delay_ms)
     }
 }

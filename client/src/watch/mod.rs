@@ -1,140 +1,154 @@
-//! Watches: the events of one node and its children.
+//! Watches, which report the changes to one node and its children.
+//!
+//! The link puts notices into the watch's buffer (`buffer.rs`). Nothing else happens until the
+//! application asks for the next event. The watch then works through the buffer, reads again
+//! whatever it was told to recheck, and shows each new state to its view (`view.rs`). The view
+//! turns the differences into events. Every check-in causes a recheck, so no fail-over or move can
+//! hide the last state.
 
-mod inbox;
+mod buffer;
 mod view;
 
-use std::{fmt, sync::Arc};
+use std::{fmt, num::NonZeroU64, sync::Arc};
 
+pub(crate) use buffer::EventBuffer;
+use buffer::Rechecks;
 use futures_util::Stream;
-pub(crate) use inbox::Inbox;
-use rimlock_carrier::{Core, Query};
+use rimlock_carrier::{CarrierState, Detail, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{PartitionId, v1};
-use view::View;
 pub use view::{Event, EventKind};
+use view::{ListedChild, View};
 
 use crate::{
     Client, Error, Result, SessionEvent, SessionEvents, Stat,
-    files::parse,
-    session::{Limit, Session},
+    arguments::parse_path,
+    session::{CacheUse, RetryLimit, Session},
 };
 
-/// The events of one path. Made by [`Client::watch`] or [`Handle::watch`](crate::Handle::watch).
+/// The events of one path. [`Client::watch`] and [`Handle::watch`](crate::Handle::watch) create
+/// one.
 ///
-/// Events may merge, but the last state is always announced, across fail-overs too. A watch that
-/// is not read costs bounded memory, and delays nobody.
+/// An event says that something has changed. Read the node to get its new contents:
+///
+/// ```no_run
+/// # use rimlock_client::EventKind;
+/// # async fn example(client: rimlock_client::Client) -> rimlock_client::Result<()> {
+/// let mut watch = client.watch("/config/motd").await?;
+/// loop {
+///     if watch.next().await?.kind == EventKind::ContentsChanged {
+///         println!("{:?}", client.get("/config/motd").await?.contents);
+///     }
+/// }
+/// # }
+/// ```
+///
+/// Changes that follow each other quickly may be merged into one event, but the last state is
+/// always announced, across fail-overs too. A watch that is not read costs a bounded amount of
+/// memory, and delays nobody. Drop the watch to end it.
 pub struct Watch {
     session: Arc<Session>,
-    inbox: Arc<Inbox>,
+    buffer: Arc<EventBuffer>,
     view: View,
     session_events: SessionEvents,
-    /// The instance of the watched handle.
-    instance: Option<u64>,
+    /// For the watch of a handle, the instance of the node that the handle has open.
+    instance: Option<NonZeroU64>,
+    /// The kinds of event to report, or `None` for all.
     wanted: Option<Vec<EventKind>>,
-    watching_children: bool,
-    /// The inbox's counts at the start of the last reads that were completed.
-    node_rechecks: u64,
-    listing_rechecks: u64,
-    /// Whether the children are yet to be listed for this instance of the directory.
-    unlisted: bool,
+    /// Whether the watch has subscribed to the listing. It does so once the node is a directory.
+    watches_children: bool,
+    /// The buffer's counts when the last completed read of the node and of the listing began.
+    rechecks_done: Rechecks,
+    /// Whether the node is a directory whose children have yet to be listed for the first time.
+    needs_first_listing: bool,
 }
 
 impl Client {
-    /// Watches a node, which need not exist yet, and its children if it is a directory.
+    /// Watches the node at `path`, and its children if it is a directory. The node need not exist
+    /// yet. Changes further down the tree are not reported.
     ///
-    /// [`Watch::stat`] and [`Watch::children`] give the state that the first event follows.
+    /// Once this returns, no change is missed. [`Watch::stat`] and [`Watch::children`] give the
+    /// state that the first event follows.
     pub async fn watch(&self, path: &str) -> Result<Watch> {
-        Watch::start(self, parse(path)?, None).await
+        Watch::start(self, parse_path(path)?, None).await
     }
 }
 
 impl Watch {
-    pub(crate) async fn start(client: &Client, path: Path, instance: Option<u64>) -> Result<Self> {
-        let (session, limit) = client.begin()?;
+    /// Subscribes, and waits until the view has the node's state.
+    pub(crate) async fn start(
+        client: &Client,
+        path: Path,
+        instance: Option<NonZeroU64>,
+    ) -> Result<Self> {
+        let session = client.session()?;
+        let limit = client.limit();
         let mut watch = Self {
             session: session.clone(),
-            inbox: Arc::default(),
+            buffer: Arc::default(),
             view: View::new(path.clone()),
             session_events: client.session_events(),
             instance,
             wanted: None,
-            watching_children: false,
-            node_rechecks: 0,
-            listing_rechecks: 0,
-            unlisted: false,
+            watches_children: false,
+            rechecks_done: Rechecks::default(),
+            needs_first_listing: false,
         };
         watch.subscribe(&Key::Node(path.clone()))?;
-        let inbox = watch.inbox.clone();
-        while watch.node_rechecks == 0 || watch.unlisted {
-            let arrived = inbox.arrived.raised();
-            if !watch.catch_up(limit).await? {
-                let partition = match watch.unlisted {
-                    true => session.map.of_directory(path.as_str()),
-                    false => session.map.of_node(&path),
-                };
-                tokio::select! {
-                    biased;
-                    ended = session.ended() => return Err(ended),
-                    arrived = session.await_lease(&path, partition, limit, arrived) => arrived?,
-                }
+        let buffer = watch.buffer.clone();
+        while watch.rechecks_done.node == 0 || watch.needs_first_listing {
+            let arrived = buffer.arrived.raised();
+            if watch.catch_up(limit).await? {
+                continue;
+            }
+            let partition = if watch.needs_first_listing {
+                session.map.of_directory(path.as_str())
+            } else {
+                session.map.of_node(&path)
+            };
+            tokio::select! {
+                biased;
+                error = session.ended() => return Err(error),
+                result = session.await_link(&path, partition, limit, arrived) => result?,
             }
         }
+        // The state at the start is no change.
         watch.view.events.clear();
         Ok(watch)
     }
 
-    /// Leaves out all other kinds of event.
-    #[must_use]
-    pub fn only(mut self, kinds: &[EventKind]) -> Self {
-        self.wanted = Some(kinds.to_vec());
-        self
-    }
-
-    /// The node's metadata, as of the events so far and perhaps the next few.
-    pub fn stat(&self) -> Option<&Stat> {
-        self.view.node.as_ref()
-    }
-
-    /// The names of a directory's children, in order, as of the same moment.
-    pub fn children(&self) -> impl Iterator<Item = &str> {
-        self.view.children()
-    }
-
-    /// Waits for the next event, through any outage that the session survives. Dropping the
-    /// future loses none.
+    /// Waits for the next event, through any outage that the session survives. Dropping the future
+    /// loses no event, so it can be used in `select!`.
     ///
-    /// After [`EventKind::Expired`] or [`EventKind::HandleInvalid`] it fails with the error of that
-    /// name.
+    /// After the event [`EventKind::Expired`] the call fails with [`Error::Expired`], and after
+    /// [`EventKind::HandleInvalid`] it fails with [`Error::InvalidHandle`].
     pub async fn next(&mut self) -> Result<Event> {
-        let (inbox, bulletin) = (self.inbox.clone(), self.session_events.bulletin.clone());
+        let buffer = self.buffer.clone();
+        let session_source = self.session_events.source.clone();
         loop {
-            let (arrived, posted) = (inbox.arrived.raised(), bulletin.changed.raised());
-            let ended = self.session.check();
-            while self.view.events.is_empty()
-                && let Some(event) = self.session_events.take()
-            {
-                self.view.announce(kind_of(event), None);
+            let arrived = buffer.arrived.raised();
+            let session_changed = session_source.changed.raised();
+            // This is checked before the session's events are taken, so that the event of an expiry
+            // is always reported before the error.
+            let is_alive = self.session.check();
+            if let Some(event) = self.take_wanted_event() {
+                return Ok(event);
             }
-            if let Some(event) = self.view.events.pop_front() {
-                if self.wanted.as_ref().is_none_or(|wanted| wanted.contains(&event.kind)) {
-                    return Ok(event);
-                }
-                continue;
-            }
-            ended?;
+            is_alive?;
             if self.is_invalid() {
                 return Err(Error::InvalidHandle(format!("{} has been deleted", self.view.path)));
             }
-            let work = async {
-                if !self.catch_up(Limit::NONE).await? {
+            let progress = async {
+                if !self.catch_up(RetryLimit::UntilSessionEnds).await? {
                     arrived.await;
                 }
                 Ok::<_, Error>(())
             };
             tokio::select! {
                 biased;
-                () = posted => {}
-                result = work => match result {
+                () = session_changed => {}
+                result = progress => match result {
+                    // The next round reports the end of the session, with its event first.
                     Err(Error::Expired(_) | Error::Closed) => {}
                     result => result?,
                 },
@@ -142,7 +156,26 @@ impl Watch {
         }
     }
 
-    /// The same events as a stream, which ends after the first error.
+    /// Makes the watch report only these kinds of event.
+    #[must_use]
+    pub fn only(mut self, kinds: &[EventKind]) -> Self {
+        self.wanted = Some(kinds.to_vec());
+        self
+    }
+
+    /// Returns the node's metadata, or `None` if the node does not exist. This makes no call. The
+    /// result reflects all the events that have been returned, and perhaps the next few.
+    pub fn stat(&self) -> Option<&Stat> {
+        self.view.node.as_ref()
+    }
+
+    /// Returns the names of a directory's children, in byte order. Like [`stat`](Self::stat), the
+    /// result reflects all the events that have been returned, and perhaps the next few.
+    pub fn children(&self) -> impl Iterator<Item = &str> {
+        self.view.children()
+    }
+
+    /// Turns the watch into a stream of its events. The stream ends after the first error.
     pub fn into_stream(self) -> impl Stream<Item = Result<Event>> + Send + Unpin {
         Box::pin(futures_util::stream::unfold(Some(self), |watch| async {
             let mut watch = watch?;
@@ -152,90 +185,114 @@ impl Watch {
         }))
     }
 
+    /// Takes the next event that the application wants. The node's events go before the session's.
+    fn take_wanted_event(&mut self) -> Option<Event> {
+        loop {
+            let Some(event) = self.view.events.pop_front() else {
+                self.view.announce(kind_of(self.session_events.take()?), None);
+                continue;
+            };
+            if self.wanted.as_ref().is_none_or(|wanted| wanted.contains(&event.kind)) {
+                return Some(event);
+            }
+        }
+    }
+
+    /// Whether this is the watch of a handle whose node has been deleted.
     fn is_invalid(&self) -> bool {
-        self.instance.is_some_and(|ours| self.stat().is_none_or(|stat| stat.instance != ours))
+        self.instance.is_some_and(|ours| self.stat().is_none_or(|stat| stat.instance != ours.get()))
+    }
+
+    fn is_directory(&self) -> bool {
+        self.stat().is_some_and(Stat::is_directory)
     }
 
     fn subscribe(&self, key: &Key) -> Result<()> {
-        let (mut core, now) = self.session.carrier.lock_now();
-        self.session.use_partition(&mut core, now, self.session.map.of_key(key));
-        let Core { uplink, rider, .. } = &mut *core;
-        rider.watch(uplink, key, &self.inbox)
+        let (mut state, now) = self.session.carrier.lock_now();
+        self.session.use_partition(&mut state, now, self.session.map.of_key(key));
+        let CarrierState { links, handler, .. } = &mut *state;
+        handler.watch(links, key, &self.buffer)
     }
 
-    /// Takes one step through the inbox. Returns false if there was nothing to do.
-    async fn catch_up(&mut self, limit: Limit) -> Result<bool> {
-        let path = self.view.path.clone();
-        if self.unlisted && !self.watching_children {
-            self.subscribe(&Key::Listing(path.clone()))?;
-            self.watching_children = true;
+    /// Takes one step through the buffer. Returns false if there was nothing to do.
+    ///
+    /// A step records its progress only after its last read, so a step that is dropped is repeated.
+    /// The reads bypass the cache, which keeps a dead watcher from delaying writers.
+    async fn catch_up(&mut self, limit: RetryLimit) -> Result<bool> {
+        if self.needs_first_listing && !self.watches_children {
+            self.subscribe(&Key::Listing(self.view.path.clone()))?;
+            self.watches_children = true;
         }
-        let (node_rechecks, listing_rechecks) = {
-            let mail = self.inbox.mail.lock();
-            (mail.node_rechecks, mail.listing_rechecks)
-        };
-        if node_rechecks > self.node_rechecks {
-            // Reading past the cache keeps a dead watcher from delaying writers.
-            let found = self.session.read(&Query::node(path, false), false, limit).await?;
-            let node = found.into_node().map_err(Error::of)?;
-            self.node_rechecks = node_rechecks;
+        let rechecks = self.buffer.rechecks();
+        if rechecks.node > self.rechecks_done.node {
+            let path = &self.view.path;
+            let node =
+                self.session.read_node(path, Detail::Stat, CacheUse::Bypassed, limit).await?;
+            self.rechecks_done.node = rechecks.node;
             self.see_node(node.stat.as_ref(), node.version);
             return Ok(true);
         }
-        let is_directory = self.stat().is_some_and(Stat::is_directory);
-        if is_directory
-            && listing_rechecks > 0
-            && (self.unlisted || listing_rechecks > self.listing_rechecks)
-        {
+        // A listing that was read before its subscription was in force could miss a change.
+        let is_subscribed = rechecks.listing > 0;
+        let is_outdated = self.needs_first_listing || rechecks.listing > self.rechecks_done.listing;
+        if self.is_directory() && is_subscribed && is_outdated {
             self.list(limit).await?;
-            (self.listing_rechecks, self.unlisted) = (listing_rechecks, false);
+            self.rechecks_done.listing = rechecks.listing;
+            self.needs_first_listing = false;
             return Ok(true);
         }
-        let (node, children) = {
-            let mut mail = self.inbox.mail.lock();
-            (mail.node.take(), std::mem::take(&mut mail.children))
-        };
-        // Without a listing to apply them to they are not needed, since one is still to come.
-        let partition = self.session.map.of_directory(path.as_str());
-        for (child, event) in children.iter().filter(|_| is_directory && !self.unlisted) {
-            let stat = event.stat.as_ref().map(|stat| Stat::from_wire(stat, partition));
-            self.view.see_child(child.name(), stat, event.version);
+        Ok(self.apply_buffered_events())
+    }
+
+    /// Shows the buffer's events to the view. Returns whether there were any.
+    fn apply_buffered_events(&mut self) -> bool {
+        let events = self.buffer.take_events();
+        // Before the first listing the children's events are dropped, since that listing covers
+        // them.
+        if self.is_directory() && !self.needs_first_listing {
+            let partition = self.session.map.of_directory(self.view.path.as_str());
+            for (child, event) in &events.children {
+                let stat = event.stat.as_ref().map(|stat| Stat::from_wire(stat, partition));
+                self.view.see_child(child.name(), stat, event.version);
+            }
         }
-        if let Some(event) = &node {
+        if let Some(event) = &events.node {
             self.see_node(event.stat.as_ref(), event.version);
         }
-        Ok(node.is_some() || !children.is_empty())
+        events.node.is_some() || !events.children.is_empty()
     }
 
     fn see_node(&mut self, stat: Option<&v1::Stat>, version: u64) {
         let partition = self.session.map.of_node(&self.view.path);
-        let before = self.stat().map(|stat| stat.instance);
+        let old_instance = self.stat().map(|stat| stat.instance);
         self.view.see_node(stat.map(|stat| Stat::from_wire(stat, partition)), version);
-        if self.stat().map(|stat| stat.instance) != before {
-            self.unlisted = self.stat().is_some_and(Stat::is_directory);
+        if self.stat().map(|stat| stat.instance) != old_instance {
+            self.needs_first_listing = self.is_directory();
         }
         if self.is_invalid() {
+            // Events after the deletion are about another node of the same name.
             let deleted =
                 self.view.events.iter().position(|event| event.kind == EventKind::Deleted);
-            self.view.events.truncate(deleted.map_or(0, |place| place + 1));
+            self.view.events.truncate(deleted.map_or(0, |index| index + 1));
             self.view.announce(EventKind::HandleInvalid, None);
         }
     }
 
-    async fn list(&mut self, limit: Limit) -> Result<()> {
-        let (mut children, mut oldest) = (Vec::<(String, Stat, u64)>::new(), u64::MAX);
+    /// Reads all pages of the directory, and shows them to the view.
+    async fn list(&mut self, limit: RetryLimit) -> Result<()> {
+        let mut children = Vec::<ListedChild>::new();
+        let mut oldest_version = u64::MAX;
         loop {
-            let after = children.last().map(|child| child.0.clone()).unwrap_or_default();
-            let query = Query::page(self.view.path.clone(), after, false);
-            let page =
-                self.session.read(&query, false, limit).await?.into_page().map_err(Error::of)?;
-            oldest = oldest.min(page.version);
+            let after = children.last().map(|child| child.name.clone()).unwrap_or_default();
+            let query = Query::page(self.view.path.clone(), after, Detail::Stat);
+            let page = self.session.read_page(&query, CacheUse::Bypassed, limit).await?;
+            oldest_version = oldest_version.min(page.version);
             children.extend(page.children.iter().filter_map(|child| {
                 let stat = Stat::from_wire(child.stat.as_ref()?, PartitionId(page.partition));
-                Some((child.name.clone(), stat, page.version))
+                Some(ListedChild { name: child.name.clone(), stat, version: page.version })
             }));
             if !page.more {
-                self.view.see_listing(children, oldest);
+                self.view.see_listing(children, oldest_version);
                 return Ok(());
             }
         }
@@ -253,10 +310,9 @@ fn kind_of(event: SessionEvent) -> EventKind {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        let Core { uplink, rider, .. } = &mut *self.session.carrier.lock();
-        for key in [Key::Node, Key::Listing].map(|key| key(self.view.path.clone())) {
-            rider.unwatch(uplink, &key, &self.inbox);
-        }
+        let CarrierState { links, handler, .. } = &mut *self.session.carrier.lock();
+        handler.unwatch(links, &Key::Node(self.view.path.clone()), &self.buffer);
+        handler.unwatch(links, &Key::Listing(self.view.path.clone()), &self.buffer);
     }
 }
 

@@ -1,5 +1,8 @@
-//! What a watch last announced. Events are the difference between that and a newer state, so
-//! merged, repeated and lost notices all come out right.
+//! The state that a watch last announced, and the events that lead from it to a newer state.
+//!
+//! Events are worked out as the difference between two states, so notices that were merged,
+//! repeated or lost all come out right. Each state has a version, which rises within a partition,
+//! and a state that is older than the view's is ignored.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -7,7 +10,7 @@ use rimlock_partition_map::Path;
 
 use crate::Stat;
 
-/// What happened.
+/// The kind of an [`Event`]. The last four kinds are about the session, and every watch gets them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum EventKind {
@@ -21,21 +24,22 @@ pub enum EventKind {
     AclChanged,
     /// The watched directory has a new child.
     ChildAdded,
-    /// A child was deleted.
+    /// A child of the watched directory was deleted.
     ChildRemoved,
     /// A child was written, or its [leader has gone](Stat::leader_gone).
     ChildChanged,
     /// The watched node's lock went from free to held.
     LockAcquired,
-    /// Its lock went from held to free.
+    /// The watched node's lock went from held to free.
     LockReleased,
-    /// Somebody wants its lock, which is held.
+    /// Somebody has asked for the watched node's lock while it is held. A holder that is only
+    /// keeping the lock for later can take this as a request to release it.
     ConflictingLockRequest,
-    /// The node of the watched handle was deleted.
+    /// The node of the watched handle was deleted. No more events come.
     HandleInvalid,
-    /// A partition has a new master. Nothing was missed.
+    /// A partition has a new master. The watch has missed nothing.
     FailedOver,
-    /// The session is in jeopardy, and events are held up.
+    /// The session is in jeopardy, and events may be held up until it is safe again.
     Jeopardy,
     /// The session is safe again.
     Safe,
@@ -43,18 +47,29 @@ pub enum EventKind {
     Expired,
 }
 
-/// One event of a [`Watch`](crate::Watch). It comes after the change: a read sees that or later.
+/// One event of a [`Watch`](crate::Watch). An event comes after its change, so a read that follows
+/// the event sees that change or a later one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Event {
     /// What happened.
     pub kind: EventKind,
-    /// The child for child events, and otherwise the watched node.
+    /// The path of the child, for an event about a child. Otherwise it is the watched path.
     pub path: String,
-    /// That node's metadata afterwards, if it exists and the event is about it.
+    /// The metadata of the node at `path` after the change. This is `None` if the node was deleted,
+    /// or if the event is about the session.
     pub stat: Option<Stat>,
 }
 
+/// A child as one page of a listing showed it.
+pub(super) struct ListedChild {
+    pub name: String,
+    pub stat: Stat,
+    /// The version of the page.
+    pub version: u64,
+}
+
+/// What the view keeps of a child: only what is needed to tell whether it has changed.
 #[derive(Clone, Copy)]
 struct Child {
     instance: u64,
@@ -65,18 +80,27 @@ struct Child {
 
 pub(super) struct View {
     pub path: Path,
+    /// This is `None` while the node does not exist.
     pub node: Option<Stat>,
     node_version: u64,
     children: BTreeMap<String, Child>,
-    /// The oldest version among the pages of the last listing.
+    /// The oldest version among the pages of the last listing. A name that is not among the
+    /// children was absent at this version.
     listing_version: u64,
+    /// The events that the application has yet to take.
     pub events: VecDeque<Event>,
 }
 
 impl View {
     pub fn new(path: Path) -> Self {
-        let (children, events) = (BTreeMap::new(), VecDeque::new());
-        Self { path, node: None, node_version: 0, children, listing_version: 0, events }
+        Self {
+            path,
+            node: None,
+            node_version: 0,
+            children: BTreeMap::new(),
+            listing_version: 0,
+            events: VecDeque::new(),
+        }
     }
 
     pub fn children(&self) -> impl Iterator<Item = &str> {
@@ -92,7 +116,7 @@ impl View {
         self.events.push_back(Event { kind, path, stat });
     }
 
-    /// The node was like this at `version`.
+    /// Takes the state that the watched node had at `version`.
     pub fn see_node(&mut self, new: Option<Stat>, version: u64) {
         if version < self.node_version {
             return;
@@ -104,12 +128,18 @@ impl View {
             self.see_listing(Vec::new(), self.listing_version);
             self.announce(EventKind::Deleted, None);
         }
-        let Some(new) = new else { return };
-        let changed =
-            |number: fn(&Stat) -> u64| old.as_ref().is_some_and(|old| number(old) != number(&new));
-        let held = old.as_ref().filter(|old| old.lock.is_some());
+        if let Some(new) = new {
+            self.announce_difference(old.as_ref(), &new);
+        }
+    }
+
+    /// Announces how one instance of the node has changed. With no `old` state, it is new.
+    fn announce_difference(&mut self, old: Option<&Stat>, new: &Stat) {
+        let changed = |number: fn(&Stat) -> u64| old.is_some_and(|old| number(old) != number(new));
+        let held = old.filter(|old| old.lock.is_some());
         let same_hold =
             held.filter(|old| new.lock.is_some() && old.lock_generation == new.lock_generation);
+        // The lock was taken and released again between the two states.
         let unseen_hold = new.lock.is_none() && changed(|stat| stat.lock_generation);
         let conflict =
             new.lock.is_some() && new.conflicts > same_hold.map_or(0, |old| old.conflicts);
@@ -123,12 +153,12 @@ impl View {
             (EventKind::ConflictingLockRequest, conflict),
         ] {
             if happened {
-                self.announce(kind, Some(&new));
+                self.announce(kind, Some(new));
             }
         }
     }
 
-    /// One child was like this at `version`.
+    /// Takes the state that one child had at `version`.
     pub fn see_child(&mut self, name: &str, new: Option<Stat>, version: u64) {
         let known = self.children.get(name).map_or(self.listing_version, |child| child.version);
         if version >= known {
@@ -136,14 +166,17 @@ impl View {
         }
     }
 
-    /// The directory has these children, each as it was at its own version.
-    pub fn see_listing(&mut self, children: Vec<(String, Stat, u64)>, oldest_version: u64) {
-        let listed = |name: &String| children.binary_search_by(|child| child.0.cmp(name)).is_ok();
+    /// Takes a whole listing, whose `children` are in order of their names.
+    pub fn see_listing(&mut self, children: Vec<ListedChild>, oldest_version: u64) {
+        let listed =
+            |name: &String| children.binary_search_by(|child| child.name.cmp(name)).is_ok();
         let gone: Vec<_> = self.children.keys().filter(|name| !listed(name)).cloned().collect();
-        gone.iter().for_each(|name| self.set_child(name, None, oldest_version));
-        children
-            .into_iter()
-            .for_each(|(name, stat, version)| self.set_child(&name, Some(stat), version));
+        for name in gone {
+            self.set_child(&name, None, oldest_version);
+        }
+        for child in children {
+            self.set_child(&child.name, Some(child.stat), child.version);
+        }
         self.listing_version = self.listing_version.max(oldest_version);
     }
 
@@ -237,7 +270,7 @@ mod tests {
     #[test]
     fn a_new_listing_announces_only_the_difference() {
         let mut view = View::new(Path::root());
-        let child = |name: &str, stat| (name.to_owned(), stat, 9);
+        let child = |name: &str, stat| ListedChild { name: name.to_owned(), stat, version: 9 };
         view.see_listing(
             vec![child("a", file(1, 1)), child("b", file(2, 2)), child("c", file(3, 3))],
             9,

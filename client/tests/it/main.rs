@@ -1,4 +1,4 @@
-//! The library, tested through its public API.
+//! Tests the library through its public API.
 #![allow(clippy::unwrap_used)]
 
 mod recipes;

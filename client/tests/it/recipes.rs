@@ -1,4 +1,4 @@
-//! The recipes, on a whole cell.
+//! Tests the recipes on a whole cell.
 
 use std::time::Duration;
 
@@ -8,17 +8,21 @@ use rimlock_client::{
 };
 use rimlock_local_cell::LocalCell;
 
+/// Starts a cell, and connects two clients to it.
 async fn start() -> (LocalCell, Client, Client) {
     let cell = LocalCell::builder().start().await.unwrap();
     let connect = async || Client::connect(cell.endpoints()).await.unwrap();
-    let (a, b) = (connect().await, connect().await);
+    let a = connect().await;
+    let b = connect().await;
     (cell, a, b)
 }
 
+/// Waits for `future`, and fails the test if that takes a minute.
 async fn soon<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(60), future).await.expect("it never happened")
 }
 
+/// Evicts the session of `victim`, and waits until `victim` knows.
 async fn evict(victim: &Client, by: &Client) {
     let mut events = victim.session_events();
     admin::evict(by, &victim.session_id().unwrap()).await.unwrap();
@@ -28,12 +32,14 @@ async fn evict(victim: &Client, by: &Client) {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_observer_never_takes_an_earlier_leaders_value_for_the_present_ones() {
     let (_cell, a, b) = start().await;
-    let (ours, theirs) = (Election::new(&a, "/e/x"), Election::new(&b, "/e//x/"));
+    let ours = Election::new(&a, "/e/x");
+    let theirs = Election::new(&b, "/e//x/");
     let mut leader = theirs.observe().await.unwrap();
     assert_eq!(leader.take(), None);
     let first = ours.campaign("a").await.unwrap();
     let seen = soon(leader.changed()).await.unwrap().unwrap();
-    assert_eq!((&seen.value[..], &seen.sequencer), (&b"a"[..], first.sequencer()));
+    assert_eq!(seen.value, "a");
+    assert_eq!(&seen.sequencer, first.sequencer());
 
     let (second, resigned) = tokio::join!(theirs.win(), first.resign());
     let second = resigned.and(second).unwrap();
@@ -109,13 +115,15 @@ async fn a_cached_lock_is_kept_until_another_asks_and_never_taken_while_in_use()
 async fn busy_users_of_a_cached_lock_take_turns() {
     let (_cell, a, b) = start().await;
     let take_turns = async |client| {
-        let (cached, mut holds) = (CachedLock::new(client, "/l"), Vec::new());
+        let cached = CachedLock::new(client, "/l");
+        let mut holds = Vec::new();
         while holds.len() < 3 {
             let guard = cached.lock().await.unwrap();
             holds.push(guard.sequencer().generation());
             holds.dedup();
             tokio::time::sleep(Duration::from_millis(1)).await;
-            // The other has finished, so nobody would ask for it again.
+            // Once the other client has finished, nobody asks for the lock, so no new hold would
+            // come.
             if client.exists("/finished").await.unwrap() {
                 break;
             }
