@@ -71,8 +71,9 @@ impl AclChecks {
             return Ok(Clearance::Refused(refusal));
         }
         for name in &self.names {
-            let names_itself = matches!(self.wish, RequiredRight::Read(_) | RequiredRight::Write(_))
-                && Path::of_acl(name).as_ref() == Some(&path);
+            let names_itself =
+                matches!(self.wish, RequiredRight::Read(_) | RequiredRight::Write(_))
+                    && Path::of_acl(name).as_ref() == Some(&path);
             if !names_itself && !access.exists(name).await? {
                 return Ok(Clearance::Refused(Failure::invalid(format!(
                     "there is no ACL file {ACL_DIRECTORY}/{name}: write it before giving its name \

@@ -27,7 +27,7 @@ use crate::{
     log::Entry,
     panics::Panics,
     reign::{Clearance, Errand, Now, Reign, Settings},
-    state::{RequiredAcls, State, RequiredRight},
+    state::{RequiredAcls, RequiredRight, State},
 };
 
 const TICK: Duration = Duration::from_millis(50);

@@ -276,7 +276,7 @@ impl Bindings {
             // The time before the first lease was no stall, so the clock needs no rest after it.
             self.clock = PartitionClock::new(now, PartitionTime(0));
         }
-        let stopped = self.clock.wind(now, now + CLOCK_SLACK);
+        let stopped = self.clock.run_until(now, now + CLOCK_SLACK);
         let recovered = stopped || (epoch, roster) != (self.epoch, self.roster);
         (self.epoch, self.roster) = (epoch, roster);
         if recovered {

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rimlock_carrier::{
     CacheAtCheckIn, LeaseHandler, Links, Notice, Plan, ReceivedGrants, Scope, Urgency,
 };
-use rimlock_grantor::{Concern, Grantor, Metrics, Responder, delays, respond};
+use rimlock_grantor::{AckSubject, Grantor, Metrics, Responder, respond};
 use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
     CarrierId, Code, Epoch, Failure, JoinNumber, Outcome, PartitionId, SessionId, Tenure,
@@ -43,7 +43,7 @@ pub(crate) struct Upstream {
     pub bindings: Bindings,
     /// Notices that are acknowledged once our own clients have, with when each came. Going by
     /// number, one silent client would hold up every later write.
-    withheld: BTreeMap<Concern, (Time, Vec<u64>)>,
+    withheld: BTreeMap<AckSubject, (Time, Vec<u64>)>,
     /// Clients that got less than a whole lease here.
     short: BTreeSet<Tenure>,
     /// Whether the KeepAlive under way asks for a renewal at once.
@@ -116,46 +116,50 @@ impl Clients {
             return Err(Failure::invalid("a proxy does not carry other proxies"));
         } else if request.joins.len() > self.partitions.len() {
             return Err(Failure::invalid("a KeepAlive names each partition at most once"));
-        } else if !request.subscribe.is_empty() && self.grantor.has_a_proxys_fill_of_watches() {
+        } else if !request.subscribe.is_empty() && self.grantor.is_at_proxy_watch_limit() {
             // Or a master would refuse our own KeepAlives, and every client would pay.
             return Err(Failure::new(
                 Code::GoElsewhere,
                 "this proxy has as many watches as it may",
             ));
         }
-        let lease =
-            self.settings.leases.asked(request.lease_ms).unwrap_or(self.settings.leases.default);
+        let lease = self
+            .settings
+            .leases
+            .requested(request.lease_ms)
+            .unwrap_or(self.settings.leases.default);
         let client = || Client { lease, expected_by: now + lease };
         let admitted = self.grantor.admit(now, request, client)?;
-        if let Some(lessee) = self.grantor.get_mut(admitted.tenure) {
-            lessee.data = client();
-            self.departures.extend(admitted.is_new.then_some((now + lease, lessee.carrier)));
+        if let Some(carrier) = self.grantor.get_mut(admitted.tenure) {
+            carrier.data = client();
+            self.departures.extend(admitted.is_new.then_some((now + lease, carrier.id)));
         }
         // A subscription that is not yet in force upstream is rechecked for all when it is.
         for key in admitted.subscribed.iter().filter(|key| links.subscribe(key)) {
-            self.grantor.recheck(key, Some(admitted.tenure));
+            self.grantor.recheck(admitted.tenure, key);
         }
         Ok(admitted.tenure)
     }
 
     /// The verdict on each join that the client's held call names. Unbound ones start to attach.
     fn verdicts(&mut self, tenure: Tenure) -> Vec<Option<(JoinNumber, Verdict)>> {
-        let Some((lessee, held)) =
-            self.grantor.get(tenure).and_then(|lessee| Some((lessee, lessee.held()?)))
+        let Some((carrier, held)) =
+            self.grantor.get(tenure).and_then(|carrier| Some((carrier, carrier.held()?)))
         else {
             return Vec::new();
         };
         let verdicts =
             self.map.partitions().zip(&mut self.partitions).map(|(partition, upstream)| {
-                let (join, session) = (held.join(partition)?, lessee.carrier.session());
+                let (join, session) =
+                    (JoinNumber(held.join(partition)?.to_wire()), carrier.id.session());
                 Some((
                     join,
                     upstream.bindings.verdict(
                         session,
-                        lessee.moves,
+                        carrier.moves,
                         join,
-                        &lessee.identity,
-                        lessee.data.lease,
+                        &carrier.identity,
+                        carrier.data.lease,
                     ),
                 ))
             });
@@ -178,18 +182,18 @@ impl Clients {
     /// Answers a held call. It never grants more than the proxy holds.
     fn renew(&mut self, now: Time, links: &Links, tenure: Tenure) {
         let verdicts = self.verdicts(tenure);
-        let Some((lessee, held)) =
-            self.grantor.get(tenure).and_then(|lessee| Some((lessee, lessee.held()?)))
+        let Some((carrier, held)) =
+            self.grantor.get(tenure).and_then(|carrier| Some((carrier, carrier.held()?)))
         else {
             return;
         };
         if verdicts.iter().flatten().any(|&(_, verdict)| verdict == Verdict::Stale) {
-            return self.grantor.end_hold(
+            return self.grantor.fail_held(
                 tenure,
                 Failure::new(Code::CheckIn, "the session has lapsed or moved: check in again"),
             );
         }
-        let (session, lease, arrived) = (lessee.carrier.session(), lessee.data.lease, held.arrived);
+        let (session, lease, arrived) = (carrier.id.session(), carrier.data.lease, held.arrived);
         let (mut grants, mut attaching) = (Vec::new(), Vec::new());
         for ((partition, upstream), verdict) in
             self.map.partitions().zip(&mut self.partitions).zip(verdicts)
@@ -227,12 +231,13 @@ impl Clients {
                 ..grant
             }));
         }
-        let spread = TIME_TO_MOVE * self.grantor.lessees().len() as u32;
-        let renewal = rimlock_grantor::Renewal { grants, lease, roster: 0, attaching, spread };
+        let spread = TIME_TO_MOVE * self.grantor.carriers().len() as u32;
+        let renewal =
+            rimlock_grantor::Renewal { grants, lease, roster_entry: None, attaching, spread };
         if self.grantor.renew(now, tenure, renewal)
-            && let Some(lessee) = self.grantor.get_mut(tenure)
+            && let Some(carrier) = self.grantor.get_mut(tenure)
         {
-            lessee.data.expected_by = now + lease;
+            carrier.data.expected_by = now + lease;
         }
     }
 
@@ -266,10 +271,10 @@ impl Clients {
 
     /// Follows up whatever has just happened.
     pub fn pump(&mut self, now: Time, links: &mut Links) {
-        for concern in self.grantor.take_settled(now) {
+        for subject in self.grantor.take_acknowledged(now) {
             for (partition, upstream) in self.map.partitions().zip(&mut self.partitions) {
-                if !self.grantor.is_owed(&concern)
-                    && let Some((since, _)) = upstream.withheld.remove(&concern)
+                if !self.grantor.awaits_ack(&subject)
+                    && let Some((since, _)) = upstream.withheld.remove(&subject)
                 {
                     self.metrics.invalidation_wait.record(now - since);
                     links.hurry(partition);
@@ -280,7 +285,7 @@ impl Clients {
             self.renew(now, links, tenure);
         }
         self.grantor.take_unwatched().iter().for_each(|key| links.unsubscribe(key));
-        self.grantor.send_news();
+        self.grantor.send_notices();
         let busy = self.partitions.iter().filter(|upstream| upstream.bindings.has_chores());
         busy.for_each(|upstream| upstream.chores_added.raise());
     }
@@ -300,14 +305,14 @@ impl Clients {
             match self
                 .grantor
                 .find(id)
-                .map(|(_, lessee)| lessee.deadline.max(lessee.data.expected_by))
+                .map(|(_, carrier)| carrier.deadline.max(carrier.data.expected_by))
             {
                 Some(until) if until > now => drop(self.departures.insert((until, id))),
                 Some(_) => self.forget(id.session()),
                 None => {}
             }
         }
-        self.metrics.sessions.set(self.grantor.lessees().len() as f64);
+        self.metrics.sessions.set(self.grantor.carriers().len() as f64);
     }
 
     /// Drops the client's record. Its bindings stay until their ends have been reported.
@@ -323,8 +328,8 @@ impl Clients {
     /// Sends every client elsewhere, and grants nothing more.
     pub fn drain(&mut self) {
         self.draining = true;
-        let tenures: BTreeSet<_> = self.grantor.lessees().map(|(tenure, _)| tenure).collect();
-        tenures.into_iter().for_each(|tenure| self.grantor.end_hold(tenure, go_elsewhere()));
+        let tenures: BTreeSet<_> = self.grantor.carriers().map(|(tenure, _)| tenure).collect();
+        tenures.into_iter().for_each(|tenure| self.grantor.fail_held(tenure, go_elsewhere()));
     }
 
     /// Tells a client that it is evicted. Returns whether it is one of ours.
@@ -346,30 +351,30 @@ impl Clients {
         if request.sessions {
             let after = SessionId::from_bytes(&request.after_session).ok();
             let clients =
-                self.grantor.lessees().map(|(_, lessee)| (lessee.carrier.session(), lessee));
+                self.grantor.carriers().map(|(_, carrier)| (carrier.id.session(), carrier));
             let clients: BTreeMap<_, _> =
-                clients.filter(|(id, lessee)| Some(*id) > after && lessee.is_present()).collect();
+                clients.filter(|(id, carrier)| Some(*id) > after && carrier.is_present()).collect();
             reply.more_sessions = clients.len() > 2 * PAGE_KEYS;
-            reply.sessions.extend(clients.into_iter().take(2 * PAGE_KEYS).map(|(id, lessee)| {
+            reply.sessions.extend(clients.into_iter().take(2 * PAGE_KEYS).map(|(id, carrier)| {
                 SessionInfo {
                     id: id.to_bytes(),
-                    identity: Some(lessee.identity.clone()),
+                    identity: Some(carrier.identity.clone()),
                     proxy: address.to_owned(),
-                    lease_left_ms: Some(to_ms(lessee.deadline - now)),
+                    lease_left_ms: Some(to_ms(carrier.deadline - now)),
                     handles: 0,
                 }
             }));
         }
         if request.locks {
-            reply.delays = delays(&self.grantor, now, &under);
+            reply.delays = self.grantor.delays(now, &under);
         }
         Ok(reply)
     }
 
-    fn withhold(&mut self, now: Time, partition: PartitionId, concern: Concern, number: u64) {
-        if self.grantor.is_owed(&concern) {
+    fn withhold(&mut self, now: Time, partition: PartitionId, subject: AckSubject, number: u64) {
+        if self.grantor.awaits_ack(&subject) {
             let withheld = &mut self.partitions[partition.index()].withheld;
-            withheld.entry(concern).or_insert((now, Vec::new())).1.push(number);
+            withheld.entry(subject).or_insert((now, Vec::new())).1.push(number);
         }
     }
 }
@@ -400,12 +405,12 @@ impl LeaseHandler for Clients {
         match notice {
             Notice::Invalidated { key, number } => {
                 self.grantor.invalidate(now, &key);
-                self.withhold(now, scope.first(), Concern::Key(key), number);
+                self.withhold(now, scope.first(), AckSubject::Key(key), number);
             }
             Notice::Event { subscription, path, event } => {
                 self.grantor.publish(&subscription, &path, &event)
             }
-            Notice::Recheck(key) => self.grantor.recheck(&key, None),
+            Notice::Recheck(key) => self.grantor.recheck_all(&key),
             Notice::Unused(unused) => {
                 if let Ok(session) = SessionId::from_bytes(&unused.session) {
                     let bindings = &mut self.partitions[scope.first().index()].bindings;
@@ -415,7 +420,7 @@ impl LeaseHandler for Clients {
             Notice::Evicted { session, number } => {
                 self.partitions[scope.first().index()].bindings.lose(now, session);
                 self.evict(session);
-                self.withhold(now, scope.first(), Concern::Session(session), number);
+                self.withhold(now, scope.first(), AckSubject::Session(session), number);
             }
         }
     }

@@ -190,7 +190,8 @@ impl Front {
         let clock = self.carrier.clock();
         let give_up = clock.now() + DRAIN_WAIT;
         self.with(|core, _| core.handler.drain());
-        let last_deadline = || self.with(|core, _| core.handler.grantor.last_cache_deadline());
+        let last_deadline =
+            || self.with(|core, _| core.handler.grantor.last_cache_deadline().unwrap_or_default());
         while clock.now() < give_up.min(last_deadline()) {
             clock.sleep(TICK / 5).await;
         }
@@ -409,7 +410,7 @@ impl Front {
         if source == Source::Uncached || tenure.0 == 0 || core.handler.draining {
             return 0;
         }
-        core.handler.grantor.allow_cache(self.carrier.clock().now(), tenure, key)
+        core.handler.grantor.allow_cache(self.carrier.clock().now(), tenure, key).unwrap_or(0)
     }
 
     /// Writes through the cache: if the file was in it, the reply puts it back.

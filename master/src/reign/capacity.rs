@@ -8,7 +8,7 @@ use rimlock_proto::{Code, Failure, PartitionId};
 
 use crate::{
     log::change::Op,
-    state::{Node, State, RequiredRight},
+    state::{Node, RequiredRight, State},
 };
 
 /// The largest value that counts as a leader's or a member's, and not as data.

@@ -89,7 +89,11 @@ impl State {
     }
 
     /// The one ACL that a logged change must have passed, or `None` if anybody may make it.
-    pub(super) fn logged_acl<'a>(&self, found: Lookup<'a>, right: RequiredRight) -> Option<&'a str> {
+    pub(super) fn logged_acl<'a>(
+        &self,
+        found: Lookup<'a>,
+        right: RequiredRight,
+    ) -> Option<&'a str> {
         // Below level 2, only the master's check before logging asks for the write and read names
         // in place of a missing change name.
         let name = match acl_without_change_name(found, right) {

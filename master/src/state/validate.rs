@@ -134,7 +134,9 @@ impl State {
         }
         if let Some(op) = &change.op
             && let Some(passed) = &change.passed_acl
-            && self.logged_acl(found, RequiredRight::of_op(op)).is_some_and(|needed| needed != passed)
+            && self
+                .logged_acl(found, RequiredRight::of_op(op))
+                .is_some_and(|needed| needed != passed)
         {
             let why = format!("the ACL names of {path} have just changed");
             return Err(Rejection::TryAgain(Failure::unavailable(why)));
