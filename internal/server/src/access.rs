@@ -1,17 +1,12 @@
-//! ACLs. A master and a proxy both decide here, so they decide alike.
+//! Checking reads against ACLs. A master and a proxy both use this code, so they decide alike.
 //!
 //! A node and its ACL file are read at different moments, often in different partitions. A reply is
-//! let through only if the ACL file had one and the same version before the node was read and
-//! afterwards, so the two did stand together. Otherwise the node is read again.
+//! let through only if the ACL file had the same version before the node was read and afterwards,
+//! which proves that the node and that version existed together. Otherwise the node is read again.
+//!
+//! The empty ACL name lets everybody in, and a missing ACL file lets nobody in.
 
-use std::{
-    collections::HashMap,
-    sync::{
-        Arc, Mutex, PoisonError,
-        atomic::{AtomicU64, Ordering::SeqCst},
-    },
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -24,81 +19,47 @@ use rimlock_proto::{
     v1::{Notice, ReadReply, Stat, notice::What},
 };
 
-use crate::{Caller, routing::path_read};
+use crate::{
+    Caller,
+    acl_versions::{AclVersions, Moment},
+    routing::path_read,
+};
 
 /// An ACL name that no file can have, and so lets in only admins.
 pub const ADMINS_ONLY: &str = "/";
-/// How often a node is read before its reader is told to try later.
+/// How many times a node is read, while its ACL file keeps changing, before the read fails.
 const MAX_READS: usize = 8;
-/// Forgetting a version costs only one more read.
-const MAX_VERSIONS: usize = 64 * 1024;
 
-/// Reads ACL files through a carrier's cache, so a change to one counts from the next call.
-pub struct Access<R> {
-    carrier: Arc<Carrier<R>>,
-    versions: Arc<Versions>,
-}
-
-/// The version in which each ACL file was last seen, and since when.
-#[derive(Default)]
-struct Versions {
-    /// Counts the new versions that have been seen. It orders them against the starts of calls.
-    count: AtomicU64,
-    by_name: Mutex<HashMap<String, Seen>>,
-}
-
-struct Seen {
-    /// It never repeats for a path. None stands for a missing file.
-    content_generation: Option<u64>,
-    since: u64,
-}
-
-impl Versions {
-    fn now(&self) -> u64 {
-        self.count.load(SeqCst)
-    }
-
-    /// Notes what the file called `name` was just found to be, and returns when that was first seen.
-    fn see(&self, name: &str, file: &ReadReply) -> u64 {
-        let content_generation = file.stat.as_ref().map(|stat| stat.content_generation);
-        let mut by_name = self.by_name.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(seen) = by_name.get(name)
-            && seen.content_generation == content_generation
-        {
-            return seen.since;
-        }
-        if by_name.len() >= MAX_VERSIONS {
-            by_name.clear();
-        }
-        let since = self.count.fetch_add(1, SeqCst) + 1;
-        by_name.insert(name.to_owned(), Seen { content_generation, since });
-        since
-    }
+/// Reads ACL files through a carrier's cache, which is never stale. So a change to an ACL file
+/// counts from the next call.
+pub struct Access<H> {
+    carrier: Arc<Carrier<H>>,
+    versions: Arc<AclVersions>,
 }
 
 /// What an ACL says of one principal.
 #[derive(Clone, Copy)]
 struct Verdict {
     allowed: bool,
-    /// When that version of the ACL file was first seen, by [`Versions::now`].
-    since: u64,
+    /// When that version of the ACL file was first seen.
+    since: Moment,
 }
 
 impl Verdict {
-    /// The verdict, if it has stood ever since `began`.
-    fn throughout(self, began: u64) -> Option<bool> {
+    /// Whether the principal is allowed. It is `None` if the ACL file may have changed since `began`.
+    fn throughout(self, began: Moment) -> Option<bool> {
         (self.since <= began).then_some(self.allowed)
     }
 }
 
-impl<R: LeaseHandler> Access<R> {
-    /// Reads through `carrier`.
-    pub fn new(carrier: Arc<Carrier<R>>) -> Self {
+impl<H: LeaseHandler> Access<H> {
+    /// Creates a checker that reads ACL files through `carrier`.
+    pub fn new(carrier: Arc<Carrier<H>>) -> Self {
         Self { carrier, versions: Arc::default() }
     }
 
-    /// What it reads through.
-    pub fn carrier(&self) -> &Arc<Carrier<R>> {
+    /// The carrier through which ACL files are read.
+    pub fn carrier(&self) -> &Arc<Carrier<H>> {
         &self.carrier
     }
 
@@ -107,7 +68,8 @@ impl<R: LeaseHandler> Access<R> {
         Ok(self.verdict(principal, name).await?.allowed)
     }
 
-    /// Whether there is an ACL file called `name`. It is not cached, so no writer waits for it.
+    /// Whether there is an ACL file called `name`. The answer is not cached, so this makes no
+    /// writer of the file wait.
     pub async fn exists(&self, name: &str) -> Result<bool, Failure> {
         let Some(path) = Path::of_acl(name) else { return Ok(false) };
         let query = Query::node(path, Detail::Stat);
@@ -122,7 +84,7 @@ impl<R: LeaseHandler> Access<R> {
             return Ok(verdict);
         }
         let Some(path) = Path::of_acl(name) else {
-            return Ok(Verdict { allowed: false, since: 0 });
+            return Ok(Verdict { allowed: false, since: Moment::START });
         };
         let query = Query::node(path, Detail::Contents);
         let partition = self.carrier.router().map().of_key(&query.key);
@@ -132,23 +94,25 @@ impl<R: LeaseHandler> Access<R> {
         Ok(self.judge(principal, name, &file))
     }
 
+    /// The verdict of the ACL called `name`, if it can be given without asking a master.
     fn cached_verdict(&self, principal: &str, name: &str) -> Option<Verdict> {
         if name.is_empty() {
-            return Some(Verdict { allowed: true, since: 0 });
+            return Some(Verdict { allowed: true, since: Moment::START });
         }
         let query = Query::node(Path::of_acl(name)?, Detail::Contents);
-        let (core, now) = self.carrier.lock_now();
-        let file = core.links.cache.get(now, &query)?.into_node().ok()?;
-        drop(core);
+        let (state, now) = self.carrier.lock_now();
+        let file = state.links.cache.get(now, &query)?.into_node().ok()?;
+        drop(state);
         Some(self.judge(principal, name, &file))
     }
 
-    /// A missing file is as an empty one.
+    /// The verdict of `file`, which is the ACL called `name`. A missing file counts as an empty one.
     fn judge(&self, principal: &str, name: &str, file: &ReadReply) -> Verdict {
         let allowed = acl_file::lists(&file.contents, principal);
         Verdict { allowed, since: self.versions.see(name, file) }
     }
 
+    /// Waits, for a limited time, for the `read` of the ACL file called `name`.
     async fn await_file(
         &self,
         name: &str,
@@ -169,10 +133,11 @@ impl<R: LeaseHandler> Access<R> {
         request: Request,
         start: impl Fn(Request) -> BoxFuture<'static, Outcome> + Send + 'static,
     ) -> BoxFuture<'static, Outcome> {
-        // A writer knows what it wrote, and may cache the reply.
-        let reader =
-            caller.checked_reader().filter(|_| !matches!(request, Request::SetContents(_)));
-        let Some(principal) = reader.map(str::to_owned) else {
+        // A writer knows what it wrote and may cache the reply, so nothing is hidden from it.
+        if matches!(request, Request::SetContents(_)) {
+            return start(request);
+        }
+        let Some(principal) = caller.checked_reader().map(str::to_owned) else {
             return start(request);
         };
         let access = Self { carrier: self.carrier.clone(), versions: self.versions.clone() };
@@ -206,11 +171,11 @@ impl<R: LeaseHandler> Access<R> {
         &self,
         principal: &str,
         path: &str,
-        began: u64,
+        began: Moment,
         mut reply: Reply,
     ) -> Result<Option<Reply>, Failure> {
         let name = match &reply {
-            Reply::Read(node) => read_name(node.stat.as_ref()),
+            Reply::Read(node) => read_acl_name(node.stat.as_ref()),
             Reply::ReadDir(page) => &page.read_acl,
             _ => "",
         };
@@ -220,10 +185,10 @@ impl<R: LeaseHandler> Access<R> {
             None => return Ok(None),
         }
         let Reply::ReadDir(page) = &mut reply else { return Ok(Some(reply)) };
-        // Most children have the names of their directory.
+        // Most children have the same ACL names as their directory, whose verdict is known.
         let mut verdicts = HashMap::from([(page.read_acl.clone(), Some(true))]);
         for child in &mut page.children {
-            let name = read_name(child.stat.as_ref());
+            let name = read_acl_name(child.stat.as_ref());
             if !verdicts.contains_key(name) {
                 let verdict = self.verdict(principal, name).await?;
                 verdicts.insert(name.to_owned(), verdict.throughout(began));
@@ -232,23 +197,25 @@ impl<R: LeaseHandler> Access<R> {
                 child.contents = Bytes::new();
                 child.denied = true;
                 hide_checksum(&mut child.stat);
-                // Nothing would invalidate the page when the caller is added to the child's ACL.
+                // The page is made uncacheable, since nothing would invalidate it when the caller is
+                // added to the child's ACL.
                 page.cache_from = 0;
             }
         }
         Ok(verdicts.values().all(Option::is_some).then_some(reply))
     }
 
-    /// Neither a KeepAlive nor a change that has been made waits for an ACL.
-    fn screen_at_once(&self, principal: &str, began: u64, reply: &mut Reply) {
+    /// Cuts down a reply that must not wait for an ACL file to be read: a KeepAlive's, whose lease
+    /// would suffer, or that of a change which has already been made.
+    fn screen_at_once(&self, principal: &str, began: Moment, reply: &mut Reply) {
         match reply {
             Reply::KeepAlive(reply) => {
                 for notice in &mut reply.notices {
                     self.screen_notice(principal, began, notice);
                 }
             }
-            // Whoever may open or lock a node need not be one who may read it.
-            Reply::Change(reply) if !read_name(reply.stat.as_ref()).is_empty() => {
+            // A caller that may open or lock a node is not always allowed to read it.
+            Reply::Change(reply) if !read_acl_name(reply.stat.as_ref()).is_empty() => {
                 hide_checksum(&mut reply.stat)
             }
             _ => {}
@@ -257,28 +224,32 @@ impl<R: LeaseHandler> Access<R> {
 
     /// An event that the cache does not show to be allowed becomes a recheck, and the subscriber's
     /// read is then checked in full.
-    fn screen_notice(&self, principal: &str, began: u64, notice: &mut Notice) {
+    fn screen_notice(&self, principal: &str, began: Moment, notice: &mut Notice) {
         let Some(What::Event(event)) = &mut notice.what else { return };
         let allows = |name: &str| self.cached_verdict(principal, name)?.throughout(began);
         let may_list = || allows(&event.directory_read_acl) == Some(true);
-        match allows(read_name(event.stat.as_ref())) {
+        match allows(read_acl_name(event.stat.as_ref())) {
             Some(true) if !event.child || may_list() => {}
             Some(false) if event.child && may_list() => hide_checksum(&mut event.stat),
             _ => {
-                notice.what = Key::of_event(event).ok().map(|(key, _)| What::Recheck(key.to_wire()))
+                let subscription = Key::of_event(event).ok().map(|(key, _)| key);
+                notice.what = subscription.map(|key| What::Recheck(key.to_wire()));
             }
         }
     }
 }
 
-/// Short or guessable contents can be found from their checksum.
+/// Clears a node's checksum, from which short or guessable contents could be found.
 fn hide_checksum(stat: &mut Option<Stat>) {
-    stat.iter_mut().for_each(|stat| stat.checksum = 0);
+    if let Some(stat) = stat {
+        stat.checksum = 0;
+    }
 }
 
 /// The refusal of `principal` by the ACL called `name`.
 pub fn denied(principal: &str, verb: &str, path: &str, name: &str) -> Failure {
-    // A refusal is kept for retries, and a path may be spelt with any number of slashes.
+    // A refusal is stored for retries, so its size must be bounded. The path is put in normal form,
+    // since the caller may have spelt it with any number of slashes.
     let path = Path::parse(path).map_or_else(|_| "that".to_owned(), |path| path.to_string());
     let who = if name == ADMINS_ONLY {
         "only admins may".to_owned()
@@ -288,6 +259,7 @@ pub fn denied(principal: &str, verb: &str, path: &str, name: &str) -> Failure {
     Failure::new(Code::Denied, format!("{principal} may not {verb} {path}: {who}"))
 }
 
-fn read_name(stat: Option<&Stat>) -> &str {
+/// The name of the ACL for reading a node. It is empty if anybody may read, or there is no node.
+fn read_acl_name(stat: Option<&Stat>) -> &str {
     stat.and_then(|stat| stat.acl.as_ref()).map_or("", |acl| &acl.read)
 }

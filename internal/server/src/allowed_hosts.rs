@@ -10,21 +10,26 @@ use axum::{
     extract::Request,
     http::{StatusCode, header, uri::Authority},
     middleware::map_request,
+    response::IntoResponse,
 };
 
 /// The names that a request's `Host` may have, besides `localhost` and any IP address.
 #[derive(Clone, Debug)]
 pub struct AllowedHosts {
-    /// None allows every name.
+    /// The listed names, in normal form. With `None`, every name is allowed.
     names: Option<Arc<[String]>>,
 }
 
 impl AllowedHosts {
-    /// For a port at `address`. A port beyond loopback was opened to the network on purpose, under
-    /// names that we cannot know, so there all names are allowed unless some are listed.
+    /// The hosts allowed on a port at `address`. A port beyond loopback was opened to the network on
+    /// purpose, under names that the process cannot know. So such a port allows every name, unless
+    /// `names` lists some.
     pub fn new(address: IpAddr, names: &[String]) -> Self {
         let is_open = !address.to_canonical().is_loopback() && names.is_empty();
-        Self { names: (!is_open).then(|| names.iter().map(|name| normal_form(name)).collect()) }
+        if is_open {
+            return Self { names: None };
+        }
+        Self { names: Some(names.iter().map(|name| normal_form(name)).collect()) }
     }
 
     /// Refuses requests for other names, on every route of `pages` and on its fallback.
@@ -54,11 +59,12 @@ impl AllowedHosts {
     }
 }
 
+/// Host names compare without regard to case or to a final dot.
 fn normal_form(name: &str) -> String {
     name.strip_suffix('.').unwrap_or(name).to_ascii_lowercase()
 }
 
-fn refusal() -> (StatusCode, [(header::HeaderName, &'static str); 1], &'static str) {
+fn refusal() -> impl IntoResponse {
     let body = "{\"error\":\"this port does not answer to that host name: use its IP address or \
         localhost, or start it with --allow-host NAME\"}\n";
     (StatusCode::FORBIDDEN, [(header::CONTENT_TYPE, "application/json")], body)

@@ -1,4 +1,4 @@
-//! Who is calling, and what its role allows.
+//! Who is calling, and what the caller's role allows. ACLs are checked separately, in `access`.
 
 use std::sync::Arc;
 
@@ -7,11 +7,11 @@ use rimlock_proto::{Code, Failure, Request};
 /// Which principals have which role.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roles {
-    /// They may speak Raft, and read anything.
+    /// The principals that may speak Raft, and read anything.
     pub servers: Vec<String>,
-    /// They may speak for other principals, and read anything.
+    /// The principals that may speak for other principals, and read anything.
     pub proxies: Vec<String>,
-    /// They pass every ACL, and may change members, back up, inspect and evict.
+    /// The principals that pass every ACL, and may change members, back up, inspect and evict.
     pub admins: Vec<String>,
 }
 
@@ -30,57 +30,62 @@ impl Roles {
     /// The caller that has proved to be `principal`.
     pub fn caller(self: &Arc<Self>, principal: &str) -> Caller {
         let among = |names: &[String]| names.iter().any(|name| name == principal);
-        let (server, proxy, admin) =
-            (among(&self.servers), among(&self.proxies), among(&self.admins));
-        Caller(Some(Arc::new(Known {
+        Caller(Some(Arc::new(Authenticated {
             principal: principal.to_owned(),
-            server,
-            proxy,
-            admin,
+            server: among(&self.servers),
+            proxy: among(&self.proxies),
+            admin: among(&self.admins),
             roles: self.clone(),
         })))
     }
 }
 
-/// Who made a call. Without TLS there are no principals, and nothing is checked: that is the default.
+/// Who made a call. The default is a caller without TLS, which has no principal and passes every
+/// check.
 #[derive(Clone, Debug, Default)]
-pub struct Caller(Option<Arc<Known>>);
+pub struct Caller(Option<Arc<Authenticated>>);
 
+/// A caller that has proved its principal, and the roles that the principal has.
 #[derive(Debug)]
-struct Known {
+struct Authenticated {
     principal: String,
     server: bool,
     proxy: bool,
     admin: bool,
+    /// All the roles, to look up a principal that a proxy speaks for.
     roles: Arc<Roles>,
 }
 
 impl Caller {
-    /// Its principal, if it must pass ACLs to change a node.
+    /// The caller's principal, if the caller must pass ACLs to change a node.
     pub fn checked_writer(&self) -> Option<&str> {
-        self.0.as_ref().filter(|known| !known.admin).map(|known| known.principal.as_str())
+        self.0.as_ref().filter(|caller| !caller.admin).map(|caller| caller.principal.as_str())
     }
 
-    /// Its principal, if it must pass ACLs to read a node.
+    /// The caller's principal, if the caller must pass ACLs to read a node.
     pub fn checked_reader(&self) -> Option<&str> {
-        self.checked_writer().filter(|_| !self.is(|known| known.server || known.proxy))
+        let caller = self.0.as_ref()?;
+        let reads_anything = caller.admin || caller.server || caller.proxy;
+        (!reads_anything).then_some(caller.principal.as_str())
     }
 
-    fn is(&self, role: impl FnOnce(&Known) -> bool) -> bool {
-        self.0.as_deref().is_none_or(role)
-    }
-
-    fn require(&self, allowed: impl FnOnce(&Known) -> bool, who_may: &str) -> Result<(), Failure> {
+    /// Refuses a caller that is not `allowed`. `who_may` completes the sentence "only ...".
+    fn require(
+        &self,
+        allowed: impl FnOnce(&Authenticated) -> bool,
+        who_may: &str,
+    ) -> Result<(), Failure> {
         match &self.0 {
-            Some(known) if !allowed(known) => Err(Failure::new(
+            Some(caller) if !allowed(caller) => Err(Failure::new(
                 Code::Denied,
-                format!("only {who_may}, and {} is not one", known.principal),
+                format!("only {who_may}, and {} is not one", caller.principal),
             )),
             _ => Ok(()),
         }
     }
 
-    /// Checks a gRPC method of a service other than the API. One that is not listed needs an admin.
+    /// Checks that the caller may use the gRPC method at `path`. A method that is not listed here
+    /// needs an admin. The API is open to all, since [`vouch`](Self::vouch) checks each of its calls.
     pub(crate) fn check_method(&self, path: &str) -> Result<(), Failure> {
         let open = [
             "/rimlock.v1.Rimlock/",
@@ -91,28 +96,32 @@ impl Caller {
         if open.iter().any(|prefix| path.starts_with(prefix)) {
             Ok(())
         } else if path.starts_with("/rimlock.consensus.") {
-            self.require(|known| known.server, "a server may speak Raft")
+            self.require(|caller| caller.server, "a server may speak Raft")
         } else {
             // Servers enlist a server that has just been added, and raise the cell's level.
             let servers_too =
                 matches!(path, "/rimlock.v1.Admin/Enlist" | "/rimlock.v1.Admin/RequireLevel");
-            self.require(|known| known.admin || known.server && servers_too, "an admin may do that")
+            self.require(
+                |caller| caller.admin || (caller.server && servers_too),
+                "an admin may do that",
+            )
         }
     }
 
-    /// Checks that its role allows `request`, and writes into it whom it is made for. Returns that
-    /// caller: only a proxy may name another.
+    /// Checks that the caller's role allows `request`, and writes into the request the principal
+    /// that it is made for. Returns the caller with that principal, which differs from this caller
+    /// only when a proxy speaks for one of its clients.
     pub fn vouch(&self, request: &mut Request) -> Result<Self, Failure> {
-        let Some(known) = &self.0 else { return Ok(Self(None)) };
-        let is_proxy = |known: &Known| known.proxy;
+        let Some(caller) = &self.0 else { return Ok(Self(None)) };
+        let is_proxy = |caller: &Authenticated| caller.proxy;
         match request {
             Request::KeepAlive(call) => {
                 if !call.holding.is_empty() || call.more_holding || !call.withheld.is_empty() {
                     self.require(is_proxy, "a proxy may name what its clients cache")?;
                 }
-                if call.tenure == 0 {
+                if call.is_check_in() {
                     let identity = call.identity.get_or_insert_default();
-                    identity.principal.clone_from(&known.principal);
+                    identity.principal.clone_from(&caller.principal);
                     if !identity.proxy_address.is_empty() {
                         self.require(is_proxy, "a proxy may check in as one")?;
                     }
@@ -123,23 +132,23 @@ impl Caller {
                 self.require(is_proxy, "a proxy may report a session's end")?
             }
             Request::ChangeBody(_) => {
-                self.require(|known| known.server, "a server may change a directory's body")?
+                self.require(|caller| caller.server, "a server may change a directory's body")?
             }
-            // Servers and proxies pass these on, having checked them.
+            // Servers and proxies pass an admin's calls on, once they have checked the admin's role.
             Request::Inspect(_) | Request::Evict(_) => {
                 self.require(
-                    |known| known.admin || known.server || known.proxy,
+                    |caller| caller.admin || caller.server || caller.proxy,
                     "an admin may inspect or evict sessions",
                 )?;
             }
             _ => {}
         }
         let Some((_, context)) = request.as_change() else { return Ok(self.clone()) };
-        if context.principal.is_empty() || context.principal == known.principal {
-            context.principal.clone_from(&known.principal);
+        if context.principal.is_empty() || context.principal == caller.principal {
+            context.principal.clone_from(&caller.principal);
             return Ok(self.clone());
         }
         self.require(is_proxy, "a proxy may speak for another principal")?;
-        Ok(known.roles.caller(&context.principal))
+        Ok(caller.roles.caller(&context.principal))
     }
 }

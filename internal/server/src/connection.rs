@@ -15,46 +15,39 @@ const TLS_HANDSHAKE: u8 = 0x16;
 /// How a process tells who is calling.
 #[derive(Clone, Debug)]
 pub struct Security {
-    /// Its certificate and authorities.
+    /// The process's certificate, and the authorities that it trusts.
     pub tls: Tls,
     /// Who has which role.
     pub roles: Arc<Roles>,
 }
 
-/// Who is at the other end, or why every call is refused.
-type Peer = Result<Caller, Failure>;
-
 pub(crate) struct Connection {
     pub io: Box<dyn Io>,
-    pub peer: Peer,
+    /// Who is at the other end, or why every call on the connection is refused.
+    pub caller: Result<Caller, Failure>,
 }
 
 impl Connection {
+    /// Makes the TLS handshake on an accepted connection, if the process uses TLS.
     pub async fn open(tcp: TcpStream, security: Option<Security>) -> io::Result<Self> {
-        let (io, peer) = match security {
-            None => (Box::new(tcp) as Box<dyn Io>, Ok(Caller::default())),
-            Some(security) => {
-                tokio::time::timeout(HANDSHAKE_TIMEOUT, identify(tcp, security)).await??
-            }
+        let Some(security) = security else {
+            return Ok(Self { io: Box::new(tcp), caller: Ok(Caller::default()) });
         };
-        Ok(Self { io, peer })
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, Self::handshake(tcp, security)).await?
     }
-}
 
-async fn identify(
-    tcp: TcpStream,
-    Security { tls, roles }: Security,
-) -> io::Result<(Box<dyn Io>, Peer)> {
-    let mut first = [TLS_HANDSHAKE];
-    tcp.peek(&mut first).await?;
-    if first != [TLS_HANDSHAKE] {
-        // It is let in only so far as to be told why it is not.
-        let refusal = Failure::new(
-            Code::Denied,
-            "this cell needs TLS, and the caller is not using it: give --tls",
-        );
-        return Ok((Box::new(tcp), Err(refusal)));
+    async fn handshake(tcp: TcpStream, Security { tls, roles }: Security) -> io::Result<Self> {
+        let mut first = [TLS_HANDSHAKE];
+        tcp.peek(&mut first).await?;
+        if first != [TLS_HANDSHAKE] {
+            // A caller without TLS is served only so that each of its calls can say why it fails.
+            let refusal = Failure::new(
+                Code::Denied,
+                "this cell needs TLS, and the caller is not using it: give --tls",
+            );
+            return Ok(Self { io: Box::new(tcp), caller: Err(refusal) });
+        }
+        let (io, principal) = tls.accept(tcp).await?;
+        Ok(Self { io, caller: Ok(roles.caller(&principal)) })
     }
-    let (stream, principal) = tls.accept(tcp).await?;
-    Ok((stream, Ok(roles.caller(&principal))))
 }

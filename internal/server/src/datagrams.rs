@@ -5,19 +5,22 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use rimlock_proto::{
-    CellId, PartitionId, Request,
+    PartitionId, Request,
     datagram::{MAX_DATAGRAM_BYTES, Unproved, seal_answer},
 };
 use tokio::net::UdpSocket;
 
-use crate::{Backend, ReplySocket};
+use crate::{Backend, ReplySocket, backend::ANY_CELL};
 
+/// The most KeepAlives over UDP that are under way at once. Further datagrams wait in the socket.
 const MAX_IN_FLIGHT: usize = 4096;
-/// Nothing says when a caller has given up, so a call is hung up for it after this long.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// UDP does not show that a caller has given up, so each call is dropped after this long.
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Starts the call in `datagram`, whose future gives the answer. Only a session that has checked
-/// in here over TCP is known well enough to be believed: anything else gets no answer at all.
+/// Starts the KeepAlive in `datagram`, and returns a future that gives the answer.
+///
+/// A datagram is proved with its session's secret, which is known only if the session has checked
+/// in here over TCP. Any other datagram gets no answer at all.
 pub fn answer_datagram(
     backend: &Arc<dyn Backend>,
     datagram: &[u8],
@@ -25,11 +28,12 @@ pub fn answer_datagram(
     let unproved = Unproved::parse(datagram)?;
     let secret = backend.secret_of(PartitionId(unproved.partition), unproved.session)?;
     let request = unproved.prove(secret.clone())?;
-    let (number, outcome) =
-        (request.call, backend.clone().call(CellId(0), Request::KeepAlive(request)));
-    Some(async move { seal_answer(&secret, number, outcome.await) })
+    let call_number = request.call;
+    let outcome = backend.clone().call(ANY_CELL, Request::KeepAlive(request));
+    Some(async move { seal_answer(&secret, call_number, outcome.await) })
 }
 
+/// Answers the KeepAlives that come to `socket`, until the future is dropped.
 pub(crate) async fn serve(socket: UdpSocket, backend: Arc<dyn Backend>) {
     let socket = match ReplySocket::new(socket) {
         Ok(socket) => socket,
@@ -41,13 +45,13 @@ pub(crate) async fn serve(socket: UdpSocket, backend: Arc<dyn Backend>) {
         tokio::select! {
             received = socket.receive(&mut buffer), if running.len() < MAX_IN_FLIGHT => {
                 let Ok((length, path)) = received else { continue };
-                let answer = answer_datagram(&backend, &buffer[..length]);
+                let Some(answer) = answer_datagram(&backend, &buffer[..length]) else { continue };
                 let socket = &socket;
-                running.extend(answer.map(|answer| async move {
-                    if let Ok(Some(answer)) = tokio::time::timeout(PATIENCE, answer).await {
+                running.push(async move {
+                    if let Ok(Some(answer)) = tokio::time::timeout(CALL_TIMEOUT, answer).await {
                         let _ = socket.reply(&answer, path).await;
                     }
-                }));
+                });
             }
             Some(()) = running.next() => {}
         }

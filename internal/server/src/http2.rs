@@ -19,39 +19,38 @@ use tokio::{
 use tonic::{Code, Status, service::Routes};
 use tower::ServiceExt;
 
-use crate::{Backend, connection::Connection};
+use crate::{Backend, Caller, connection::Connection};
 
-/// A carrier's two streams share their connection's task. A balancer's many would slow each other.
+/// How many `Batch` streams run in their connection's own task. That is enough for a carrier's two.
+/// A load balancer may open many more, which would slow each other, so each of those gets a task.
 const INLINE_BATCHES: usize = 2;
 /// How the paths of the API's methods start.
 const API: &str = "/rimlock.v1.Rimlock/";
 
-/// Ends when the connection does. Dropping it closes the connection and hangs up its calls.
+/// Serves a connection until it ends. Dropping the future closes the connection and hangs up its
+/// calls.
 pub(crate) async fn serve(
-    Connection { io, peer }: Connection,
+    Connection { io, caller }: Connection,
     backend: Arc<dyn Backend>,
     routes: Routes,
 ) -> Result<(), h2::Error> {
     let mut http2 = Box::pin(net::accept_http2(io)).await?;
-    let (mut batches, mut tasks) = (Vec::with_capacity(INLINE_BATCHES), JoinSet::new());
+    let mut batches = Vec::with_capacity(INLINE_BATCHES);
+    let mut tasks = JoinSet::new();
     drive(|cx| {
         while let Poll::Ready(accepted) = http2.poll_accept(cx)? {
             let Some((mut request, mut respond)) = accepted else { return Poll::Ready(Ok(())) };
             while tasks.try_join_next().is_some() {}
-            let path = request.uri().path();
-            let caller = peer.clone().and_then(|caller| caller.check_method(path).map(|()| caller));
-            let admitted = caller
-                .map_err(Status::from)
-                .and_then(|caller| Ok((caller, deadline::of(request.headers())?)));
-            match admitted {
+            match admit(&caller, &request) {
                 Err(refusal) => _ = respond.send_response(refusal.into_http(), true),
-                Ok((caller, deadline)) if path == BATCH => {
+                Ok(Admitted { caller, deadline }) if request.uri().path() == BATCH => {
                     let inbound = request.into_body();
                     let backend = backend.clone();
                     let handler =
                         move |cell, request| backend.clone().call_as(&caller, cell, request);
                     match Batch::open(Box::new(handler), deadline, inbound, respond) {
-                        // A busy stream must not use up the budget of the one with the KeepAlives.
+                        // The streams share one task, and a busy one must not use up Tokio's budget
+                        // for the stream that has the KeepAlives.
                         Ok(batch) if batches.len() < INLINE_BATCHES => {
                             batches.push(unconstrained(batch));
                         }
@@ -59,7 +58,7 @@ pub(crate) async fn serve(
                         Err(_) => {}
                     }
                 }
-                Ok((caller, deadline)) => {
+                Ok(Admitted { caller, deadline }) => {
                     request.extensions_mut().insert(caller);
                     tasks
                         .spawn(pass_to_tonic(routes.clone(), request, deadline, respond).map(drop));
@@ -72,25 +71,42 @@ pub(crate) async fn serve(
     .await
 }
 
-/// Ends early, and drops the call, if the caller hangs up or its deadline passes.
+/// A gRPC call that its caller may make.
+struct Admitted {
+    caller: Caller,
+    deadline: Option<Instant>,
+}
+
+/// Checks that the connection's caller may use the method of `request`, and reads its deadline.
+fn admit(
+    caller: &Result<Caller, Failure>,
+    request: &Request<RecvStream>,
+) -> Result<Admitted, Status> {
+    let caller = caller.clone()?;
+    caller.check_method(request.uri().path())?;
+    Ok(Admitted { caller, deadline: deadline::of(request.headers())? })
+}
+
+/// Has tonic serve a call, and sends the response. The call is dropped if the caller hangs up or
+/// its deadline passes. Returns `None` if the response could not be sent in full.
 async fn pass_to_tonic(
     routes: Routes,
     request: Request<RecvStream>,
     deadline: Option<Instant>,
     mut respond: SendResponse<Bytes>,
 ) -> Option<()> {
-    let is_api = request.uri().path().starts_with(API);
+    let service = Service::of(request.uri().path());
     let mut too_late = pin!(deadline::passed(deadline));
     let response = tokio::select! {
         biased;
-        response = routes.oneshot(request.map(request_body)) => with_code(response.ok()?, is_api),
+        response = routes.oneshot(request.map(request_body)) => with_code(response.ok()?, service),
         () = &mut too_late => deadline::exceeded().into_http(),
         _ = poll_fn(|cx| respond.poll_reset(cx)) => return None,
     };
     let (head, mut body) = response.into_parts();
-    let empty = body.is_end_stream();
-    let mut outbound = respond.send_response(Response::from_parts(head, ()), empty).ok()?;
-    if empty {
+    let is_empty = body.is_end_stream();
+    let mut outbound = respond.send_response(Response::from_parts(head, ()), is_empty).ok()?;
+    if is_empty {
         return Some(());
     }
     loop {
@@ -115,24 +131,40 @@ async fn pass_to_tonic(
     }
 }
 
-/// tonic itself refuses a message that is too large or cannot be decoded, and a method that it does
-/// not know. Without a `rimlock-code`, clients would take that for an interruption and send it again.
-fn with_code<B: Default>(response: Response<B>, is_api: bool) -> Response<B> {
+/// Which gRPC service a call is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Service {
+    Api,
+    Other,
+}
+
+impl Service {
+    fn of(path: &str) -> Self {
+        if path.starts_with(API) { Self::Api } else { Self::Other }
+    }
+}
+
+/// Adds a `rimlock-code` to the refusals that tonic makes by itself: of a message that is too large
+/// or cannot be decoded, and of an unknown method. A client would take a refusal with no code for
+/// an interruption, and would send the call again.
+fn with_code<B: Default>(response: Response<B>, service: Service) -> Response<B> {
     let status = Status::from_header_map(response.headers());
     let Some(status) = status.filter(|status| !Failure::is_in(status)) else {
         return response;
     };
     let code = match status.code() {
         Code::OutOfRange => Code::InvalidArgument,
-        // The API's own failures all have a code. Other services use INTERNAL after they have begun.
-        Code::Internal if is_api => Code::InvalidArgument,
-        Code::Unimplemented if is_api => Code::Unimplemented,
+        // The API's own failures all have a code, so this one is tonic's. Another service may fail
+        // with INTERNAL after it has begun its work.
+        Code::Internal if service == Service::Api => Code::InvalidArgument,
+        Code::Unimplemented if service == Service::Api => Code::Unimplemented,
         _ => return response,
     };
     let why = if status.message().is_empty() { code.description() } else { status.message() };
     Failure::invalid(why).into_status(code).into_http()
 }
 
+/// Wraps a request's stream for tonic. The caller may send more as each chunk is read.
 fn request_body(mut inbound: RecvStream) -> Body {
     Body::from_stream(stream::poll_fn(move |cx| {
         inbound.poll_data(cx).map_ok(|data| {

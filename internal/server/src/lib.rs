@@ -1,10 +1,23 @@
 //! What every serving process of Rimlock needs: a listener, the gRPC service, roles and ACLs, and
 //! the HTTP port for metrics and health.
 //!
+//! A call passes through these modules, in order:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `listener`, `serving` | Bind the ports, accept connections, and stop them all together |
+//! | `connection` | Makes the TLS handshake, which says who is calling |
+//! | `http2`, `service`, `datagrams` | Decode calls from `Batch` streams, other gRPC methods, and UDP |
+//! | `backend` | Hands each call to a server's masters or to a proxy, which use the rest |
+//! | `routing` | Checks the call's cell, and finds its partition |
+//! | `caller`, `access` | Check the caller's role, and the ACLs of what the caller reads |
+//!
 //! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
 
 mod access;
+mod acl_versions;
 mod allowed_hosts;
+mod backend;
 mod caller;
 mod connection;
 mod datagrams;
@@ -13,17 +26,20 @@ mod listener;
 mod routing;
 mod runtime;
 mod service;
+mod serving;
 mod telemetry;
 mod udp;
 
 pub use access::{ACL_DIRECTORY, ADMINS_ONLY, Access, denied};
 pub use allowed_hosts::AllowedHosts;
+pub use backend::Backend;
 pub use caller::{Caller, Roles};
 pub use connection::Security;
 pub use datagrams::answer_datagram;
-pub use listener::{Listener, Serving, advertised};
+pub use listener::{Listener, advertised};
 pub use routing::{check_cell, partition_of};
 pub use runtime::runtime;
-pub use service::{Backend, routes};
+pub use service::routes;
+pub use serving::Serving;
 pub use telemetry::Telemetry;
 pub use udp::{ReplySocket, ReturnPath};

@@ -3,17 +3,20 @@
 use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{CellId, Code, Failure, PartitionId, Request, Sequencer};
 
+use crate::backend::ANY_CELL;
+
 /// Refuses a call that names another cell.
 pub fn check_cell(map: &PartitionMap, cell: CellId) -> Result<(), Failure> {
-    if cell.0 == 0 || cell == map.cell() {
+    if cell == ANY_CELL || cell == map.cell() {
         return Ok(());
     }
-    let (name, id) = (map.name(), map.cell());
+    let name = map.name();
+    let id = map.cell();
     Err(Failure::new(Code::WrongCell, format!("this is cell {name} ({id}), not cell {cell}")))
 }
 
 /// The path that `request` reads, if it is one whose reply an ACL covers.
-pub fn path_read(request: &Request) -> Option<&str> {
+pub(crate) fn path_read(request: &Request) -> Option<&str> {
     match request {
         Request::GetContentsAndStat(read) | Request::GetStat(read) => Some(&read.path),
         Request::ReadDir(read) => Some(&read.path),
@@ -21,7 +24,8 @@ pub fn path_read(request: &Request) -> Option<&str> {
     }
 }
 
-/// The partition whose master serves `request`, unless it is too large for any.
+/// The partition whose master serves `request`. It fails if the request is too large, or names an
+/// invalid path or partition.
 pub fn partition_of(map: &PartitionMap, request: &Request) -> Result<PartitionId, Failure> {
     request.check_size()?;
     let node = |path: &str| Ok(map.of_node(&Path::parse(path)?));

@@ -4,10 +4,10 @@ use std::{io, thread::available_parallelism};
 
 use tokio::runtime::{Builder, Runtime};
 
-/// Has a worker for each core but one, unless `TOKIO_WORKER_THREADS` says otherwise.
+/// Builds a runtime with a worker for each core but one, unless `TOKIO_WORKER_THREADS` is set.
 ///
-/// The last core is for the disk writer and the kernel. A worker that has to share it mostly
-/// wakes, steals a task, and is preempted while it holds a lock.
+/// The last core is for the disk writer and the kernel. A worker that had to share that core would
+/// mostly wake, steal a task, and be preempted while it held a lock.
 pub fn runtime() -> io::Result<Runtime> {
     let mut runtime = Builder::new_multi_thread();
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {

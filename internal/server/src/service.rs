@@ -2,10 +2,9 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use futures_util::{FutureExt, future::BoxFuture, stream::BoxStream};
+use futures_util::{FutureExt, stream::BoxStream};
 use rimlock_proto::{
-    CellId, Code, DESCRIPTORS, Expected, Failure, Outcome, PartitionId, Request, SessionId,
+    CellId, Code, DESCRIPTORS, Expected, Failure, Request,
     limits::MAX_MESSAGE_BYTES,
     v1::{
         self,
@@ -16,50 +15,37 @@ use tokio::task::unconstrained;
 use tonic::{Response, Status, Streaming, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use crate::{Caller, Serving};
+use crate::{Backend, Caller, Serving, backend::ANY_CELL};
 
+/// How often the health service is brought up to date.
 const HEALTH_PERIOD: Duration = Duration::from_millis(250);
 /// The name in the health service that is serving for as long as the process runs.
 const LIVENESS: &str = "liveness";
+/// The name in the health service that stands for the server as a whole.
+const WHOLE_SERVER: &str = "";
 
-/// What answers calls: a server's masters, or a proxy.
-pub trait Backend: Send + Sync + 'static {
-    /// Starts a call for `cell`, or for any cell if that is 0. Dropping the future hangs up.
-    fn call_as(
-        self: Arc<Self>,
-        caller: &Caller,
-        cell: CellId,
-        request: Request,
-    ) -> BoxFuture<'static, Outcome>;
-
-    /// The same, with nothing checked.
-    fn call(self: Arc<Self>, cell: CellId, request: Request) -> BoxFuture<'static, Outcome> {
-        self.call_as(&Caller::default(), cell, request)
-    }
-
-    /// The secret of a client that has checked in for `partition`, to prove its datagrams with.
-    fn secret_of(&self, partition: PartitionId, session: SessionId) -> Option<Bytes>;
-}
-
-/// The API, reflection and health. Both "" and the API's name are serving while `is_ready`.
+/// Returns the routes for the API, reflection and health. The health service reports both the whole
+/// server and the API as serving while `is_ready` is true.
 pub fn routes(
     serving: &Serving,
     backend: Arc<dyn Backend>,
     is_ready: impl Fn() -> bool + Send + 'static,
 ) -> io::Result<Routes> {
     let (reporter, health) = tonic_health::server::health_reporter();
-    // tonic starts "" as serving, and no caller may see that.
+    // tonic starts by reporting the whole server as serving, which no caller may see.
     let begin = async {
         reporter.set_service_status(LIVENESS, ServingStatus::Serving).await;
-        report_readiness(&reporter, false).await;
+        report_readiness(&reporter, ServingStatus::NotServing).await;
     };
     unconstrained(begin).now_or_never().expect("nothing else has the reporter's lock yet");
     serving.spawn(async move {
-        let mut reported = false;
+        let mut reported = ServingStatus::NotServing;
         loop {
-            if is_ready() != reported {
-                reported = !reported;
-                report_readiness(&reporter, reported).await;
+            let status =
+                if is_ready() { ServingStatus::Serving } else { ServingStatus::NotServing };
+            if status != reported {
+                reported = status;
+                report_readiness(&reporter, status).await;
             }
             tokio::time::sleep(HEALTH_PERIOD).await;
         }
@@ -76,18 +62,26 @@ pub fn routes(
         .add_service(reflection().build_v1alpha().map_err(io::Error::other)?))
 }
 
-async fn report_readiness(reporter: &HealthReporter, is_ready: bool) {
-    let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
-    for name in ["", SERVICE_NAME] {
+async fn report_readiness(reporter: &HealthReporter, status: ServingStatus) {
+    for name in [WHOLE_SERVER, SERVICE_NAME] {
         reporter.set_service_status(name, status).await;
     }
 }
 
+/// The cell that a call names in its metadata.
+fn named_cell<T>(request: &tonic::Request<T>) -> Result<CellId, Failure> {
+    let Some(value) = request.metadata().get("rimlock-cell") else { return Ok(ANY_CELL) };
+    let id = value.to_str().ok().and_then(|hex| u64::from_str_radix(hex, 16).ok());
+    id.map(CellId).ok_or_else(|| Failure::invalid("rimlock-cell must be a cell's id, in hex"))
+}
+
+/// The caller that the call's connection has recorded in it.
 fn caller<T>(request: &tonic::Request<T>) -> Result<Caller, Status> {
     let caller = request.extensions().get::<Caller>().cloned();
     caller.ok_or_else(|| Status::internal("the connection has no known peer"))
 }
 
+/// The API's unary methods, each of which hands its call to the backend.
 struct Service(Arc<dyn Backend>);
 
 impl Service {
@@ -96,19 +90,15 @@ impl Service {
         request: tonic::Request<Q>,
         wrap: fn(Q) -> Request,
     ) -> Result<Response<A>, Status> {
-        let cell = request
-            .metadata()
-            .get("rimlock-cell")
-            .map_or(Some(0), |cell| u64::from_str_radix(cell.to_str().ok()?, 16).ok());
-        let cell =
-            cell.ok_or_else(|| Failure::invalid("rimlock-cell must be a cell's id, in hex"))?;
+        let cell = named_cell(&request)?;
         let caller = caller(&request)?;
         let request = wrap(request.into_inner());
         let is_read = request.is_read();
-        let outcome = self.0.clone().call_as(&caller, CellId(cell), request).await;
+        let outcome = self.0.clone().call_as(&caller, cell, request).await;
         match outcome.and_then(A::from_reply) {
             Ok(reply) => Ok(Response::new(reply)),
-            // Anybody may send a read again, so it gets the status that invites that.
+            // Anybody may send a read again, so an interrupted read gets the status on which
+            // gRPC clients retry.
             Err(failure) if is_read && failure.code() == Code::Interrupted => {
                 Err(failure.into_status(tonic::Code::Unavailable))
             }

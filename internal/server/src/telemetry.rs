@@ -1,4 +1,4 @@
-//! `/metrics`, `/healthz` and `/readyz`.
+//! A process's metrics, and the HTTP pages `/metrics`, `/healthz` and `/readyz`.
 
 use std::{fmt::Write, io, sync::Arc, time::Duration};
 
@@ -11,20 +11,23 @@ use rustix::time::{ClockId, clock_gettime};
 
 use crate::{Listener, Serving};
 
+/// The bounds, in seconds, of the buckets of every histogram but that of lease extensions.
 const LATENCY_BUCKETS: [f64; 18] = [
     0.000_05, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
     1.0, 2.5, 5.0, 15.0, 60.0,
 ];
+/// The bounds, in seconds, of the buckets for lease extensions.
 const LEASE_BUCKETS: [f64; 12] =
     [1.0, 2.0, 4.0, 6.0, 8.0, 10.0, 12.0, 14.0, 20.0, 30.0, 45.0, 60.0];
-const UPKEEP: Duration = Duration::from_secs(2);
+/// How often samples are folded into their histograms, and the TLS files are looked at.
+const UPKEEP_PERIOD: Duration = Duration::from_secs(2);
 
-/// One server's or proxy's metrics. Several can share a process.
+/// One server's or proxy's metrics. Each has its own, since several may share a process.
 #[derive(Clone)]
 pub struct Telemetry(Arc<PrometheusRecorder>);
 
 impl Telemetry {
-    /// An empty registry.
+    /// Creates a registry with no metrics in it.
     pub fn new() -> io::Result<Self> {
         let leases = Matcher::Full("rimlock_lease_extension_seconds".into());
         let builder = PrometheusBuilder::new().set_buckets(&LATENCY_BUCKETS);
@@ -33,7 +36,7 @@ impl Telemetry {
         Ok(Self(Arc::new(builder.map_err(io::Error::other)?.build_recorder())))
     }
 
-    /// Where metrics are registered.
+    /// The recorder with which metrics are registered.
     pub fn recorder(&self) -> Arc<dyn Recorder + Send + Sync> {
         self.0.clone()
     }
@@ -67,12 +70,13 @@ impl Telemetry {
                 let health = tls.health().await;
                 expires.set(health.expires as f64);
                 failed.set(u8::from(health.reload_failed));
-                tokio::time::sleep(UPKEEP).await;
+                tokio::time::sleep(UPKEEP_PERIOD).await;
             }
         });
     }
 
-    /// Serves the three pages, if there is a listener. Either way it keeps samples from piling up.
+    /// Serves the [`pages`](Self::pages), if there is a listener. With or without one, this starts
+    /// the task that keeps the histograms' samples from piling up.
     pub fn serve(
         &self,
         serving: &Serving,
@@ -82,7 +86,7 @@ impl Telemetry {
         let handle = self.0.handle();
         serving.spawn(async move {
             loop {
-                tokio::time::sleep(UPKEEP).await;
+                tokio::time::sleep(UPKEEP_PERIOD).await;
                 handle.run_upkeep();
             }
         });
@@ -91,7 +95,7 @@ impl Telemetry {
         }
     }
 
-    /// The three pages, for a process that serves others beside them.
+    /// The routes for `/metrics`, `/healthz` and `/readyz`, to which a process may add its own.
     pub fn pages(&self, is_ready: impl Fn() -> bool + Clone + Send + Sync + 'static) -> Router {
         let telemetry = self.clone();
         let ready = move || async move {
@@ -108,9 +112,10 @@ impl Telemetry {
     }
 }
 
-/// Known only where there is a `/proc`.
+/// The memory that the process has in use, which is known only where there is a `/proc`.
 fn resident_bytes() -> Option<f64> {
-    let pages: f64 =
-        std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    let statm = std::fs::read_to_string("/proc/self/statm").ok()?;
+    // The second field is the resident size, in pages.
+    let pages: f64 = statm.split(' ').nth(1)?.parse().ok()?;
     Some(pages * rustix::param::page_size() as f64)
 }

@@ -19,14 +19,14 @@ use nix::{
 };
 use tokio::{io::Interest, net::UdpSocket};
 
-/// Receives datagrams, and replies to them.
+/// A UDP socket that sends each reply from the address to which its request was sent.
 pub struct ReplySocket(UdpSocket);
 
 /// The two ends of a datagram that was received.
 #[derive(Clone, Copy)]
 pub struct ReturnPath {
     peer: SocketAddr,
-    /// None if the socket has only one address.
+    /// The local address that the datagram was sent to. It is `None` if the socket has only one.
     asked: Option<Asked>,
 }
 
@@ -46,7 +46,7 @@ impl ReturnPath {
 }
 
 impl ReplySocket {
-    /// Takes a socket that is bound.
+    /// Wraps a socket that is already bound.
     pub fn new(socket: UdpSocket) -> io::Result<Self> {
         match socket.local_addr()? {
             address if !address.ip().to_canonical().is_unspecified() => {}
@@ -56,7 +56,7 @@ impl ReplySocket {
         Ok(Self(socket))
     }
 
-    /// Waits for a datagram, and gives its length. Dropping the future loses none.
+    /// Waits for a datagram, and returns its length. Dropping the future loses no datagram.
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, ReturnPath)> {
         let receive = || {
             let mut buffers = [IoSliceMut::new(buffer)];
@@ -95,8 +95,10 @@ impl ReplySocket {
 }
 
 impl Asked {
+    /// Reads the address from a datagram's control message.
+    ///
     /// The reply's interface is left to the routes, which need not lead back the way that the
-    /// request came. Only a link-local address means nothing without its interface.
+    /// request came. The exception is a link-local address, which needs its interface.
     fn of(message: ControlMessageOwned) -> Option<Self> {
         match message {
             ControlMessageOwned::Ipv4PacketInfo(info) => Some(Self::V4(in_pktinfo {
