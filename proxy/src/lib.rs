@@ -1,8 +1,15 @@
-//! A Rimlock proxy: a carrier upstream and a grantor downstream.
+//! A Rimlock proxy: a carrier towards the masters, and a grantor towards its clients.
 //!
-//! It holds one lease with each partition for all its clients, answers their KeepAlives itself,
-//! serves reads from one cache, and fans events and invalidations out to the clients concerned. It
-//! keeps nothing on disk, and is a new carrier each time it starts.
+//! A proxy holds one lease with each partition for all its clients. It answers their KeepAlives
+//! itself, serves their reads from one cache, and passes each event and invalidation on to the
+//! clients concerned. It keeps nothing on disk, and is a new carrier each time it starts.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `server` | Binds the ports, finds the cell, and starts afresh after a restore |
+//! | `front` | Serves the clients' calls, makes the calls to masters, and keeps the time |
+//! | `clients` | Decides what each client is granted and told. It does no I/O |
+//! | `bindings` | Tracks the sessions that one partition has bound to the proxy. It does no I/O |
 //!
 //! This crate is a part of Rimlock and may change with any release. To run a cell inside a test,
 //! use `rimlock-local-cell`.
@@ -11,6 +18,8 @@ mod bindings;
 mod clients;
 mod front;
 mod server;
+mod settings;
 
-pub use front::{Front, Settings};
+pub use front::Front;
 pub use server::{Config, Proxy, StartError};
+pub use settings::Settings;

@@ -4,41 +4,46 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
+use metrics::Recorder;
 use parking_lot::RwLock;
 use rimlock_carrier::{Contact, discover};
 use rimlock_grantor::LeasePolicy;
 use rimlock_proto::{
-    CellId, Endpoint, Failure, Outcome, PartitionId, Request, SessionId, lease::DEFAULT_LEASE,
+    CellId, Code, Endpoint, Failure, Outcome, PartitionId, Request, SessionId, lease::DEFAULT_LEASE,
 };
 use rimlock_server::{Backend, Caller, Listener, Security, Serving, Telemetry, advertised, routes};
 use rimlock_transport::{Backoff, Env, net::Dialer};
 
 use crate::{Front, Settings};
 
+const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+/// How often [`Proxy::ready`] looks at the leases.
+const READY_POLL: Duration = Duration::from_millis(10);
+
 /// The settings of a proxy.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
-    /// Servers of the cell. It learns of the others from them.
+    /// Some servers of the cell. The proxy learns of the others from them.
     pub endpoints: Vec<Endpoint>,
-    /// Where it serves clients.
+    /// Where the proxy serves clients.
     pub listen: SocketAddr,
-    /// Where others reach it, if not at `listen`.
+    /// Where others reach the proxy, if not at `listen`.
     pub advertise: Option<Endpoint>,
-    /// Where it serves `/metrics`, `/healthz` and `/readyz`, if anywhere.
+    /// Where the proxy serves `/metrics`, `/healthz` and `/readyz`, if anywhere.
     pub http: Option<SocketAddr>,
     /// The lease of a session that asks for none.
     pub lease: Duration,
     /// The longest lease that a session may ask for, if longer than `lease`.
     pub max_lease: Option<Duration>,
-    /// The size of its cache.
+    /// The most bytes that the proxy's cache holds.
     pub cache_bytes: u64,
-    /// Its certificate, and who has which role. Without it nothing is checked.
+    /// The proxy's certificate, and who has which role. With `None`, nothing is checked.
     pub security: Option<Security>,
 }
 
 impl Config {
-    /// The defaults.
+    /// Returns the default settings for a proxy that serves clients at `listen`.
     pub fn new(endpoints: Vec<Endpoint>, listen: SocketAddr) -> Self {
         Self {
             endpoints,
@@ -47,7 +52,7 @@ impl Config {
             http: None,
             lease: DEFAULT_LEASE,
             max_lease: None,
-            cache_bytes: 256 << 20,
+            cache_bytes: DEFAULT_CACHE_BYTES,
             security: None,
         }
     }
@@ -69,24 +74,29 @@ pub enum StartError {
 pub struct Proxy {
     address: SocketAddr,
     http_address: Option<SocketAddr>,
-    front: Arc<Lobby>,
+    front: Arc<CurrentFront>,
     telemetry: Telemetry,
     serving: Serving,
 }
 
-/// Turns callers away until the cell has been found.
+/// The front for the cell that the proxy serves at present. There is none until the cell has been
+/// found, and callers are sent elsewhere meanwhile.
 #[derive(Default)]
-struct Lobby(RwLock<Option<Arc<Front>>>);
+struct CurrentFront(RwLock<Option<Arc<Front>>>);
 
-impl Lobby {
-    fn front(&self) -> Option<Arc<Front>> {
+impl CurrentFront {
+    fn get(&self) -> Option<Arc<Front>> {
         self.0.read().clone()
+    }
+
+    fn set(&self, front: Arc<Front>) {
+        *self.0.write() = Some(front);
     }
 }
 
-impl Backend for Lobby {
+impl Backend for CurrentFront {
     fn secret_of(&self, partition: PartitionId, session: SessionId) -> Option<Bytes> {
-        self.front()?.secret_of(partition, session)
+        self.get()?.secret_of(partition, session)
     }
 
     fn call_as(
@@ -95,13 +105,11 @@ impl Backend for Lobby {
         cell: CellId,
         request: Request,
     ) -> BoxFuture<'static, Outcome> {
-        match self.front() {
+        match self.get() {
             Some(front) => front.call_as(caller, cell, request),
             None => {
-                let early = Failure::new(
-                    rimlock_proto::Code::GoElsewhere,
-                    "the proxy has not reached its cell yet",
-                );
+                let early =
+                    Failure::new(Code::GoElsewhere, "the proxy has not reached its cell yet");
                 std::future::ready(Err(early)).boxed()
             }
         }
@@ -109,85 +117,67 @@ impl Backend for Lobby {
 }
 
 impl Proxy {
-    /// Binds the ports. It then looks for the cell for as long as that takes.
+    /// Binds the ports and returns. The proxy then looks for its cell for as long as that takes.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let settings = Settings {
-            leases: LeasePolicy::new(config.lease, config.max_lease.unwrap_or(config.lease))
-                .map_err(StartError::Invalid)?,
-            cache_bytes: config.cache_bytes,
-            #[cfg(feature = "faults")]
-            skip_lease_cap: false,
-        };
-        let (listener, http) =
-            (Listener::bind_with_udp(config.listen)?, config.http.map(Listener::bind).transpose()?);
-        let (address, http_address) = (listener.address(), http.as_ref().map(Listener::address));
+        let max_lease = config.max_lease.unwrap_or(config.lease);
+        let leases = LeasePolicy::new(config.lease, max_lease).map_err(StartError::Invalid)?;
+        let settings = Settings::new(leases, config.cache_bytes);
+        let listener = Listener::bind_with_udp(config.listen)?;
+        let http = config.http.map(Listener::bind).transpose()?;
+        let address = listener.address();
+        let http_address = http.as_ref().map(Listener::address);
         let advertise = advertised(config.advertise, address).map_err(StartError::Invalid)?;
 
-        let (serving, telemetry, front) =
-            (Serving::default(), Telemetry::new()?, Arc::<Lobby>::default());
-        let (lobby, probed, recorder) = (front.clone(), front.clone(), telemetry.recorder());
-        let (security, dialer) =
-            (config.security.clone(), Dialer(config.security.map(|security| security.tls)));
-        dialer.0.iter().for_each(|tls| telemetry.watch_tls(&serving, tls.clone()));
-        serving.spawn(async move {
-            let env = Env::real(dialer);
-            let mut contact = find_cell(&env, &config.endpoints).await;
-            // After a restore the proxy starts afresh, and its clients learn of the new cell from it.
-            loop {
-                tracing::info!("carrying sessions for cell {}", contact.map.name());
-                let front = Front::new(env.clone(), contact, &advertise, settings, &*recorder);
-                *lobby.0.write() = Some(front.clone());
-                let replaced = async {
-                    let map = front.replaced().await;
-                    front.drain().await;
-                    map
-                };
-                let map = tokio::select! {
-                    () = front.clone().run() => return,
-                    map = replaced => map,
-                };
-                front.retire_gauges(&map);
-                // The endpoints are not asked again, since the first to answer may name the old cell.
-                let endpoints = config.endpoints.clone();
-                contact = Contact { map, proxy: None, masters: Vec::new(), endpoints };
-            }
-        });
-        let is_ready = move || probed.front().is_some_and(|front| front.leases() > 0);
-        serving.serve_grpc(
-            listener,
-            routes(&serving, front.clone(), is_ready.clone())?,
+        let serving = Serving::default();
+        let telemetry = Telemetry::new()?;
+        let tls = config.security.as_ref().map(|security| security.tls.clone());
+        if let Some(tls) = &tls {
+            telemetry.watch_tls(&serving, tls.clone());
+        }
+        let front = Arc::<CurrentFront>::default();
+        serving.spawn(serve_cells(
+            Dialer(tls),
+            config.endpoints,
+            advertise,
+            settings,
+            telemetry.recorder(),
             front.clone(),
-            security,
-        );
+        ));
+        let is_ready = {
+            let front = front.clone();
+            move || front.get().is_some_and(|front| front.leases() > 0)
+        };
+        let routes = routes(&serving, front.clone(), is_ready.clone())?;
+        serving.serve_grpc(listener, routes, front.clone(), config.security);
         telemetry.serve(&serving, http, is_ready);
         Ok(Self { address, http_address, front, telemetry, serving })
     }
 
-    /// Where it listens.
+    /// Where the proxy listens.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// Where it serves HTTP.
+    /// Where the proxy serves HTTP.
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http_address
     }
 
-    /// What `/metrics` would say.
+    /// The text that `/metrics` would serve.
     pub fn metrics(&self) -> String {
         self.telemetry.render()
     }
 
-    /// Ends once it holds a lease on every partition.
+    /// Waits until the proxy holds a lease on every partition.
     pub async fn ready(&self) {
-        while !self.front.front().is_some_and(|front| front.has_every_lease()) {
-            tokio::time::sleep(Duration::from_millis(10)).await;
+        while !self.front.get().is_some_and(|front| front.has_every_lease()) {
+            tokio::time::sleep(READY_POLL).await;
         }
     }
 
-    /// Sends its clients elsewhere, and stops. Normally no writer waits for it.
+    /// Sends the clients elsewhere, and stops. Normally no writer has to wait for the proxy's lease.
     pub async fn stop(self) {
-        if let Some(front) = self.front.front() {
+        if let Some(front) = self.front.get() {
             front.drain().await;
         }
         self.kill().await;
@@ -199,6 +189,38 @@ impl Proxy {
     }
 }
 
+/// Finds the cell and serves it. Each time a restore replaces the cell, the proxy starts afresh
+/// with a new front, from which its clients learn of the new cell.
+async fn serve_cells(
+    dialer: Dialer,
+    endpoints: Vec<Endpoint>,
+    advertise: Endpoint,
+    settings: Settings,
+    recorder: Arc<dyn Recorder + Send + Sync>,
+    current: Arc<CurrentFront>,
+) {
+    let env = Env::real(dialer);
+    let mut contact = find_cell(&env, &endpoints).await;
+    loop {
+        tracing::info!("carrying sessions for cell {}", contact.map.name());
+        let front = Front::new(env.clone(), contact, &advertise, settings, &*recorder);
+        current.set(front.clone());
+        let replaced = async {
+            let map = front.replaced().await;
+            front.drain().await;
+            map
+        };
+        let map = tokio::select! {
+            () = front.clone().run() => return,
+            map = replaced => map,
+        };
+        front.retire_gauges(&map);
+        // The endpoints are not asked again, since the first to answer may name the old cell.
+        contact = Contact { map, proxy: None, masters: Vec::new(), endpoints: endpoints.clone() };
+    }
+}
+
+/// Asks `endpoints` until one answers. A failure is logged only if it differs from the last.
 async fn find_cell(env: &Env, endpoints: &[Endpoint]) -> Contact {
     let mut backoff = Backoff::default();
     let mut last_failure = None;
@@ -206,7 +228,8 @@ async fn find_cell(env: &Env, endpoints: &[Endpoint]) -> Contact {
         match discover(env, endpoints).await {
             Ok(contact) => return contact,
             Err(failure) if last_failure.as_ref() != Some(&failure) => {
-                tracing::warn!("{}", last_failure.insert(failure))
+                tracing::warn!("{failure}");
+                last_failure = Some(failure);
             }
             Err(_) => {}
         }

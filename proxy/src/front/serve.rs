@@ -1,0 +1,156 @@
+//! The proxy's policy for each call: answer it here, forward it to a master, or refuse it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{FutureExt, future::BoxFuture};
+use rimlock_carrier::{CarrierState, Detail, Query};
+use rimlock_grantor::NamedJoin;
+use rimlock_partition_map::Path;
+use rimlock_proto::{
+    CellId, Expected, Failure, Outcome, PartitionId, Reply, Request, Sequencer, SessionId,
+    time::Time,
+    v1::{CheckSequencerReply, Done, EndSessionRequest, GetCellReply, ReadReply},
+};
+use rimlock_server::{Backend, Caller, check_cell, partition_of};
+use tokio::sync::oneshot;
+
+use super::{caching::cacher_from_wire, state::Front};
+use crate::clients::proxy_is_stopping;
+
+impl Backend for Front {
+    fn secret_of(&self, _: PartitionId, session: SessionId) -> Option<Bytes> {
+        self.carrier.lock().handler.grantor.secret_of(session)
+    }
+
+    fn call_as(
+        self: Arc<Self>,
+        caller: &Caller,
+        cell: CellId,
+        mut request: Request,
+    ) -> BoxFuture<'static, Outcome> {
+        let is_timed = self.metrics.called(&request);
+        let began = is_timed.then(|| self.carrier.clock().now());
+        // The proxy checks ACLs for reads. A change is checked by its master, for the principal
+        // that `vouch` writes into the request.
+        match check_cell(&self.map, cell).and_then(|()| caller.vouch(&mut request)) {
+            Ok(caller) => {
+                let front = self.clone();
+                let start = move |request| front.clone().start(request, began);
+                self.access.screened(&caller, request, start)
+            }
+            Err(failure) => std::future::ready(Err(failure)).boxed(),
+        }
+    }
+}
+
+impl Front {
+    /// Starts a call. `began` is when the call arrived, if its duration is to be recorded.
+    fn start(
+        self: Arc<Self>,
+        request: Request,
+        began: Option<Time>,
+    ) -> BoxFuture<'static, Outcome> {
+        // A KeepAlive is held for seconds, so it gets a future that is no more than its channel.
+        if let Request::KeepAlive(request) = request {
+            let (responder, answer) = oneshot::channel();
+            self.with_state(|CarrierState { links, handler, .. }, now| {
+                handler.keep_alive(now, links, request, responder);
+            });
+            return answer
+                .map(|answer| answer.unwrap_or_else(|_| Err(proxy_is_stopping())))
+                .boxed();
+        }
+        Box::pin(async move {
+            if self.carrier.lock().handler.is_draining() {
+                return Err(proxy_is_stopping());
+            }
+            let outcome = self.serve(request).await;
+            self.metrics.answered(&outcome, began.map(|began| self.carrier.clock().now() - began));
+            outcome
+        })
+    }
+
+    /// Serves any call but a KeepAlive. The calls that always wait for a master are boxed, so that
+    /// the future of a cache hit stays small.
+    async fn serve(&self, request: Request) -> Outcome {
+        let partition = partition_of(&self.map, &request)?;
+        match request {
+            Request::GetContentsAndStat(read) => {
+                let query = Query::node(Path::parse(&read.path)?, Detail::Contents);
+                self.read(partition, query, cacher_from_wire(read.tenure)).await
+            }
+            Request::GetStat(read) => {
+                let query = Query::node(Path::parse(&read.path)?, Detail::Stat);
+                self.read(partition, query, cacher_from_wire(read.tenure)).await
+            }
+            Request::ReadDir(read) => {
+                let detail = Detail::from_flag(read.with_contents);
+                let query = Query::page(Path::parse(&read.path)?, read.after, detail);
+                self.read(partition, query, cacher_from_wire(read.tenure)).await
+            }
+            Request::CheckSequencer(check) => {
+                self.check_sequencer(partition, &check.sequencer).await
+            }
+            Request::SetContents(write) => Box::pin(self.write(partition, write)).await,
+            Request::EndSession(end) if end.lapsed.is_none() => {
+                Box::pin(self.close_session(partition, end)).await
+            }
+            Request::GetCell(_) => Ok(Reply::Cell(GetCellReply {
+                map: Some(self.carrier.router().map().wire().clone()),
+                proxy: true,
+                masters: Vec::new(),
+            })),
+            Request::Inspect(call) if call.proxy_address == self.address => self
+                .with_state(|state, now| state.handler.inspect(now, &self.address, &call))
+                .map(Reply::Inspect),
+            Request::Evict(call) if call.proxy_address == self.address => {
+                let session = SessionId::from_bytes(&call.session)?;
+                self.with_state(|state, _| state.handler.evict(session))?;
+                Ok(Reply::Done(Done {}))
+            }
+            Request::KeepAlive(_)
+            | Request::EndSession(_)
+            | Request::Attach(_)
+            | Request::ChangeBody(_)
+            | Request::AwaitMaster(_) => Err(Failure::invalid("a proxy does not serve that call")),
+            request => Box::pin(self.forward(partition, request)).await,
+        }
+    }
+
+    /// Checks a sequencer against its lock's metadata, which the cache may hold.
+    async fn check_sequencer(&self, partition: PartitionId, sequencer: &str) -> Outcome {
+        let sequencer =
+            sequencer.parse::<Sequencer>().map_err(|error| Failure::invalid(error.to_string()))?;
+        let query = Query::node(Path::parse(sequencer.path())?, Detail::Stat);
+        let lock = ReadReply::from_reply(self.read(partition, query, None).await?)?;
+        let valid = lock.stat.is_some_and(|stat| stat.is_held_by(&sequencer));
+        Ok(Reply::Check(CheckSequencerReply { valid }))
+    }
+
+    /// Ends a session that its client has closed. The master is not told of a session that has
+    /// never joined its partition.
+    async fn close_session(&self, partition: PartitionId, end: EndSessionRequest) -> Outcome {
+        let session = SessionId::of(&end.secret)?;
+        tracing::debug!(%session, %partition, "a client has closed its session");
+        let has_binding;
+        let is_past_attaching;
+        {
+            let (mut state, now) = self.carrier.lock_now();
+            let CarrierState { links, handler, .. } = &mut *state;
+            handler.forget(session);
+            handler.follow_up(now, links);
+            has_binding = handler.bindings(partition).carries(session);
+            is_past_attaching = handler.bindings(partition).is_past_attaching(session);
+        }
+        if has_binding || NamedJoin::from_wire(end.join) != NamedJoin::New {
+            self.forward(partition, Request::EndSession(end)).await?;
+        }
+        // An `Attach` that is under way may land after the end, and make a new record at the
+        // master. Such a binding is kept, so that it lapses and its end is reported.
+        if is_past_attaching {
+            self.with_state(|state, _| state.handler.bindings(partition).forget(session));
+        }
+        Ok(Reply::Done(Done {}))
+    }
+}
