@@ -54,7 +54,7 @@ pub(super) struct Link {
     pub is_hurried: bool,
     /// Wakes the link's task when `is_hurried` is set.
     pub hurry: Arc<Notify>,
-    /// The last failure after which the link backed off. A later success does not clear it.
+    /// The last failure after which the link backed off, unless a reply has come over TCP since.
     pub last_failure: Option<Failure>,
 }
 

@@ -303,6 +303,7 @@ impl LinkMachine {
         exchange: &mut Exchange<'_, impl LeaseHandler>,
     ) -> Action {
         self.failures = 0;
+        exchange.link().last_failure = None;
         self.search_at = Time::NEVER;
         // A late reply keeps the longer slack. A slow network stays slow, and a move takes several
         // calls, each of which would otherwise have to time out first.

@@ -150,6 +150,7 @@ impl ScriptedLink {
             }
             ["hold-lock"] => self.session.holds_lock = true,
             ["random", fraction] => self.random = fraction.parse().unwrap(),
+            ["last-failure"] => self.show_last_failure(),
             ["leases"] => self.show_leases(),
             _ => panic!("unknown command {words:?}"),
         }
@@ -247,6 +248,11 @@ impl ScriptedLink {
         let session = show(self.session.safe_until);
         let cache = show(self.links.cache.deadline(PARTITION));
         self.say(&format!("session safe: {session}, cache valid: {cache}"));
+    }
+
+    fn show_last_failure(&mut self) {
+        let code = self.links.last_failure(PARTITION).map(Failure::code);
+        self.say(&code.map_or("none".to_owned(), |code| format!("{code:?}")));
     }
 
     /// Hands `event` to the machine, and goes on until an action needs the script.
