@@ -18,25 +18,33 @@ use rimlock_proto::{
 };
 use rimlock_proxy::Front;
 use rimlock_server::Telemetry;
-use rimlock_transport::{Backoff, Signal};
+use rimlock_transport::Backoff;
 use tokio::task::AbortHandle;
 
-use crate::{Death, History, Log, Process, Weather, World, log::address};
+use crate::{
+    history::{History, SharedHistory},
+    log::{Log, address},
+    network::{Network, NetworkConditions},
+    process::{Crash, Process, ProcessTable},
+    scheduler::Scheduler,
+};
 
 pub(crate) const SERVERS: usize = 3;
+/// How often a starting cell looks whether its proxies are ready.
+const READY_POLL: Duration = Duration::from_millis(20);
 
 /// The shape of a cell.
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
-    /// Where all chances come from.
+    /// The seed of every random draw.
     pub seed: u64,
-    /// How many partitions it has. Partition `n` starts with server `n % 3` as its master.
+    /// The number of partitions. Partition `n` starts with server `n % 3` as its master.
     pub partitions: u32,
-    /// How many proxies it has.
+    /// The number of proxies.
     pub proxies: usize,
-    /// The feature level that it starts at.
+    /// The feature level that the cell starts at.
     pub level: Level,
-    /// Whether it starts as a restored cell, from a backup that records no lease.
+    /// Whether the cell starts as a restored one, from a backup that records no lease.
     pub restored: bool,
     /// The settings of every server.
     pub master: rimlock_master::Settings,
@@ -62,35 +70,43 @@ impl Plan {
     }
 }
 
-/// A running cell, in its [`World`].
+/// A running cell. It dereferences to its [`Scheduler`], so a script can call `cell.sleep(..)`.
 pub struct Cell {
-    world: Arc<World>,
+    scheduler: Arc<Scheduler>,
+    network: Arc<Network>,
+    processes: Arc<ProcessTable>,
     plan: Plan,
-    /// The map that it started with.
+    /// The map that the cell started with.
     map: PartitionMap,
     /// The newest map that each server has stored.
     stored_maps: Mutex<Vec<PartitionMap>>,
     logs: Vec<Arc<Log>>,
-    history: Arc<(Mutex<History>, Signal)>,
+    history: Arc<SharedHistory>,
     servers: Mutex<Vec<Option<Server>>>,
     proxies: Mutex<Vec<Option<Proxy>>>,
+    /// Routes the calls that a script makes as the process `admin`.
     admin: Router,
 }
 
-type Server = (Arc<Process>, Arc<Replicas>);
+#[derive(Clone)]
+struct Server {
+    process: Arc<Process>,
+    replicas: Arc<Replicas>,
+}
 
 struct Proxy {
     process: Arc<Process>,
+    /// Absent, like the telemetry, until the proxy has found the cell.
     front: Option<Arc<Front>>,
     telemetry: Option<Telemetry>,
     task: AbortHandle,
 }
 
 impl Deref for Cell {
-    type Target = Arc<World>;
+    type Target = Arc<Scheduler>;
 
-    fn deref(&self) -> &Arc<World> {
-        &self.world
+    fn deref(&self) -> &Arc<Scheduler> {
+        &self.scheduler
     }
 }
 
@@ -103,12 +119,28 @@ impl Cell {
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        World::run(plan.seed, |world| async move { script(Self::start(world, plan).await).await })
+        let scheduler = Scheduler::new(plan.seed);
+        let network = Network::new(scheduler.clone());
+        let processes = Arc::<ProcessTable>::default();
+        let starting = Self::start(scheduler.clone(), network.clone(), processes.clone(), plan);
+        let result = scheduler.run(async move { script(starting.await).await });
+        processes.clear();
+        network.clear();
+        result
     }
 
-    async fn start(world: Arc<World>, plan: Plan) -> Arc<Self> {
-        world.set_weather(Weather { jitter: Duration::from_millis(1), ..Weather::default() });
-        world.balance("lb", (0..plan.proxies).map(|proxy| format!("p{proxy}")).collect());
+    /// Starts the servers and the proxies, and waits until each proxy has all its leases.
+    async fn start(
+        scheduler: Arc<Scheduler>,
+        network: Arc<Network>,
+        processes: Arc<ProcessTable>,
+        plan: Plan,
+    ) -> Arc<Self> {
+        network.set_conditions(NetworkConditions {
+            jitter: Duration::from_millis(1),
+            ..NetworkConditions::default()
+        });
+        network.balance("lb", (0..plan.proxies).map(|proxy| format!("p{proxy}")).collect());
         let servers: Vec<_> = (0..SERVERS).map(|s| (ServerId(s as u64 + 1), address(s))).collect();
         let map = PartitionMap::first(CellId(1), "simulated", &servers, plan.partitions, SERVERS)
             .expect("a plan with 1 to 256 partitions");
@@ -118,42 +150,62 @@ impl Cell {
             ..map.wire().clone()
         };
         let map = PartitionMap::from_wire(map).expect("the same placement");
-        let (admin, history) = (world.start("admin"), Arc::<(Mutex<History>, Signal)>::default());
-        let witness =
+        let admin = processes.start(&scheduler, &network, "admin");
+        let history = Arc::<SharedHistory>::default();
+        let reference =
             Replicas::new(admin.env(), address(SERVERS), plan.master, Arc::new(NoopRecorder));
-        witness.adopt(&map);
-        let log = |id| Log::new(world.clone(), id, witness.open(id), history.clone());
+        reference.adopt(&map);
+        let log = |id| {
+            Log::new(scheduler.clone(), network.clone(), id, reference.open(id), history.clone())
+        };
         let cell = Arc::new(Self {
             logs: map.partitions().map(log).collect(),
             admin: Router::direct(admin.env(), map.clone(), &[]),
             stored_maps: Mutex::new(vec![map.clone(); SERVERS]),
             servers: Mutex::new(vec![None; SERVERS]),
             proxies: Mutex::new((0..plan.proxies).map(|_| None).collect()),
-            world,
+            scheduler,
+            network,
+            processes,
             plan,
             map,
             history,
         });
-        (0..SERVERS).for_each(|server| cell.start_server(server));
+        for server in 0..SERVERS {
+            cell.start_server(server);
+        }
         for (partition, log) in cell.logs.iter().enumerate() {
             log.elect(partition % SERVERS);
             tokio::spawn(log.clone().supervise());
         }
-        (0..plan.proxies).for_each(|proxy| cell.start_proxy(proxy));
+        for proxy in 0..plan.proxies {
+            cell.start_proxy(proxy);
+        }
         let ready = |proxy| cell.front(proxy).is_some_and(|front| front.has_every_lease());
-        cell.sleep(Duration::from_millis(20)).await;
+        cell.sleep(READY_POLL).await;
         while !(0..plan.proxies).all(ready) {
-            cell.sleep(Duration::from_millis(20)).await;
+            cell.sleep(READY_POLL).await;
         }
         cell
     }
 
-    /// Its shape.
+    /// The network between the cell's processes, where a script cuts routes and intercepts
+    /// messages.
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    /// Starts a process, which takes over the address of any earlier one of that name.
+    pub fn start_process(&self, name: &str) -> Arc<Process> {
+        self.processes.start(&self.scheduler, &self.network, name)
+    }
+
+    /// The plan that the cell was started from.
     pub fn plan(&self) -> &Plan {
         &self.plan
     }
 
-    /// Its map.
+    /// The map that the cell started with.
     pub fn map(&self) -> &PartitionMap {
         &self.map
     }
@@ -175,23 +227,23 @@ impl Cell {
 
     /// All that has committed.
     pub fn history(&self) -> MutexGuard<'_, History> {
-        self.history.0.lock()
+        self.history.history.lock()
     }
 
     /// Ends at the first commit after which `check` gives a value.
     pub async fn committed<T>(&self, mut check: impl FnMut(&History) -> Option<T>) -> T {
-        self.history.1.wait_for(|| check(&self.history())).await
+        self.history.changed.wait_for(|| check(&self.history())).await
     }
 
     /// The latest process of a server.
     pub fn server(&self, server: usize) -> Arc<Process> {
-        self.servers.lock()[server].as_ref().expect("a server that was started").0.clone()
+        self.servers.lock()[server].as_ref().expect("a server that was started").process.clone()
     }
 
-    /// Kills a server. Its checkpoints and the log survive.
-    pub fn kill_server(&self, server: usize, death: Death) {
-        if let Some((process, replicas)) = self.servers.lock()[server].clone() {
-            process.kill(death);
+    /// Kills a server. The server's checkpoints and the log survive.
+    pub fn kill_server(&self, server: usize, crash: Crash) {
+        if let Some(Server { process, replicas }) = self.servers.lock()[server].clone() {
+            process.kill(crash);
             replicas.clear();
         }
     }
@@ -199,28 +251,32 @@ impl Cell {
     /// Starts a server, unless it is alive.
     pub fn start_server(&self, server: usize) {
         let slot = &mut self.servers.lock()[server];
-        if slot.as_ref().is_none_or(|(process, _)| process.death().is_some()) {
-            let (process, settings) = (self.world.start(&format!("s{server}")), self.plan.master);
+        if slot.as_ref().is_none_or(|old| old.process.crash().is_some()) {
+            let process = self.start_process(&format!("s{server}"));
+            let settings = self.plan.master;
             let replicas =
                 Replicas::new(process.env(), address(server), settings, Arc::new(NoopRecorder));
             replicas.adopt(&self.stored_maps.lock()[server]);
-            self.logs.iter().for_each(|log| log.seat(server, process.clone(), replicas.clone()));
+            for log in &self.logs {
+                log.start_replica(server, process.clone(), replicas.clone());
+            }
             *process.backend.lock() = Some(replicas.clone());
-            *slot = Some((process, replicas));
+            *slot = Some(Server { process, replicas });
         }
     }
 
-    /// Gives a server the map that raises the cell to the current level. Servers hear of it one by one.
+    /// Gives a server the map that raises the cell to the current level. Servers hear of it one by
+    /// one.
     pub fn raise_level(&self, server: usize) {
-        self.note(format_args!("s{server} hears that the level has risen"));
+        self.trace(format_args!("s{server} hears that the level has risen"));
         let raised = CellMap {
             level: Level::CURRENT.number(),
             version: self.map.version() + 1,
             ..self.map.wire().clone()
         };
         let raised = PartitionMap::from_wire(raised).expect("the same placement");
-        if let Some((process, replicas)) = &self.servers.lock()[server]
-            && process.death().is_none()
+        if let Some(Server { process, replicas }) = &self.servers.lock()[server]
+            && process.is_alive()
         {
             replicas.adopt(&raised);
         }
@@ -243,9 +299,9 @@ impl Cell {
     }
 
     /// Kills a proxy.
-    pub fn kill_proxy(&self, proxy: usize, death: Death) {
+    pub fn kill_proxy(&self, proxy: usize, crash: Crash) {
         if let Some(Proxy { process, task, .. }) = &self.proxies.lock()[proxy] {
-            process.kill(death);
+            process.kill(crash);
             task.abort();
         }
     }
@@ -254,25 +310,26 @@ impl Cell {
     pub async fn drain_proxy(&self, proxy: usize) {
         let process = self.proxy(proxy);
         process.sleep(Duration::ZERO).await;
-        self.note(format_args!("p{proxy} drains"));
+        self.trace(format_args!("p{proxy} drains"));
         if let Some(front) = self.front(proxy) {
             front.drain().await;
         }
-        self.kill_proxy(proxy, Death::Closed);
+        self.kill_proxy(proxy, Crash::Closed);
     }
 
     /// Starts a proxy, unless it is alive.
     pub fn start_proxy(self: &Arc<Self>, proxy: usize) {
         let slot = &mut self.proxies.lock()[proxy];
-        if slot.as_ref().is_none_or(|old| old.process.death().is_some()) {
-            let process = self.world.start(&format!("p{proxy}"));
+        if slot.as_ref().is_none_or(|old| old.process.crash().is_some()) {
+            let process = self.start_process(&format!("p{proxy}"));
             let task = tokio::spawn(self.clone().run_proxy(proxy, process.clone())).abort_handle();
             *slot = Some(Proxy { process, front: None, telemetry: None, task });
         }
     }
 
     async fn run_proxy(self: Arc<Self>, proxy: usize, process: Arc<Process>) {
-        let (env, mut backoff) = (process.env(), Backoff::default());
+        let env = process.env();
+        let mut backoff = Backoff::default();
         let servers: Vec<_> = (0..SERVERS).map(address).collect();
         let contact = loop {
             match discover(&env, &servers).await {
@@ -291,7 +348,7 @@ impl Cell {
         front.run().await;
     }
 
-    /// Starts the settings of a client that runs in `process`.
+    /// Returns a builder for a client that runs in `process`.
     pub fn client(&self, process: &Arc<Process>, endpoints: &str) -> Builder {
         Client::builder(endpoints).connections(Connections::from_env(process.env()))
     }

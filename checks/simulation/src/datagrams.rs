@@ -1,38 +1,49 @@
-//! Datagrams. Unlike calls they are dropped at a cut, and nobody hangs up.
+//! Exchanges over UDP. Unlike a call, a datagram is dropped at a cut, and its sender cannot hang
+//! up.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use rimlock_server::answer_datagram;
 
-use crate::{Process, world::Dice};
+use crate::{process::Process, rng::SeededRng};
 
 /// How long a grantor holds a datagram's call.
-const PATIENCE: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Ends with the answer, if one comes.
 pub(crate) async fn exchange(
     caller: Arc<Process>,
     callee: Arc<Process>,
     datagram: Bytes,
-    dice: Dice,
+    rng: SeededRng,
 ) -> Option<Bytes> {
-    caller.running(&dice).await;
-    fly(&caller, &callee, &dice).await?;
+    caller.running(&rng).await;
+    deliver(&caller, &callee, &rng).await?;
     let backend = callee.backend.lock().clone()?;
-    let answer = caller.world.within(PATIENCE, answer_datagram(&backend, &datagram)?).await??;
-    callee.running(&dice).await;
-    fly(&callee, &caller, &dice).await.map(|()| answer)
+    let answer =
+        caller.scheduler.within(ANSWER_TIMEOUT, answer_datagram(&backend, &datagram)?).await??;
+    callee.running(&rng).await;
+    deliver(&callee, &caller, &rng).await.map(|()| answer)
 }
 
-async fn fly(from: &Process, to: &Process, dice: &Dice) -> Option<()> {
-    let (world, weather) = (&from.world, from.world.weather());
-    if !weather.udp || !world.is_open(from.name(), to.name()) || dice.chance(weather.lost) {
+/// Carries one datagram. Returns `None` if the datagram is lost.
+async fn deliver(from: &Process, to: &Process, rng: &SeededRng) -> Option<()> {
+    let scheduler = &from.scheduler;
+    let conditions = from.network.conditions();
+    if !conditions.udp
+        || !from.network.is_open(from.name(), to.name())
+        || rng.chance(conditions.lost)
+    {
         return None;
     }
-    let late = dice.chance(weather.late).then(|| dice.any_span(weather.latest));
-    world.sleep(world.flight(dice) + late.unwrap_or_default()).await;
-    to.running(dice).await;
-    world.note(format_args!("{} ~> {} a datagram", from.name(), to.name()));
+    let late = if rng.chance(conditions.late) {
+        rng.duration_of_any_scale(conditions.max_delay)
+    } else {
+        Duration::ZERO
+    };
+    scheduler.sleep(from.network.latency(rng) + late).await;
+    to.running(rng).await;
+    scheduler.trace(format_args!("{} ~> {} a datagram", from.name(), to.name()));
     Some(())
 }

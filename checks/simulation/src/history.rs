@@ -1,20 +1,30 @@
 //! What was true, and when: every committed state of every node and session.
 //!
-//! It is read from the checkpoint records of a replica that applies each entry as it commits.
+//! The history is read from the checkpoint records of a replica that applies each entry as it
+//! commits.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use prost::Message;
 use rimlock_proto::{Level, PartitionId, SessionId, v1};
+use rimlock_transport::Signal;
 
-/// The fields that matter here of a stored node.
+// The first byte of a checkpoint record's key says what the record is. The master chooses these.
+const META_KEY: u8 = b'a';
+const BODY_KEY: u8 = b'b';
+const NODE_KEY: u8 = b'n';
+const SESSION_KEY: u8 = b's';
+const ANSWER_KEY: u8 = b't';
+
+/// The fields of a stored node that the checks need. The tags are those of the master's record.
 #[derive(Clone, PartialEq, Message)]
 pub struct Node {
-    /// Its metadata.
+    /// The node's metadata.
     #[prost(message, required, tag = "1")]
     pub stat: v1::Stat,
-    /// Its contents.
+    /// The node's contents.
     #[prost(bytes = "bytes", tag = "2")]
     pub contents: Bytes,
     /// Set while a change to the directory is half done, and nobody may see its entry.
@@ -36,34 +46,44 @@ struct MetaRecord {
     level: u32,
 }
 
-/// One stay of a session in one partition.
+/// One join of a session to one partition. A session that rejoins gets another record.
 #[derive(Clone, Debug)]
-pub struct Stay {
+pub struct JoinRecord {
     /// The session's id.
     pub session: String,
     /// The partition.
     pub partition: PartitionId,
-    /// When it ended, if it has.
+    /// When the partition ended the session, if it has.
     pub ended: Option<Duration>,
-    /// Whether the session has made a change there. Until then it holds nothing.
+    /// Whether the session has made a change in the partition. Until then it holds nothing there.
     pub used: bool,
 }
 
-/// The states of one thing, each from the time at which it committed. At first it is absent.
+/// The states of a node or a body, each with the time of its commit. `None` means absent.
 pub(crate) type Versions<T> = Vec<(Duration, Option<T>)>;
 
 /// Every state that the cell has been in.
 #[derive(Default)]
 pub struct History {
     pub(crate) nodes: BTreeMap<String, Versions<Node>>,
+    /// When the body of each directory existed.
     pub(crate) bodies: BTreeMap<String, Versions<()>>,
-    stays: BTreeMap<(PartitionId, Vec<u8>), Stay>,
+    /// The joins, by partition and by the key of the session's record.
+    joins: BTreeMap<(PartitionId, Vec<u8>), JoinRecord>,
     /// The feature level that each partition has reached.
     pub(crate) levels: BTreeMap<PartitionId, Level>,
 }
 
+/// The history, as the logs that write it and the scripts that wait for it share it.
+#[derive(Default)]
+pub(crate) struct SharedHistory {
+    pub history: Mutex<History>,
+    /// Raised when a node, a directory's body or a session changes.
+    pub changed: Signal,
+}
+
 impl History {
-    /// Takes one changed record. Returns whether it is a node's or a session's.
+    /// Takes one changed record. Returns whether the record is a node's, a body's or a session's.
     pub(crate) fn record(
         &mut self,
         now: Duration,
@@ -73,29 +93,30 @@ impl History {
     ) -> bool {
         let text = || String::from_utf8_lossy(&key[1..]);
         match key[0] {
-            b'b' => self.bodies.entry(text().into()).or_default().push((now, value.map(drop))),
-            b'n' => {
+            BODY_KEY => self.bodies.entry(text().into()).or_default().push((now, value.map(drop))),
+            NODE_KEY => {
                 let path = text().replacen("/\0", "\0", 1).replacen('\0', "/", 1);
                 let node = value.map(|value| Node::decode(value).expect("a node's record"));
                 self.nodes.entry(path).or_default().push((now, node));
             }
-            b's' => {
+            SESSION_KEY => {
                 let record = value.map(|v| SessionRecord::decode(v).expect("a session's record"));
                 let id = record.as_ref().and_then(|record| SessionId::from_bytes(&record.id).ok());
                 let session = id.unwrap_or_default().to_string();
-                let stay = self.stays.entry((partition, key.to_vec()));
-                let stay = stay.or_insert(Stay { session, partition, ended: None, used: false });
+                let join = self.joins.entry((partition, key.to_vec()));
+                let join =
+                    join.or_insert(JoinRecord { session, partition, ended: None, used: false });
                 if record.is_none_or(|record| record.ended.is_some()) {
-                    stay.ended.get_or_insert(now);
+                    join.ended.get_or_insert(now);
                 }
             }
-            b't' => {
+            ANSWER_KEY => {
                 // An answer's key has its session's join number, and sorts after the session's key.
-                let session = [b"s", &key[1..9]].concat();
-                self.stays.entry((partition, session)).and_modify(|stay| stay.used = true);
+                let session = [&[SESSION_KEY], &key[1..=size_of::<u64>()]].concat();
+                self.joins.entry((partition, session)).and_modify(|join| join.used = true);
                 return false;
             }
-            b'a' => {
+            META_KEY => {
                 let meta = value.and_then(|value| MetaRecord::decode(value).ok());
                 self.levels.insert(partition, Level::new(meta.expect("the meta record").level));
                 return false;
@@ -120,9 +141,9 @@ impl History {
         self.has_body_at(path, Duration::MAX)
     }
 
-    /// Every stay of every session.
-    pub fn stays(&self) -> impl Iterator<Item = &Stay> {
-        self.stays.values()
+    /// Every join of every session.
+    pub fn joins(&self) -> impl Iterator<Item = &JoinRecord> {
+        self.joins.values()
     }
 
     /// A directory whose entry and body disagree, or that is half changed.
@@ -156,11 +177,12 @@ impl History {
     }
 }
 
+/// The state that stood at `time`.
 pub(crate) fn at<T>(versions: &[(Duration, Option<T>)], time: Duration) -> Option<&T> {
     versions[..versions.partition_point(|(since, _)| *since <= time)].last()?.1.as_ref()
 }
 
-/// When it changed, from `time` on.
+/// The times of the changes from `time` on, latest first.
 pub(crate) fn changes<T>(
     versions: &[(Duration, Option<T>)],
     time: Duration,

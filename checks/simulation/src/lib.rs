@@ -2,19 +2,29 @@
 //!
 //! [`Cell::run`] runs a script in a simulated cell, and [`seeded::run`] runs random work under
 //! random faults. Both use one thread, and do exactly the same each time for the same seed.
+//!
+//! From the bottom up: the [`Scheduler`] keeps true time, the [`Network`] says which messages pass,
+//! a [`Process`] has a clock of its own and can pause or crash, and a [`Log`] stands in for a
+//! partition's Raft group. The [`History`] records every committed state, for the checks.
 
+mod call;
 mod cell;
 mod datagrams;
 mod history;
+mod interceptor;
 mod log;
 mod network;
 mod process;
+mod process_env;
+mod replica;
+mod rng;
+mod scheduler;
 pub mod seeded;
-mod world;
 
 pub use cell::{Cell, Plan};
-pub use history::{History, Node, Stay};
+pub use history::{History, JoinRecord, Node};
+pub use interceptor::{Interceptor, Message};
 pub use log::Log;
-pub use network::{Message, Trap, Weather};
-pub use process::{Death, Process};
-pub use world::World;
+pub use network::{Network, NetworkConditions};
+pub use process::{Crash, Process};
+pub use scheduler::Scheduler;

@@ -1,6 +1,10 @@
-//! One partition's log, with all that Raft is allowed to do to its machines.
+//! One partition's log, with all that Raft is allowed to do to its state machines.
+//!
+//! No Raft runs here. There is one list of committed entries, and the master can add to it while
+//! the master reaches a majority. A deposed master hears of its successor late. An entry that was
+//! pending at an election may commit at once, later or never, and any entry may commit twice.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -8,38 +12,60 @@ use parking_lot::Mutex;
 use rimlock_consensus::{Deposed, Host, Machine};
 use rimlock_master::Replicas;
 use rimlock_proto::{Endpoint, Epoch, PartitionId};
-use rimlock_transport::Signal;
 
-use crate::{History, Process, World, world::Dice};
+use crate::{
+    history::SharedHistory,
+    network::Network,
+    process::Process,
+    replica::{Records, Replica, store},
+    rng::SeededRng,
+    scheduler::Scheduler,
+};
 
-const ELECTION: std::ops::Range<Duration> = Duration::from_millis(200)..Duration::from_millis(600);
+/// How long a partition goes without a working master before it elects another.
+const ELECTION_TIMEOUT: std::ops::Range<Duration> =
+    Duration::from_millis(200)..Duration::from_millis(600);
+/// A follower's checkpoint leaves out up to so many of the last committed entries.
+const MOST_CHECKPOINT_LAG: usize = 3;
+
+// The probabilities of the log's own faults.
+const SLOW_ANNOUNCEMENT: f64 = 0.3;
+const SLOW_SYNC: f64 = 0.05;
+const SLOW_REPLY: f64 = 0.02;
+const CATCH_UP_BEFORE_STEPPING_DOWN: f64 = 0.3;
+const COMMIT_LATE_ENTRY: f64 = 0.3;
+const DUPLICATE_ENTRY: f64 = 0.02;
 
 /// One partition's Raft group. Every server has a replica.
 pub struct Log {
-    world: Arc<World>,
+    scheduler: Arc<Scheduler>,
+    network: Arc<Network>,
     partition: PartitionId,
-    history: Arc<(Mutex<History>, Signal)>,
-    dice: Dice,
+    history: Arc<SharedHistory>,
+    rng: SeededRng,
     state: Mutex<State>,
 }
 
 struct State {
+    /// The committed entries.
     entries: Vec<Bytes>,
-    /// Appended, and not committed.
+    /// The entry that the master has appended, and that has not committed.
     pending: Option<Bytes>,
     /// Entries that were pending at an election, or that will be logged again.
-    strays: Vec<Bytes>,
+    late_entries: Vec<Bytes>,
     epoch: Epoch,
     leader: usize,
     replicas: Vec<Replica>,
-    /// Applies each entry as it commits.
-    witness: Arc<dyn Machine>,
-    witnessed: Records,
+    /// A spare replica that never restarts, and applies each entry as the entry commits.
+    reference: Arc<dyn Machine>,
+    /// The records of the reference replica.
+    reference_records: Records,
+    /// How many stalls are in force. Faults may overlap, so this field and the next two are counts.
     stalls: usize,
     election_bans: usize,
     confirmation_holds: usize,
 
-    /// The most by which a sync, or a server's news of an election, is slow.
+    /// The longest extra delay of a slow sync, or of a slow announcement of an election.
     slowness: Duration,
     /// How long every commit takes, beyond its messages.
     sync_time: Duration,
@@ -47,20 +73,9 @@ struct State {
     confirmation_time: Duration,
 }
 
-type Records = BTreeMap<Vec<u8>, Bytes>;
-
-struct Replica {
-    process: Arc<Process>,
-    host: Arc<Replicas>,
-    machine: Arc<dyn Machine>,
-    applied: usize,
-    reign: Option<Epoch>,
-    /// The last checkpoint, and how many entries it covers.
-    disk: (Records, usize),
-}
-
 impl State {
-    /// Followers apply only when it matters.
+    /// Has `server` apply the first `through` entries. To save time, a follower applies entries
+    /// only when its state is needed.
     fn catch_up(&mut self, server: usize, through: usize) {
         let replica = &mut self.replicas[server];
         for entry in self.entries[..through].iter().skip(replica.applied) {
@@ -72,20 +87,21 @@ impl State {
 
 impl Log {
     pub(crate) fn new(
-        world: Arc<World>,
+        scheduler: Arc<Scheduler>,
+        network: Arc<Network>,
         partition: PartitionId,
-        witness: Arc<dyn Machine>,
-        history: Arc<(Mutex<History>, Signal)>,
+        reference: Arc<dyn Machine>,
+        history: Arc<SharedHistory>,
     ) -> Arc<Self> {
         let state = Mutex::new(State {
             entries: Vec::new(),
             pending: None,
-            strays: Vec::new(),
+            late_entries: Vec::new(),
             epoch: Epoch(0),
             leader: 0,
             replicas: Vec::new(),
-            witness,
-            witnessed: Records::new(),
+            reference,
+            reference_records: Records::new(),
             stalls: 0,
             election_bans: 0,
             confirmation_holds: 0,
@@ -94,56 +110,59 @@ impl Log {
             sync_time: Duration::ZERO,
             confirmation_time: Duration::ZERO,
         });
-        Arc::new(Self { dice: world.dice.fork(), world, partition, history, state })
+        Arc::new(Self { rng: scheduler.rng.fork(), scheduler, network, partition, history, state })
     }
 
-    /// A server has started, and rebuilds its replica from its checkpoint and the log.
-    pub(crate) fn seat(
+    /// Rebuilds the replica of a server that has just started, from the server's checkpoint.
+    pub(crate) fn start_replica(
         self: &Arc<Self>,
         server: usize,
         process: Arc<Process>,
         host: Arc<Replicas>,
     ) {
-        let (mut state, machine) = (self.state.lock(), host.open(self.partition));
+        let mut state = self.state.lock();
+        let machine = host.open(self.partition);
         let disk = state.replicas.get(server).map(|old| old.disk.clone()).unwrap_or_default();
-        if disk.1 > 0 {
-            machine.load(&mut disk.0.clone().into_iter()).expect("a checkpoint that was written");
+        if disk.applied > 0 {
+            machine
+                .load(&mut disk.records.clone().into_iter())
+                .expect("a checkpoint that was written");
         }
-        let replica = Replica { process, host, machine, applied: disk.1, reign: None, disk };
+        let replica =
+            Replica { process, host, machine, applied: disk.applied, leader_epoch: None, disk };
         match state.replicas.get_mut(server) {
             Some(old) => *old = replica,
             None => state.replicas.push(replica),
         }
         if state.epoch.0 > 0 && state.leader != server {
-            tokio::spawn(self.clone().tell(server, state.epoch, state.leader));
+            tokio::spawn(self.clone().announce_election(server, state.epoch, state.leader));
         }
-        self.world.changed.raise();
+        self.scheduler.changed.raise();
     }
 
-    /// The server writes a checkpoint of what it has applied.
+    /// Has `server` write a checkpoint of what it has applied, if the server is running.
     pub fn checkpoint(&self, server: usize) {
         let mut state = self.state.lock();
         if state.replicas[server].process.is_running() {
             let behind = state.entries.len() - state.replicas[server].applied;
-            let through = state.entries.len() - self.dice.below(behind.min(3) + 1);
-            if state.replicas[server].reign.is_none() {
+            let through = state.entries.len() - self.rng.below(behind.min(MOST_CHECKPOINT_LAG) + 1);
+            if state.replicas[server].leader_epoch.is_none() {
                 state.catch_up(server, through);
             }
             let replica = &mut state.replicas[server];
-            store(&mut replica.disk.0, replica.machine.take_changes());
-            replica.disk.1 = replica.applied;
+            replica.write_checkpoint();
         }
     }
 
-    /// A server whose replica, brought up to date, is not the same as one that never restarted.
+    /// Brings the replicas up to date, and returns a server whose records differ from those of the
+    /// reference replica, which never restarted.
     pub fn divergent_replica(&self) -> Option<usize> {
         let state = &mut *self.state.lock();
         (0..state.replicas.len()).find(|&server| {
             state.catch_up(server, state.entries.len());
             let replica = &mut state.replicas[server];
-            store(&mut replica.disk.0, replica.machine.take_changes());
-            replica.disk.1 = replica.applied;
-            replica.disk.0 != state.witnessed
+            replica.write_checkpoint();
+            replica.disk.records != state.reference_records
         })
     }
 
@@ -162,29 +181,29 @@ impl Log {
         self.state.lock().entries.len()
     }
 
-    /// While it is stalled nothing commits, but the master's reign is still confirmed.
+    /// Starts or ends a stall, in which nothing commits but the master is still confirmed.
     pub fn stall(&self, on: bool) {
         self.switch("stalled", on, |state| &mut state.stalls);
     }
 
-    /// While they are banned, a master that fails is not replaced.
+    /// Starts or ends a time in which a master that fails is not replaced.
     pub fn ban_elections(&self, on: bool) {
         self.switch("elections banned", on, |state| &mut state.election_bans);
     }
 
-    /// While they are held, the master does not hear that a majority has confirmed its reign.
+    /// Starts or ends a time in which the master does not hear that a majority has confirmed it.
     pub fn hold_confirmations(&self, on: bool) {
         self.switch("confirmations held", on, |state| &mut state.confirmation_holds);
     }
 
-    /// Makes some syncs, and some news of elections, late by up to `slowness`.
+    /// Makes some syncs, and some announcements of elections, late by up to `slowness`.
     pub fn set_slowness(&self, slowness: Duration) {
         self.state.lock().slowness = slowness;
     }
 
     /// Makes every commit take `time` longer, as slow disks do. Confirmations need no disk.
     pub fn set_sync_time(&self, time: Duration) {
-        self.world.note(format_args!("partition {}: syncs take {time:?}", self.partition));
+        self.scheduler.trace(format_args!("partition {}: syncs take {time:?}", self.partition));
         self.state.lock().sync_time = time;
     }
 
@@ -194,18 +213,22 @@ impl Log {
     }
 
     fn switch(&self, what: &str, on: bool, count: impl FnOnce(&mut State) -> &mut usize) {
-        self.world.note(format_args!("partition {}: {what}: {on}", self.partition));
+        self.scheduler.trace(format_args!("partition {}: {what}: {on}", self.partition));
         let mut state = self.state.lock();
         let count = count(&mut state);
-        *count = if on { *count + 1 } else { *count - 1 };
-        self.world.changed.raise();
+        *count = if on {
+            *count + 1
+        } else {
+            count.checked_sub(1).expect("a fault is undone only after it began")
+        };
+        self.scheduler.changed.raise();
     }
 
     fn are_linked(&self, one: &Process, other: &Process) -> bool {
-        let (running, world) = (one.is_running() && other.is_running(), &self.world);
-        running
-            && world.is_open(one.name(), other.name())
-            && world.is_open(other.name(), one.name())
+        one.is_running()
+            && other.is_running()
+            && self.network.is_open(one.name(), other.name())
+            && self.network.is_open(other.name(), one.name())
     }
 
     fn has_quorum(&self, state: &State, server: usize) -> bool {
@@ -215,19 +238,19 @@ impl Log {
     }
 
     fn leads(&self, state: &State, epoch: Epoch) -> bool {
-        let reigns = state.replicas[state.leader].reign == Some(epoch);
-        state.epoch == epoch && reigns && self.has_quorum(state, state.leader)
+        let has_taken_office = state.replicas[state.leader].leader_epoch == Some(epoch);
+        state.epoch == epoch && has_taken_office && self.has_quorum(state, state.leader)
     }
 
-    /// Elects another master whenever this one has been out of touch for a while.
+    /// Holds an election whenever the master has been without a majority for an election timeout.
     pub(crate) async fn supervise(self: Arc<Self>) {
         let needs_election = || {
             let state = self.state.lock();
             state.election_bans == 0 && !self.leads(&state, state.epoch)
         };
         loop {
-            self.world.until(needs_election).await;
-            self.world.sleep(self.dice.span(ELECTION)).await;
+            self.scheduler.until(needs_election).await;
+            self.scheduler.sleep(self.rng.duration(ELECTION_TIMEOUT)).await;
             if needs_election() {
                 self.elect_any();
             }
@@ -241,75 +264,94 @@ impl Log {
             (0..state.replicas.len()).filter(|&server| self.has_quorum(&state, server)).collect();
         drop(state);
         if !able.is_empty() {
-            self.elect(*self.dice.pick(&able));
+            self.elect(*self.rng.pick(&able));
         }
     }
 
-    /// Elects `server`. The old master goes on until the news reaches it.
+    /// Elects `server`. The old master goes on until it hears of the election.
     pub fn elect(self: &Arc<Self>, server: usize) {
         let state = &mut *self.state.lock();
-        (state.epoch, state.leader) = (Epoch(state.epoch.0 + 1), server);
-        let (partition, epoch) = (self.partition, state.epoch);
-        self.world.note(format_args!("partition {partition}: s{server} is elected in {epoch}"));
-        match (state.pending.take().filter(|_| state.stalls == 0), self.dice.below(3)) {
+        state.epoch = Epoch(state.epoch.0 + 1);
+        state.leader = server;
+        let partition = self.partition;
+        let epoch = state.epoch;
+        self.scheduler
+            .trace(format_args!("partition {partition}: s{server} is elected in {epoch}"));
+        // The pending entry commits at once, commits later, or is lost. A stall always loses it.
+        let pending = state.pending.take();
+        match (pending, self.rng.below(3)) {
+            _ if state.stalls > 0 => {}
             (Some(entry), 0) => self.commit(state, entry),
-            (Some(entry), 1) => state.strays.push(entry),
+            (Some(entry), 1) => state.late_entries.push(entry),
             _ => {}
         }
-        if state.replicas[server].reign.take().is_some() {
+        if state.replicas[server].leader_epoch.take().is_some() {
             state.replicas[server].machine.step_down();
         }
         state.catch_up(server, state.entries.len());
         let replica = &mut state.replicas[server];
-        replica.reign = Some(epoch);
+        replica.leader_epoch = Some(epoch);
         replica.host.elected(partition, epoch, &address(server));
-        let (process, dice) = (replica.process.clone(), Arc::new(self.dice.fork()));
-        replica.machine.lead(Arc::new(Reign { log: self.clone(), epoch, server, process, dice }));
+        let process = replica.process.clone();
+        let rng = Arc::new(self.rng.fork());
+        replica.machine.lead(Arc::new(LeaderLog {
+            log: self.clone(),
+            epoch,
+            server,
+            process,
+            rng,
+        }));
         for other in (0..state.replicas.len()).filter(|&other| other != server) {
-            tokio::spawn(self.clone().tell(other, epoch, server));
+            tokio::spawn(self.clone().announce_election(other, epoch, server));
         }
-        self.world.changed.raise();
+        self.scheduler.changed.raise();
     }
 
-    /// Brings `server` the news of an election.
-    async fn tell(self: Arc<Self>, server: usize, epoch: Epoch, leader: usize) {
+    /// Tells `server` of an election, once the new master can reach that server.
+    async fn announce_election(self: Arc<Self>, server: usize, epoch: Epoch, leader: usize) {
         let in_touch = || {
             let state = self.state.lock();
             self.are_linked(&state.replicas[server].process, &state.replicas[leader].process)
         };
-        self.world.until(in_touch).await;
-        self.world.sleep(self.delay(&self.dice, 0.3)).await;
-        self.world.until(in_touch).await;
+        self.scheduler.until(in_touch).await;
+        self.scheduler.sleep(self.delay(&self.rng, SLOW_ANNOUNCEMENT)).await;
+        self.scheduler.until(in_touch).await;
         let state = &mut *self.state.lock();
-        if state.replicas[server].reign.is_some_and(|reign| reign < epoch) {
-            if self.dice.chance(0.3) {
+        if state.replicas[server].leader_epoch.is_some_and(|leader_epoch| leader_epoch < epoch) {
+            if self.rng.chance(CATCH_UP_BEFORE_STEPPING_DOWN) {
                 state.catch_up(server, state.entries.len());
             }
-            state.replicas[server].reign = None;
+            state.replicas[server].leader_epoch = None;
             state.replicas[server].machine.step_down();
         }
         state.replicas[server].host.elected(self.partition, epoch, &address(leader));
     }
 
-    fn delay(&self, dice: &Dice, chance_of_slow: f64) -> Duration {
+    fn delay(&self, rng: &SeededRng, chance_of_slow: f64) -> Duration {
         let slowness = self.state.lock().slowness;
-        let slow = dice.chance(chance_of_slow).then(|| dice.any_span(slowness));
-        self.world.flight(dice) + slow.unwrap_or_default()
+        let slow = if rng.chance(chance_of_slow) {
+            rng.duration_of_any_scale(slowness)
+        } else {
+            Duration::ZERO
+        };
+        self.network.latency(rng) + slow
     }
 
+    /// Commits an entry, and records its effects in the history.
     fn commit(&self, state: &mut State, entry: Bytes) {
         state.entries.push(entry.clone());
-        state.witness.apply(entry).expect("an entry that a master made");
-        let (changes, (history, changed)) = (state.witness.take_changes(), &*self.history);
+        state.reference.apply(entry).expect("an entry that a master made");
+        let changes = state.reference.take_changes();
+        let SharedHistory { history, changed } = &*self.history;
         for (key, value) in &changes {
-            if history.lock().record(self.world.now(), self.partition, key, value.clone()) {
-                let (verb, key) =
-                    (if value.is_some() { "writes" } else { "drops" }, key.escape_ascii());
-                self.world.note(format_args!("partition {}: {verb} {key}", self.partition));
+            if history.lock().record(self.scheduler.now(), self.partition, key, value.clone()) {
+                let verb = if value.is_some() { "writes" } else { "drops" };
+                let key = key.escape_ascii();
+                self.scheduler.trace(format_args!("partition {}: {verb} {key}", self.partition));
                 changed.raise();
             }
         }
-        store(&mut state.witnessed, changes);
+        store(&mut state.reference_records, changes);
     }
 }
 
@@ -317,70 +359,67 @@ pub(crate) fn address(server: usize) -> Endpoint {
     format!("s{server}").parse().expect("a plain name")
 }
 
-fn store(records: &mut Records, changes: Vec<(Vec<u8>, Option<Bytes>)>) {
-    for (key, value) in changes {
-        match value {
-            Some(value) => records.insert(key, value),
-            None => records.remove(&key),
-        };
-    }
-}
-
-/// The log, as one master sees it. Once that is deposed its calls wait until it is told.
+/// The log as one master sees it. Once the master is deposed, its calls never end.
 #[derive(Clone)]
-struct Reign {
+struct LeaderLog {
     log: Arc<Log>,
     epoch: Epoch,
     server: usize,
     process: Arc<Process>,
-    dice: Arc<Dice>,
+    rng: Arc<SeededRng>,
 }
 
-impl Reign {
-    /// The answer comes back, and the master applies what had committed when it left.
-    async fn hear_back(&self, through: usize) -> Result<(), Deposed> {
-        self.log.world.sleep(self.log.delay(&self.dice, 0.02)).await;
-        self.process.running(&self.dice).await;
+impl LeaderLog {
+    /// Carries the majority's reply to the master, which then applies the first `through` entries.
+    async fn receive_reply(&self, through: usize) -> Result<(), Deposed> {
+        self.log.scheduler.sleep(self.log.delay(&self.rng, SLOW_REPLY)).await;
+        self.process.running(&self.rng).await;
         self.log.state.lock().catch_up(self.server, through);
         Ok(())
     }
 
     async fn write(self, entry: Bytes) -> Result<(), Deposed> {
-        let (log, dice) = (&self.log, &self.dice);
+        let log = &self.log;
+        let rng = &self.rng;
         if log.epoch() == self.epoch {
             log.state.lock().pending = Some(entry.clone());
         }
         let sync_time = log.state.lock().sync_time;
-        log.world.sleep(sync_time + log.delay(dice, 0.05)).await;
+        log.scheduler.sleep(sync_time + log.delay(rng, SLOW_SYNC)).await;
         let can_commit = || {
             let state = log.state.lock();
             state.stalls == 0 && log.leads(&state, self.epoch)
         };
-        log.world.until(can_commit).await;
+        log.scheduler.until(can_commit).await;
         let through = {
             let state = &mut *log.state.lock();
             state.pending = None;
-            if let Some(stray) = dice.chance(0.3).then(|| state.strays.pop()).flatten() {
-                log.commit(state, stray);
+            if rng.chance(COMMIT_LATE_ENTRY)
+                && let Some(late) = state.late_entries.pop()
+            {
+                log.commit(state, late);
             }
-            state.strays.extend(dice.chance(0.02).then(|| entry.clone()));
+            if rng.chance(DUPLICATE_ENTRY) {
+                state.late_entries.push(entry.clone());
+            }
             log.commit(state, entry);
             state.entries.len()
         };
-        self.hear_back(through).await
+        self.receive_reply(through).await
     }
 
     async fn ask_quorum(self) -> Result<(), Deposed> {
-        let (log, through) = (&self.log, self.log.committed());
+        let log = &self.log;
+        let through = self.log.committed();
         let confirmation_time = log.state.lock().confirmation_time;
-        log.world.sleep(confirmation_time + log.world.flight(&self.dice)).await;
-        log.world.until(|| log.leads(&log.state.lock(), self.epoch)).await;
-        log.world.until(|| log.state.lock().confirmation_holds == 0).await;
-        self.hear_back(through).await
+        log.scheduler.sleep(confirmation_time + log.network.latency(&self.rng)).await;
+        log.scheduler.until(|| log.leads(&log.state.lock(), self.epoch)).await;
+        log.scheduler.until(|| log.state.lock().confirmation_holds == 0).await;
+        self.receive_reply(through).await
     }
 }
 
-impl rimlock_consensus::Log for Reign {
+impl rimlock_consensus::Log for LeaderLog {
     fn epoch(&self) -> Epoch {
         self.epoch
     }

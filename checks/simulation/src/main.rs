@@ -2,7 +2,7 @@
 
 use std::{ops::Range, process::ExitCode, time::Instant};
 
-use rimlock_simulation::seeded::{self, Tally};
+use rimlock_simulation::seeded::{self, Counts};
 
 const USAGE: &str = "usage: rimlock-simulation SEED | FIRST..END
 Runs one seed, or those from FIRST up to but not including END.
@@ -23,13 +23,15 @@ fn main() -> ExitCode {
         eprintln!("{USAGE}");
         return ExitCode::from(2);
     };
-    let (began, mut total, mut failed) = (Instant::now(), Tally::default(), 0);
+    let began = Instant::now();
+    let mut total = Counts::default();
+    let mut failed = 0;
     for seed in seeds.clone() {
         match seeded::run(seeded::plan(seed)) {
-            Ok(report) => total += report.tally,
-            Err(breach) => {
+            Ok(report) => total += report.counts,
+            Err(violation) => {
                 failed += 1;
-                println!("{breach}");
+                println!("{violation}");
             }
         }
         let done = seed + 1 - seeds.start;

@@ -2,75 +2,106 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use rimlock_proto::{Endpoint, time::Time};
+use rimlock_proto::{Endpoint, lease::MAX_DRIFT_PERCENT, time::Time};
 use rimlock_server::{Backend, Caller, Roles};
-use rimlock_transport::{Clock, Env, TimeSource};
 
-use crate::{World, network::Connection, world::Dice};
+use crate::{network::Network, rng::SeededRng, scheduler::Scheduler};
 
 const MILLION: u128 = 1_000_000;
 /// The promises allow one clock to run 2% faster than another.
-const MOST_DRIFT_PPM: usize = 20_000;
+const MOST_DRIFT_PPM: usize = MAX_DRIFT_PERCENT as usize * 10_000;
+/// The longest that a task waits to be scheduled once its process has resumed.
+const MOST_RESUME_DELAY: Duration = Duration::from_micros(200);
 
 /// How a process ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Death {
-    /// Its connections close.
+pub enum Crash {
+    /// The process's connections close, so its peers hear of the crash.
     Closed,
-    /// Its machine vanishes, and nobody is told.
+    /// The process's machine vanishes, and nobody is told.
     Silent,
 }
 
-/// A server, a proxy or an application, from its start to its death.
+/// A server, a proxy or an application, from its start to its crash.
 ///
 /// All that a process does starts with a timer or a message, so holding those back stops it.
 pub struct Process {
-    pub(crate) world: Arc<World>,
+    pub(crate) scheduler: Arc<Scheduler>,
+    pub(crate) network: Arc<Network>,
+    /// Where this process finds the others by name.
+    pub(crate) table: Arc<ProcessTable>,
     name: String,
+    /// What the process's clock read at the start of the simulation.
     origin: Duration,
-    /// Its nanoseconds in a million true ones.
+    /// How many nanoseconds the process's clock counts in a million true ones.
     rate: u128,
-    dice: Dice,
-    life: Mutex<Life>,
-    /// Who its calls come from. By default nothing is checked.
+    pub(crate) rng: SeededRng,
+    state: Mutex<RunState>,
+    /// Who the process's calls come from. By default no access is checked.
     pub(crate) caller: Mutex<Caller>,
+    /// What serves calls to the process. A client has none.
     pub(crate) backend: Mutex<Option<Arc<dyn Backend>>>,
+    /// The process's connection through each load balancer that it has dialled.
     pub(crate) balanced: Mutex<BTreeMap<Endpoint, Connection>>,
 }
 
 #[derive(Default)]
-struct Life {
+struct RunState {
+    /// How many pauses have not been resumed. Faults may overlap.
     pauses: usize,
-    death: Option<Death>,
+    crash: Option<Crash>,
 }
 
-impl World {
-    /// Starts a process. It takes over the address and the links of an earlier one of that name.
-    pub fn start(self: &Arc<Self>, name: &str) -> Arc<Process> {
-        let dice = self.dice.fork();
-        let drift = *dice.pick(&[0, MOST_DRIFT_PPM, dice.below(MOST_DRIFT_PPM)]);
+/// Where a load balancer has sent one process.
+#[derive(Default)]
+pub(crate) struct Connection {
+    pub current: Option<Arc<Process>>,
+    /// The process that the connection led to before it was last redialled.
+    pub previous: Option<Arc<Process>>,
+}
+
+/// Every process that has been started, in the order of their starts.
+#[derive(Default)]
+pub(crate) struct ProcessTable(Mutex<Vec<Arc<Process>>>);
+
+impl ProcessTable {
+    /// The latest process of that name.
+    pub fn find(&self, name: &str) -> Option<Arc<Process>> {
+        self.0.lock().iter().rfind(|process| process.name() == name).cloned()
+    }
+
+    /// Starts a process, which takes over the address of any earlier one of that name.
+    pub fn start(
+        self: &Arc<Self>,
+        scheduler: &Arc<Scheduler>,
+        network: &Arc<Network>,
+        name: &str,
+    ) -> Arc<Process> {
+        let rng = scheduler.rng.fork();
+        let drift = *rng.pick(&[0, MOST_DRIFT_PPM, rng.below(MOST_DRIFT_PPM)]);
         let process = Arc::new(Process {
-            world: self.clone(),
+            scheduler: scheduler.clone(),
+            network: network.clone(),
+            table: self.clone(),
             name: name.to_owned(),
-            origin: dice.span(Duration::from_secs(1)..Duration::from_secs(100_000)),
+            origin: rng.duration(Duration::from_secs(1)..Duration::from_secs(100_000)),
             rate: MILLION + drift as u128,
-            dice,
-            life: Mutex::default(),
+            rng,
+            state: Mutex::default(),
             caller: Mutex::default(),
             backend: Mutex::default(),
             balanced: Mutex::default(),
         });
-        self.note(format_args!("{name} starts, {drift} ppm fast"));
-        self.net.lock().processes.push(process.clone());
+        scheduler.trace(format_args!("{name} starts, {drift} ppm fast"));
+        self.0.lock().push(process.clone());
         process
     }
 
     /// Breaks the cycles of references, once nothing runs any more.
-    pub(crate) fn dismantle(&self) {
-        let net = std::mem::take(&mut *self.net.lock());
-        for process in &net.processes {
+    pub fn clear(&self) {
+        let processes = std::mem::take(&mut *self.0.lock());
+        for process in &processes {
             process.backend.lock().take();
             process.balanced.lock().clear();
         }
@@ -78,86 +109,79 @@ impl World {
 }
 
 impl Process {
-    /// Its host's name.
+    /// The name of the process's host.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Its clock, network and chance.
-    pub fn env(self: &Arc<Self>) -> Env {
-        let view = Arc::new(View(self.clone()));
-        Env::simulated(Clock::new(view.clone()), view, self.dice.number())
+    /// What the process's own clock reads.
+    pub(crate) fn local_time(&self) -> Time {
+        let elapsed = self.scheduler.now().as_nanos() * self.rate / MILLION;
+        Time::ZERO + self.origin + Duration::from_nanos(elapsed as u64)
     }
 
-    /// Has its calls checked as if it had the certificate of `principal`, under the default roles.
+    /// The earliest true time at which the process's own clock has reached `time`.
+    pub(crate) fn true_time_of(&self, time: Time) -> Duration {
+        let elapsed = (time - (Time::ZERO + self.origin)).as_nanos();
+        Duration::from_nanos((elapsed * MILLION).div_ceil(self.rate) as u64)
+    }
+
+    /// Whether the process has not crashed. A paused process is alive.
+    pub fn is_alive(&self) -> bool {
+        self.state.lock().crash.is_none()
+    }
+
+    /// Has the process's calls checked as if it had the certificate of `principal`, under the
+    /// default roles.
     pub fn certify(&self, principal: &str) {
         *self.caller.lock() = Arc::new(Roles::default()).caller(principal);
     }
 
-    /// Holds back its timers and messages until as many [`resume`](Self::resume)s. Its clock runs on.
+    /// Holds back the process's timers and messages until each pause has been
+    /// [resumed](Self::resume). The process's clock runs on.
     pub fn pause(&self) {
-        self.change("pauses", |life| life.pauses += 1);
+        self.change("pauses", |state| state.pauses += 1);
     }
 
     /// Undoes one [`pause`](Self::pause).
     pub fn resume(&self) {
-        self.change("resumes", |life| life.pauses -= 1);
+        self.change("resumes", |state| state.pauses -= 1);
     }
 
-    /// It never runs again.
-    pub fn kill(&self, death: Death) {
-        let what = if death == Death::Closed { "dies" } else { "dies silently" };
-        self.change(what, |life| life.death = life.death.or(Some(death)));
+    /// Stops the process for good.
+    pub fn kill(&self, crash: Crash) {
+        let what = if crash == Crash::Closed { "dies" } else { "dies silently" };
+        self.change(what, |state| state.crash = state.crash.or(Some(crash)));
     }
 
-    fn change(&self, what: &str, change: impl FnOnce(&mut Life)) {
-        self.world.note(format_args!("{} {what}", self.name));
-        change(&mut self.life.lock());
-        self.world.changed.raise();
+    fn change(&self, what: &str, change: impl FnOnce(&mut RunState)) {
+        self.scheduler.trace(format_args!("{} {what}", self.name));
+        change(&mut self.state.lock());
+        self.scheduler.changed.raise();
     }
 
-    /// How it ended, if it has.
-    pub fn death(&self) -> Option<Death> {
-        self.life.lock().death
+    /// How the process ended, if it has.
+    pub fn crash(&self) -> Option<Crash> {
+        self.state.lock().crash
     }
 
-    /// Whether it is neither paused nor dead.
+    /// Whether the process is neither paused nor crashed.
     pub fn is_running(&self) -> bool {
-        let life = self.life.lock();
-        life.pauses == 0 && life.death.is_none()
+        let state = self.state.lock();
+        state.pauses == 0 && state.crash.is_none()
     }
 
-    /// Ends once it runs. What piled up during a pause comes in any order.
-    pub(crate) async fn running(&self, dice: &Dice) {
+    /// Waits until the process runs. The tasks that piled up during a pause wake in a random order.
+    pub(crate) async fn running(&self, rng: &SeededRng) {
         while !self.is_running() {
-            self.world.until(|| self.is_running()).await;
-            self.world.sleep(dice.span(Duration::ZERO..Duration::from_micros(200))).await;
+            self.scheduler.until(|| self.is_running()).await;
+            self.scheduler.sleep(rng.duration(Duration::ZERO..MOST_RESUME_DELAY)).await;
         }
     }
 
-    /// Ends after `span` of true time, once it runs.
+    /// Waits for `span` of true time, and then until the process runs.
     pub async fn sleep(&self, span: Duration) {
-        self.world.sleep(span).await;
-        self.running(&self.dice).await;
-    }
-}
-
-/// The world as one process sees it.
-pub(crate) struct View(pub Arc<Process>);
-
-impl TimeSource for View {
-    fn now(&self) -> Time {
-        let run = self.0.world.now().as_nanos() * self.0.rate / MILLION;
-        Time::ZERO + self.0.origin + Duration::from_nanos(run as u64)
-    }
-
-    fn sleep_until(&self, time: Time) -> BoxFuture<'static, ()> {
-        let process = self.0.clone();
-        let run = (time - (Time::ZERO + process.origin)).as_nanos();
-        let time = Duration::from_nanos((run * MILLION).div_ceil(process.rate) as u64);
-        Box::pin(async move {
-            process.world.sleep_until(time).await;
-            process.running(&process.dice).await;
-        })
+        self.scheduler.sleep(span).await;
+        self.running(&self.rng).await;
     }
 }

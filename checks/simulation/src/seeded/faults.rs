@@ -1,11 +1,20 @@
-//! The faults of a run. Each is undone by the time that the calm begins.
+//! Injects the faults of a run. Each fault is undone by the time that recovery begins.
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use rimlock_proto::{Level, PartitionId};
 
-use super::{Climate, Run};
-use crate::{Death, Process, Weather, cell::SERVERS, world::Dice};
+use super::{
+    run::{FaultProfile, Run},
+    user::User,
+};
+use crate::{
+    cell::SERVERS,
+    log::Log,
+    network::NetworkConditions,
+    process::{Crash, Process},
+    rng::SeededRng,
+};
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -16,19 +25,29 @@ enum Fault {
     KillServer,
     KillEveryServer,
     PauseServer,
-    PartServerFromPeers,
+    CutServerFromPeers,
     Checkpoint,
     PauseAnybody,
     IsolateAnybody,
     CutOneLink,
     StallTcp,
-    PartProxyFromServers,
+    CutProxyFromServers,
     KillProxy,
     DrainProxy,
     Evict,
 }
 
 use Fault::*;
+
+/// What a fault may strike. Every fault draws all of these, and uses those that it needs.
+struct Targets {
+    log: Arc<Log>,
+    crash: Crash,
+    /// Usually the master of `log`.
+    server: usize,
+    proxy: usize,
+    user: Arc<User>,
+}
 
 const OUTAGES: &[Fault] = &[
     Election,
@@ -37,7 +56,7 @@ const OUTAGES: &[Fault] = &[
     KillServer,
     KillEveryServer,
     PauseServer,
-    PartServerFromPeers,
+    CutServerFromPeers,
     Checkpoint,
 ];
 const OTHERS: &[Fault] = &[
@@ -46,154 +65,221 @@ const OTHERS: &[Fault] = &[
     IsolateAnybody,
     CutOneLink,
     StallTcp,
-    PartProxyFromServers,
+    CutProxyFromServers,
     KillProxy,
     DrainProxy,
     Evict,
 ];
 
 impl Run {
-    /// Ends when the calm begins.
-    pub(super) async fn inflict_faults(self: &Arc<Self>) {
-        let (cell, dice) = (&self.cell, &self.dice);
-        let mut kinds = match self.climate {
-            Climate::Deaths => vec![KillUser],
-            Climate::Outages => OUTAGES.to_vec(),
-            Climate::Storm => [OUTAGES, OTHERS].concat(),
+    /// Injects faults at random times, and returns once the last has been undone.
+    pub(super) async fn inject_faults(self: &Arc<Self>) {
+        let cell = &self.cell;
+        let rng = &self.rng;
+        let mut kinds = match self.profile {
+            FaultProfile::Deaths => vec![KillUser],
+            FaultProfile::Outages => OUTAGES.to_vec(),
+            FaultProfile::Storm => [OUTAGES, OTHERS].concat(),
         };
-        // With only some kinds in each run, those meet each other more often.
-        let certain = *dice.pick(&kinds);
-        kinds.retain(|_| dice.chance(0.5));
+        // With only some kinds in each run, faults of those kinds overlap more often.
+        let certain = *rng.pick(&kinds);
+        kinds.retain(|_| rng.chance(0.5));
         kinds.push(certain);
-        let jitter = Duration::from_millis(*dice.pick(&[1, 5, 20]));
-        let fair = Weather { jitter, udp: dice.chance(0.7), ..Weather::default() };
-        cell.set_weather(fair);
-        if self.climate == Climate::Storm {
-            let chance = || *dice.pick(&[0.0, 0.0, 0.005, 0.03]);
-            let (lost, doubled, late) = (chance(), chance(), 3.0 * chance());
-            cell.set_weather(Weather { lost, doubled, late, latest: 2 * self.lease, ..fair });
-            let slowness = *dice.pick(&[Duration::ZERO, self.lease / 4, self.lease]);
-            cell.logs().iter().for_each(|log| log.set_slowness(slowness));
+        let jitter = Duration::from_millis(*rng.pick(&[1, 5, 20]));
+        let healthy =
+            NetworkConditions { jitter, udp: rng.chance(0.7), ..NetworkConditions::default() };
+        cell.network().set_conditions(healthy);
+        if self.profile == FaultProfile::Storm {
+            let chance = || *rng.pick(&[0.0, 0.0, 0.005, 0.03]);
+            let lost = chance();
+            let doubled = chance();
+            let late = 3.0 * chance();
+            cell.network().set_conditions(NetworkConditions {
+                lost,
+                doubled,
+                late,
+                max_delay: 2 * self.lease,
+                ..healthy
+            });
+            let slowness = *rng.pick(&[Duration::ZERO, self.lease / 4, self.lease]);
+            for log in cell.logs() {
+                log.set_slowness(slowness);
+            }
         }
         if cell.plan().level < Level::CURRENT {
-            tokio::spawn(self.clone().raise_level(dice.fork()));
+            tokio::spawn(self.clone().raise_level(rng.fork()));
         }
-        let gap = self.lease / *dice.pick(&[1, 2, 4]);
+        let gap = self.lease / *rng.pick(&[1, 2, 4]);
         loop {
-            cell.sleep_until(self.calm_at.min(cell.now() + dice.span(Duration::ZERO..2 * gap)))
-                .await;
-            if self.is_calm() {
+            cell.sleep_until(
+                self.faults_end_at.min(cell.now() + rng.duration(Duration::ZERO..2 * gap)),
+            )
+            .await;
+            if self.faults_have_ended() {
                 break;
             }
-            self.tally.lock().faults += 1;
-            tokio::spawn(self.clone().inflict(*dice.pick(&kinds), dice.fork()));
+            self.counts.lock().faults += 1;
+            tokio::spawn(self.clone().inject(*rng.pick(&kinds), rng.fork()));
         }
-        cell.set_weather(fair);
-        cell.logs().iter().for_each(|log| log.set_slowness(Duration::ZERO));
+        cell.network().set_conditions(healthy);
+        for log in cell.logs() {
+            log.set_slowness(Duration::ZERO);
+        }
         // The last faults are undone at this very moment.
         cell.sleep(Duration::from_millis(1)).await;
-        (0..cell.plan().proxies).for_each(|proxy| cell.start_proxy(proxy));
-    }
-
-    /// The servers hear of the new level one by one, amid the work and the faults.
-    async fn raise_level(self: Arc<Self>, dice: Dice) {
-        let cell = &self.cell;
-        cell.sleep_until(dice.span(cell.now()..self.calm_at)).await;
-        let first = dice.below(SERVERS);
-        for server in first..first + SERVERS {
-            cell.raise_level(server % SERVERS);
-            cell.sleep(dice.any_span(self.lease)).await;
+        for proxy in 0..cell.plan().proxies {
+            cell.start_proxy(proxy);
         }
     }
 
-    async fn inflict(self: Arc<Self>, fault: Fault, dice: Dice) {
+    /// Tells the servers of the new feature level one by one, amid the work and the faults.
+    async fn raise_level(self: Arc<Self>, rng: SeededRng) {
         let cell = &self.cell;
-        let longest = *dice.pick(&[self.lease / 4, self.lease, 4 * self.lease]);
-        let a_while =
-            cell.sleep_until(self.calm_at.min(cell.now() + dice.span(Duration::ZERO..longest)));
-        let (log, death) = (dice.pick(cell.logs()), *dice.pick(&[Death::Closed, Death::Silent]));
-        let server = if dice.chance(0.7) { log.master() } else { dice.below(SERVERS) };
-        let proxy = dice.below(cell.plan().proxies);
+        cell.sleep_until(rng.duration(cell.now()..self.faults_end_at)).await;
+        let first = rng.below(SERVERS);
+        for server in first..first + SERVERS {
+            cell.raise_level(server % SERVERS);
+            cell.sleep(rng.duration_of_any_scale(self.lease)).await;
+        }
+    }
+
+    fn pick_targets(&self, rng: &SeededRng) -> Targets {
+        let cell = &self.cell;
+        let log = rng.pick(cell.logs());
+        let crash = *rng.pick(&[Crash::Closed, Crash::Silent]);
+        let server = if rng.chance(0.7) { log.master() } else { rng.below(SERVERS) };
+        let proxy = rng.below(cell.plan().proxies);
         let mut users = self.users.lock().clone();
-        users.retain(|user| user.process.death().is_none());
-        let user = dice.pick(&users);
+        users.retain(|user| user.process.is_alive());
+        let user = rng.pick(&users);
+        Targets { log: log.clone(), crash, server, proxy, user: user.clone() }
+    }
+
+    /// Injects one fault, and undoes it after a random time.
+    async fn inject(self: Arc<Self>, fault: Fault, rng: SeededRng) {
+        let cell = &self.cell;
+        let longest = *rng.pick(&[self.lease / 4, self.lease, 4 * self.lease]);
+        let fault_ends = cell.sleep_until(
+            self.faults_end_at.min(cell.now() + rng.duration(Duration::ZERO..longest)),
+        );
+        let Targets { log, crash, server, proxy, user } = self.pick_targets(&rng);
         let anybody = [user.process.clone(), cell.proxy(proxy), cell.server(server)];
         let servers = (0..SERVERS).map(|server| cell.server(server));
         match fault {
             KillUser => {
                 user.state.lock().died = Some(cell.now());
-                user.process.kill(death);
+                user.process.kill(crash);
                 self.add_user();
             }
             Election => log.elect_any(),
             SlowDisks => {
-                log.set_sync_time(dice.span(Duration::from_millis(100)..self.lease));
-                a_while.await;
+                log.set_sync_time(rng.duration(Duration::from_millis(100)..self.lease));
+                fault_ends.await;
                 log.set_sync_time(Duration::ZERO);
             }
             StallDisks => {
                 log.stall(true);
-                a_while.await;
+                fault_ends.await;
                 log.stall(false);
             }
-            KillServer | KillEveryServer => {
-                let victims =
-                    if matches!(fault, KillServer) { server..server + 1 } else { 0..SERVERS };
-                for server in victims.clone() {
-                    cell.logs()
-                        .iter()
-                        .filter(|_| dice.chance(0.7))
-                        .for_each(|log| log.checkpoint(server));
-                    cell.kill_server(server, death);
+            KillServer => self.restart(server..server + 1, crash, &rng, fault_ends).await,
+            KillEveryServer => self.restart(0..SERVERS, crash, &rng, fault_ends).await,
+            Checkpoint => {
+                for server in 0..SERVERS {
+                    log.checkpoint(server);
                 }
-                a_while.await;
-                victims.for_each(|server| cell.start_server(server));
             }
-            Checkpoint => (0..SERVERS).for_each(|server| log.checkpoint(server)),
             PauseServer | PauseAnybody => {
-                let process =
-                    &anybody[if matches!(fault, PauseServer) { 2 } else { dice.below(2) }];
+                let process = &anybody[if matches!(fault, PauseServer) { 2 } else { rng.below(2) }];
                 process.pause();
-                a_while.await;
+                fault_ends.await;
                 process.resume();
             }
-            PartServerFromPeers => self.part(&anybody[2], servers.collect(), a_while).await,
-            PartProxyFromServers => self.part(&anybody[1], servers.collect(), a_while).await,
+            CutServerFromPeers => {
+                self.cut_off(&cell.server(server), servers.collect(), fault_ends).await
+            }
+            CutProxyFromServers => {
+                self.cut_off(&cell.proxy(proxy), servers.collect(), fault_ends).await
+            }
             IsolateAnybody | CutOneLink => {
-                let place = dice.below(3);
-                let (one, other) = (anybody[place].name(), anybody[(place + 1) % 3].name());
+                let place = rng.below(3);
+                let one = anybody[place].name();
+                let other = anybody[(place + 1) % 3].name();
                 let other = if matches!(fault, CutOneLink) { other } else { "*" };
-                let ways = [(one, other), (other, one)];
-                let ways = *dice.pick(&[&ways[..], &ways[..1], &ways[1..]]);
-                ways.iter().for_each(|(from, to)| cell.cut(from, to));
-                a_while.await;
-                ways.iter().for_each(|(from, to)| cell.mend(from, to));
+                self.cut_some_ways(one, other, &rng, fault_ends).await;
             }
             StallTcp => {
                 let name = user.process.name().to_owned();
-                let trap = cell.trap(move |message| message.caller == name);
-                a_while.await;
-                trap.release();
+                let interceptor = cell.network().intercept(move |message| message.caller == name);
+                fault_ends.await;
+                interceptor.release();
             }
             KillProxy | DrainProxy => {
                 match fault {
-                    KillProxy => cell.kill_proxy(proxy, death),
+                    KillProxy => cell.kill_proxy(proxy, crash),
                     _ => cell.drain_proxy(proxy).await,
                 }
-                a_while.await;
+                fault_ends.await;
                 cell.start_proxy(proxy);
             }
             Evict => {
-                let session = user.state.lock().session.clone();
-                let partition = PartitionId(dice.below(cell.logs().len()) as u32);
+                let session = user.state.lock().session.clone().unwrap_or_default();
+                let partition = PartitionId(rng.below(cell.logs().len()) as u32);
                 drop(cell.evict(partition, &session).await);
             }
         }
     }
 
-    async fn part(&self, one: &Process, others: Vec<Arc<Process>>, a_while: impl Future) {
-        others.iter().for_each(|other| self.cell.part(one.name(), other.name()));
-        a_while.await;
-        others.iter().for_each(|other| self.cell.reunite(one.name(), other.name()));
+    /// Kills servers, most of which have just written checkpoints, and starts them again later.
+    async fn restart(
+        &self,
+        victims: Range<usize>,
+        crash: Crash,
+        rng: &SeededRng,
+        fault_ends: impl Future,
+    ) {
+        let cell = &self.cell;
+        for server in victims.clone() {
+            for log in cell.logs() {
+                if rng.chance(0.7) {
+                    log.checkpoint(server);
+                }
+            }
+            cell.kill_server(server, crash);
+        }
+        fault_ends.await;
+        for server in victims {
+            cell.start_server(server);
+        }
+    }
+
+    /// Cuts the route between two processes in one direction or in both, and heals it later.
+    async fn cut_some_ways(
+        &self,
+        one: &str,
+        other: &str,
+        rng: &SeededRng,
+        fault_ends: impl Future,
+    ) {
+        let ways = [(one, other), (other, one)];
+        let ways = *rng.pick(&[&ways[..], &ways[..1], &ways[1..]]);
+        for (from, to) in ways {
+            self.cell.network().cut(from, to);
+        }
+        fault_ends.await;
+        for (from, to) in ways {
+            self.cell.network().heal(from, to);
+        }
+    }
+
+    /// Cuts `one` off from all of `others` in both directions, and heals the routes later.
+    async fn cut_off(&self, one: &Process, others: Vec<Arc<Process>>, fault_ends: impl Future) {
+        for other in &others {
+            self.cell.network().cut_both_ways(one.name(), other.name());
+        }
+        fault_ends.await;
+        for other in &others {
+            self.cell.network().heal_both_ways(one.name(), other.name());
+        }
     }
 }

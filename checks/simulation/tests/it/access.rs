@@ -1,3 +1,5 @@
+//! Access checks that race with changes, fail-overs and moves.
+
 use std::{pin::pin, sync::Arc};
 
 use rimlock_client::{AclChange, Entry, EventKind, LockOptions, Mode, OpenOptions, Status};
@@ -10,7 +12,9 @@ use crate::support::*;
 
 /// An admin, who has put alice in the ACL `team`, and "old" in a file in each partition.
 pub async fn admin(cell: &Cell) -> (User, [String; 2]) {
-    (0..2).for_each(|proxy| cell.proxy(proxy).certify("rimlock-proxy"));
+    for proxy in 0..2 {
+        cell.proxy(proxy).certify("rimlock-proxy");
+    }
     let (admin, files) = writer(cell).await;
     admin.process.certify("rimlock-admin");
     admin.put("/acl/team", "alice").await.unwrap();
@@ -40,7 +44,8 @@ fn a_write_that_borrows_the_id_of_another_under_way_fills_no_cache() {
         let alice = principal(&cell, "alice", "p0").await;
         alice.put(&guarded, "hers").await.unwrap();
         alice.cache(&cell, &guarded).await;
-        let (session, bob) = (Raw::check_in(&cell, "session").await, cell.start("bob"));
+        let session = Raw::check_in(&cell, "session").await;
+        let bob = cell.start_process("bob");
         bob.certify("bob");
 
         for (serial, target) in [(1, &guarded), (2, &open)] {
@@ -65,10 +70,10 @@ fn a_write_that_borrows_the_id_of_another_under_way_fills_no_cache() {
 fn the_checksum_of_a_file_is_only_for_those_who_may_read_it() {
     both_ways(async |cell, way| {
         let (admin, [file, _]) = admin(&cell).await;
-        let (directory, old) =
-            (directory(&cell, 0, 0), admin.set_acl(&file, AclChange::new().read("team")).await);
-        let (alice, bob) =
-            (principal(&cell, "alice", way).await, principal(&cell, "bob", way).await);
+        let directory = directory(&cell, 0, 0);
+        let old = admin.set_acl(&file, AclChange::new().read("team")).await;
+        let alice = principal(&cell, "alice", way).await;
+        let bob = principal(&cell, "bob", way).await;
         let checksum = |listing: Result<Vec<Entry>, Error>| listing.unwrap()[0].stat.checksum;
         assert_eq!(checksum(alice.list(&directory).await), old.unwrap().checksum);
         assert_eq!(checksum(bob.list(&directory).await), 0);
@@ -96,7 +101,8 @@ fn the_checksum_of_a_file_is_only_for_those_who_may_read_it() {
 #[test]
 fn a_refusal_is_short_however_its_path_was_spelt() {
     script(async |cell| {
-        let ((admin, [file, _]), bob) = (admin(&cell).await, cell.start("bob"));
+        let (admin, [file, _]) = admin(&cell).await;
+        let bob = cell.start_process("bob");
         admin.set_acl(&file, team()).await.unwrap();
         bob.certify("bob");
         let spelt = "/".repeat(100_000) + &file;
@@ -109,12 +115,12 @@ fn a_refusal_is_short_however_its_path_was_spelt() {
 fn a_write_that_waited_at_the_gate_behind_a_change_of_acl_names_is_checked_again() {
     both_ways(async |cell, way| {
         let (admin, [file, _]) = admin(&cell).await;
-        let (slow, bob) =
-            (User::new(&cell, "slow", DIRECT).await, principal(&cell, "bob", way).await);
+        let slow = User::new(&cell, "slow", DIRECT).await;
+        let bob = principal(&cell, "bob", way).await;
         slow.cache(&cell, &file).await;
         slow.process.pause();
-        let (mut closing, mut write) =
-            (pin!(admin.set_acl(&file, team())), pin!(bob.put(&file, "x")));
+        let mut closing = pin!(admin.set_acl(&file, team()));
+        let mut write = pin!(bob.put(&file, "x"));
         still_waits(&cell, MOMENT, &mut closing).await;
         still_waits(&cell, MOMENT, &mut write).await;
         slow.process.resume();
@@ -130,10 +136,10 @@ fn a_change_that_landed_keeps_its_answer_although_its_retry_would_be_denied() {
         let (admin, [file, _]) = admin(&cell).await;
         admin.set_acl(&file, team()).await.unwrap();
         let alice = principal(&cell, "alice", way).await;
-        let replies = cell.trap(|m| m.caller == "alice" && m.answers("SetContents"));
+        let replies = cell.network().intercept(|m| m.caller == "alice" && m.answers("SetContents"));
         let mut write = pin!(alice.put(&file, "hers"));
-        run_until(&mut write, replies.sprung()).await;
-        replies.disarm();
+        run_until(&mut write, replies.wait_for_message()).await;
+        replies.stop_catching();
         admin.put("/acl/team", "").await.unwrap();
         write.await.unwrap();
         assert!(is_denied(alice.put(&file, "again").await));
@@ -151,8 +157,8 @@ fn cold_masters_answer_a_read_whose_acl_is_guarded_by_itself() {
         for partition in 0..2 {
             fail_over(&cell, partition).await;
         }
-        let (alice, bob) =
-            (principal(&cell, "alice", way).await, principal(&cell, "bob", way).await);
+        let alice = principal(&cell, "alice", way).await;
+        let bob = principal(&cell, "bob", way).await;
         for (path, text) in [(&*files[0], "old"), (&files[1], "old"), ("/acl/team", "alice")] {
             assert_eq!(alice.text(path).await, text);
             assert!(is_denied(bob.get(path).await));
@@ -170,7 +176,7 @@ fn while_the_acl_files_are_out_of_reach_a_lock_is_kept_and_released_and_nobody_i
         let lock = alice.take(file).await;
         let log = cell.log_of("/acl/team");
         log.ban_elections(true);
-        cell.kill_server(log.master(), Death::Closed);
+        cell.kill_server(log.master(), Crash::Closed);
         cell.sleep(2 * LEASE).await;
 
         let read = alice.uncached().with_timeout(secs(10)).get(file).await;
@@ -187,8 +193,9 @@ fn a_session_that_moves_is_checked_as_before() {
         let (admin, [file, _]) = admin(&cell).await;
         admin.set_acl(&file, team()).await.unwrap();
         let alice = principal(&cell, "alice", PROXIED).await;
-        let (mut watch, lock) = (alice.watch(&file).await.unwrap(), alice.take(&file).await);
-        cell.kill_proxy(0, Death::Closed);
+        let mut watch = alice.watch(&file).await.unwrap();
+        let lock = alice.take(&file).await;
+        cell.kill_proxy(0, Crash::Closed);
         lock.handle().set_contents("moved").await.unwrap();
         while watch.next().await.unwrap().kind != EventKind::ContentsChanged {}
 
@@ -265,7 +272,7 @@ fn a_read_never_pairs_old_contents_with_a_newer_acl_file() {
             let (admin, [file, _]) = admin(&cell).await;
             admin.set_acl(&file, team()).await.unwrap();
             let bob = principal(&cell, "bob", way).await;
-            let acl_reads = cell.trap(|message| {
+            let acl_reads = cell.network().intercept(|message| {
                 message.answer.is_none()
                     && matches!(message.request, Request::GetContentsAndStat(read) if read.path == "/acl/team")
             });
@@ -277,7 +284,7 @@ fn a_read_never_pairs_old_contents_with_a_newer_acl_file() {
                     bob.get(&file).await.unwrap().contents
                 }
             });
-            run_until(&mut read, acl_reads.sprung()).await;
+            run_until(&mut read, acl_reads.wait_for_message()).await;
             admin.put(&file, "fit for bob").await.unwrap();
             admin.put("/acl/team", "bob").await.unwrap();
             acl_reads.release();
@@ -340,7 +347,8 @@ fn waiters_are_checked_once_the_acl_file_can_be_read_even_by_a_later_master() {
         let bob = principal(&cell, "bob", way).await;
         let mut locks = pin!(async {
             let lock = |user: &User| {
-                let (client, options) = (user.client.clone(), shared.clone());
+                let client = user.client.clone();
+                let options = shared.clone();
                 async move { client.lock_with(file, options).await }
             };
             tokio::join!(lock(&alice), lock(&bob), lock(&alice))
@@ -348,7 +356,7 @@ fn waiters_are_checked_once_the_acl_file_can_be_read_even_by_a_later_master() {
         still_waits(&cell, secs(1), &mut locks).await;
 
         admin.put("/acl/team", "alice").await.unwrap();
-        let acl_reads = cell.trap(|message| {
+        let acl_reads = cell.network().intercept(|message| {
             matches!(message.request, Request::GetContentsAndStat(read) if read.path == "/acl/team")
         });
         held.release().await.unwrap();
@@ -376,7 +384,7 @@ fn a_waiter_gets_the_lock_if_the_write_name_goes_before_it_is_checked() {
 
         // The write takes the ACL file out of the master's cache, so the check has to read it.
         admin.put("/acl/team", "alice").await.unwrap();
-        let acl_reads = cell.trap(|message| {
+        let acl_reads = cell.network().intercept(|message| {
             matches!(message.request, Request::GetContentsAndStat(read) if read.path == "/acl/team")
         });
         held.release().await.unwrap();

@@ -93,7 +93,7 @@ fn a_run_that_is_cut_short_anywhere_is_finished_by_the_next_even_for_an_outsider
                 }
             })
             .await;
-            first.process.kill(Death::Closed);
+            first.process.kill(Crash::Closed);
 
             let second = principal(&cell, "alice", PROXIED).await;
             second.set_acl(&top, all("other")).await.unwrap();

@@ -1,15 +1,17 @@
+//! Races that could leave a stale entry in a cache.
+
 use std::pin::pin;
 
 use rimlock_client::Status;
-use rimlock_simulation::Weather;
+use rimlock_simulation::NetworkConditions;
 
 use crate::support::*;
 
 #[test]
 fn a_reply_is_not_cacheable_until_its_roster_entry_has_committed() {
     script(async |cell| {
-        let ((writer, [file, _]), reader) =
-            (writer(&cell).await, User::new(&cell, "c", DIRECT).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", DIRECT).await;
         reader.cache(&cell, "/").await;
         reader.cache(&cell, &crate::support::file(&cell, 0, 1)).await;
         let replies = record(&cell, |m| m.answers("GetContentsAndStat").then(|| m.is_cacheable()));
@@ -17,7 +19,7 @@ fn a_reply_is_not_cacheable_until_its_roster_entry_has_committed() {
         assert_eq!(reader.text(&file).await, "old");
         assert_eq!(*replies.lock(), [false]);
 
-        cell.part("c", "*");
+        cell.network().cut_both_ways("c", "*");
         fail_over(&cell, 0).await;
         cell.logs()[0].stall(false);
         assert!(timed(&cell, writer.put(&file, "new")).await.1 < secs(1), "nobody knew to wait");
@@ -30,19 +32,19 @@ fn a_reply_that_the_invalidation_for_a_later_write_overtook_is_not_stored() {
     for (way, hop) in [(DIRECT, "c"), (PROXIED, "c"), (PROXIED, "p0")] {
         for writes in [false, true] {
             script(async move |cell| {
-                let ((writer, [file, _]), user) =
-                    (writer(&cell).await, User::new(&cell, "c", way).await);
+                let (writer, [file, _]) = writer(&cell).await;
+                let user = User::new(&cell, "c", way).await;
                 if writes {
                     user.cache(&cell, &file).await;
                 }
-                let reply = cell.trap(move |m| m.caller == hop && m.is_cacheable());
+                let reply = cell.network().intercept(move |m| m.caller == hop && m.is_cacheable());
                 let mut call = pin!(async {
                     match writes {
                         true => user.put(&file, "mine").await.map(drop).unwrap(),
                         false => assert_eq!(user.text(&file).await, "old"),
                     }
                 });
-                run_until(&mut call, reply.sprung()).await;
+                run_until(&mut call, reply.wait_for_message()).await;
                 run_until(&mut call, writer.put(&file, "new")).await.unwrap();
                 reply.release();
                 call.await;
@@ -56,17 +58,19 @@ fn a_reply_that_the_invalidation_for_a_later_write_overtook_is_not_stored() {
 fn a_reply_that_was_stuck_while_udp_renewed_the_lease_is_not_served() {
     for way in [DIRECT, "p0"] {
         script(async move |cell| {
-            cell.set_weather(Weather { udp: true, ..cell.weather() });
-            let ((writer, [file, _]), holder) =
-                (writer(&cell).await, User::new(&cell, "c", way).await);
+            cell.network()
+                .set_conditions(NetworkConditions { udp: true, ..cell.network().conditions() });
+            let (writer, [file, _]) = writer(&cell).await;
+            let holder = User::new(&cell, "c", way).await;
             let lock = holder.take(&format!("{file}.lock")).await;
-            let reply = cell.trap(|m| m.caller == "c" && m.is_cacheable());
-            let _keep_alives =
-                cell.trap(|m| m.caller == "c" && matches!(m.request, Request::KeepAlive(_)));
+            let reply = cell.network().intercept(|m| m.caller == "c" && m.is_cacheable());
+            let _keep_alives = cell
+                .network()
+                .intercept(|m| m.caller == "c" && matches!(m.request, Request::KeepAlive(_)));
             cell.sleep(secs(7)).await;
             let mut read = pin!(holder.text(&file));
-            run_until(&mut read, reply.sprung()).await;
-            let _reads = cell.trap(|m| m.caller == "c");
+            run_until(&mut read, reply.wait_for_message()).await;
+            let _reads = cell.network().intercept(|m| m.caller == "c");
             writer.put(&file, "new").await.unwrap();
             reply.release();
             if let Some(text) = cell.within(MOMENT, read).await {
@@ -81,12 +85,13 @@ fn a_reply_that_was_stuck_while_udp_renewed_the_lease_is_not_served() {
 #[test]
 fn a_client_that_was_paused_through_a_write_does_not_read_the_old_value() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), reader) = (writer(&cell).await, User::new(&cell, "c", way).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", way).await;
         reader.cache(&cell, &file).await;
         reader.process.pause();
         let took = timed(&cell, writer.put(&file, "new")).await.1;
         assert!((LEASE - secs(1)..LEASE + MOMENT).contains(&took), "{took:?}");
-        // None of its tasks has run since.
+        // None of the reader's tasks has run since the write.
         reader.process.resume();
         assert_eq!(reader.text(&file).await, "new");
     });
@@ -95,13 +100,13 @@ fn a_client_that_was_paused_through_a_write_does_not_read_the_old_value() {
 #[test]
 fn a_proxy_that_was_paused_through_a_write_does_not_serve_the_old_value() {
     script(async |cell| {
-        let ((writer, [file, _]), reader) =
-            (writer(&cell).await, User::new(&cell, "c", "p0").await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", "p0").await;
         reader.cache(&cell, &file).await;
         cell.proxy(0).pause();
         let took = timed(&cell, writer.put(&file, "new")).await.1;
         assert!((LEASE..PROXY_LEASE + MOMENT).contains(&took), "{took:?}");
-        let _news = cell.trap(|m| m.caller == "p0" && m.answers("KeepAlive"));
+        let _notices = cell.network().intercept(|m| m.caller == "p0" && m.answers("KeepAlive"));
         let mut read = pin!(reader.text(&file));
         still_waits(&cell, secs(1), &mut read).await;
         cell.proxy(0).resume();
@@ -110,10 +115,10 @@ fn a_proxy_that_was_paused_through_a_write_does_not_serve_the_old_value() {
 }
 
 #[test]
-fn leave_to_cache_a_write_does_not_pass_to_the_proxy_that_retries_it() {
+fn permission_to_cache_a_write_does_not_pass_to_the_proxy_that_retries_it() {
     script(async |cell| {
-        let ((writer, [file, _]), user) =
-            (writer(&cell).await, User::new(&cell, "c", PROXIED).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let user = User::new(&cell, "c", PROXIED).await;
         let slow = User::new(&cell, "slow", DIRECT).await;
         user.cache(&cell, &file).await;
         slow.cache(&cell, &file).await;
@@ -121,7 +126,7 @@ fn leave_to_cache_a_write_does_not_pass_to_the_proxy_that_retries_it() {
         let mut write = pin!(user.put(&file, "mine"));
         still_waits(&cell, MOMENT, &mut write).await;
         let retries = record(&cell, |m| (m.caller == "p1" && m.asks("SetContents")).then_some(()));
-        cell.part("c", "p0");
+        cell.network().cut_both_ways("c", "p0");
         still_waits(&cell, secs(8), &mut write).await;
         assert!(retries.lock().len() >= 2, "the second names a tenure");
         slow.process.resume();

@@ -1,3 +1,5 @@
+//! Directories whose entry and body are in different partitions.
+
 use std::{collections::BTreeSet, pin::pin};
 
 use futures_util::join;
@@ -19,11 +21,12 @@ fn is_half_done(cell: &Cell, path: &str) -> bool {
 fn whoever_hears_of_a_child_of_a_half_made_directory_sees_the_directory() {
     both_ways(async |cell, way| {
         let (path, _) = split_directory(&cell, 0);
-        let (x, y) = (User::new(&cell, "x", way).await, User::new(&cell, "y", way).await);
+        let x = User::new(&cell, "x", way).await;
+        let y = User::new(&cell, "y", way).await;
         y.cache(&cell, &path).await;
-        let body_made = cell.trap(|m| m.answers("ChangeBody"));
+        let body_made = cell.network().intercept(|m| m.answers("ChangeBody"));
         let mut mkdir = pin!(x.mkdir(&path));
-        run_until(&mut mkdir, body_made.sprung()).await;
+        run_until(&mut mkdir, body_made.wait_for_message()).await;
         x.put_with(&format!("{path}/c"), "", PutOptions::new().parents(false)).await.unwrap();
         assert!(is_half_done(&cell, &path));
         let mut look = pin!(y.exists(&path));
@@ -37,11 +40,15 @@ fn whoever_hears_of_a_child_of_a_half_made_directory_sees_the_directory() {
 #[test]
 fn either_a_directorys_deletion_or_its_childs_creation_wins_whenever_a_master_dies() {
     script(async |cell| {
-        let (x, y) = (User::new(&cell, "x", DIRECT).await, User::new(&cell, "y", PROXIED).await);
-        let (mut steps_hit, mut winners) = (BTreeSet::new(), BTreeSet::new());
+        let x = User::new(&cell, "x", DIRECT).await;
+        let y = User::new(&cell, "y", PROXIED).await;
+        let mut steps_hit = BTreeSet::new();
+        let mut winners = BTreeSet::new();
         for round in 0..80 {
             let (path, partitions) = split_directory(&cell, round);
-            let (child, victim, late) = (format!("{path}/c"), round % 2, round as u64 / 2 % 2);
+            let child = format!("{path}/c");
+            let victim = round % 2;
+            let late = round as u64 / 2 % 2;
             x.mkdir(&path).await.unwrap();
             drop(y.delete(&child).await);
             let create = async {
@@ -50,8 +57,8 @@ fn either_a_directorys_deletion_or_its_childs_creation_wins_whenever_a_master_di
             };
             let kill = async {
                 cell.sleep(ms(1) / 2 * (round as u32 / 4)).await;
-                let (half_done, has_body) =
-                    (is_half_done(&cell, &path), cell.history().has_body(&path));
+                let half_done = is_half_done(&cell, &path);
+                let has_body = cell.history().has_body(&path);
                 fail_over(&cell, partitions[victim]).await;
                 (victim, half_done, has_body)
             };
@@ -74,14 +81,15 @@ fn either_a_directorys_deletion_or_its_childs_creation_wins_whenever_a_master_di
 #[test]
 fn a_refused_deletes_body_step_does_nothing_when_it_comes_again() {
     script(async |cell| {
-        let ((path, [_, body]), user) =
-            (split_directory(&cell, 0), User::new(&cell, "c", DIRECT).await);
+        let (path, [_, body]) = split_directory(&cell, 0);
+        let user = User::new(&cell, "c", DIRECT).await;
         let child = format!("{path}/c");
         user.put(&child, "").await.unwrap();
         let steps = record(&cell, |m| m.asks("ChangeBody").then(|| m.request.clone()));
         assert!(matches!(user.delete(&path).await, Err(Error::NotEmpty(_))));
         user.delete(&child).await.unwrap();
-        let (step, partition) = (steps.lock()[0].clone(), cell.partition_of(&child));
+        let step = steps.lock()[0].clone();
+        let partition = cell.partition_of(&child);
         let again = async || cell.call(partition, step.clone()).await.unwrap_err().code();
         assert_eq!(again().await, Code::NotEmpty);
         // A later intent lets the body's partition forget the refusal.
@@ -95,8 +103,8 @@ fn a_refused_deletes_body_step_does_nothing_when_it_comes_again() {
 #[test]
 fn an_ephemeral_directory_goes_when_its_last_child_follows_its_last_opener() {
     both_ways(async |cell, way| {
-        let ((path, [entry, _]), user) =
-            (split_directory(&cell, 0), User::new(&cell, "c", way).await);
+        let (path, [entry, _]) = split_directory(&cell, 0);
+        let user = User::new(&cell, "c", way).await;
         let handle = user.open(&path, ephemeral().directory(true)).await.unwrap();
         let child = user.open(&format!("{path}/c"), ephemeral()).await.unwrap();
         handle.close().await.unwrap();
@@ -113,13 +121,13 @@ fn an_ephemeral_directory_goes_when_its_last_child_follows_its_last_opener() {
 #[test]
 fn a_partition_without_a_master_stops_only_the_calls_that_need_it() {
     both_ways(async |cell, way| {
-        let ((path, [up, down]), (_writer, files)) =
-            (split_directory(&cell, 1), writer(&cell).await);
+        let (path, [up, down]) = split_directory(&cell, 1);
+        let (_writer, files) = writer(&cell).await;
         let user = User::new(&cell, "c", way).await;
         let lock = user.take(&format!("{}.lock", files[up])).await;
         user.put(&files[down], "new").await.unwrap();
         cell.logs()[down].ban_elections(true);
-        cell.kill_server(down, Death::Silent);
+        cell.kill_server(down, Crash::Silent);
         let mut mkdir = pin!(user.mkdir(&path));
         still_waits(&cell, MOMENT, &mut mkdir).await;
         let others = async {
@@ -150,16 +158,17 @@ fn a_partition_without_a_master_stops_only_the_calls_that_need_it() {
 }
 
 #[test]
-fn a_master_finds_another_partitions_new_master_although_the_news_was_lost() {
+fn a_master_finds_another_partitions_new_master_although_the_announcement_was_lost() {
     script(async |cell| {
-        let ((path, [_, body]), user) =
-            (split_directory(&cell, 1), User::new(&cell, "c", DIRECT).await);
+        let (path, [_, body]) = split_directory(&cell, 1);
+        let user = User::new(&cell, "c", DIRECT).await;
         user.mkdir(&split_directory(&cell, 0).0).await.unwrap();
-        let news = cell.trap(|m| m.caller.starts_with('s') && m.answers("AwaitMaster"));
+        let announcements =
+            cell.network().intercept(|m| m.caller.starts_with('s') && m.answers("AwaitMaster"));
         cell.logs()[body].elect(2);
         cell.sleep(MOMENT).await;
-        assert!(news.count() >= 2);
-        news.disarm();
+        assert!(announcements.count() >= 2);
+        announcements.stop_catching();
         cell.within(secs(8), user.mkdir(&path)).await.unwrap().unwrap();
     });
 }

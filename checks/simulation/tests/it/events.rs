@@ -1,3 +1,5 @@
+//! Events that are lost, merged or sent to many watchers.
+
 use futures_util::future::join_all;
 use rimlock_client::{Event, EventKind, Watch};
 use rimlock_proto::v1::notice::What;
@@ -23,13 +25,13 @@ fn has_event(message: &Message<'_>) -> bool {
 #[test]
 fn an_event_whose_reply_was_lost_as_the_keep_alive_was_replaced_comes_again() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), watcher) =
-            (writer(&cell).await, User::new(&cell, "c", way).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let watcher = User::new(&cell, "c", way).await;
         let mut watch = watcher.watch(&file).await.unwrap();
-        let reply = cell.trap(|m| m.caller == "c" && has_event(m));
+        let reply = cell.network().intercept(|m| m.caller == "c" && has_event(m));
         writer.put(&file, "new").await.unwrap();
-        reply.sprung().await;
-        reply.disarm();
+        reply.wait_for_message().await;
+        reply.stop_catching();
         still_waits(&cell, MOMENT, watch.next()).await;
         let _replaces_the_call = watcher.watch(&format!("{file}2")).await.unwrap();
         let event = cell.within(MOMENT, watch.next()).await.unwrap().unwrap();
@@ -40,21 +42,21 @@ fn an_event_whose_reply_was_lost_as_the_keep_alive_was_replaced_comes_again() {
 #[test]
 fn a_watcher_that_was_cut_off_through_changes_and_a_fail_over_hears_the_last_states() {
     both_ways(async |cell, way| {
-        let ((writer, [changed, _]), watcher) =
-            (writer(&cell).await, User::new(&cell, "c", way).await);
-        let reborn = format!("{changed}2");
-        writer.put(&reborn, "old").await.unwrap();
+        let (writer, [changed, _]) = writer(&cell).await;
+        let watcher = User::new(&cell, "c", way).await;
+        let recreated = format!("{changed}2");
+        writer.put(&recreated, "old").await.unwrap();
         let mut watches = Vec::new();
-        for path in [&changed, &reborn, &directory(&cell, 0, 0)] {
+        for path in [&changed, &recreated, &directory(&cell, 0, 0)] {
             watches.push(watcher.watch(path).await.unwrap());
         }
-        cell.part("c", "*");
+        cell.network().cut_both_ways("c", "*");
         cell.sleep(2 * LEASE).await;
         let last = writer.put(&changed, "new").await.unwrap();
-        writer.delete(&reborn).await.unwrap();
-        let newborn = writer.put(&reborn, "old").await.unwrap();
+        writer.delete(&recreated).await.unwrap();
+        let new_instance = writer.put(&recreated, "old").await.unwrap();
         fail_over(&cell, 0).await;
-        cell.reunite("c", "*");
+        cell.network().heal_both_ways("c", "*");
         cell.sleep(secs(6)).await;
         let mut heard = Vec::new();
         for watch in &mut watches {
@@ -65,10 +67,10 @@ fn a_watcher_that_was_cut_off_through_changes_and_a_fail_over_hears_the_last_sta
         let expected = [
             (EventKind::ContentsChanged, Some(last.clone())),
             (EventKind::Deleted, None),
-            (EventKind::Created, Some(newborn.clone())),
+            (EventKind::Created, Some(new_instance.clone())),
             (EventKind::ChildChanged, Some(last)),
             (EventKind::ChildRemoved, None),
-            (EventKind::ChildAdded, Some(newborn)),
+            (EventKind::ChildAdded, Some(new_instance)),
         ];
         assert_eq!(heard, expected);
     });
@@ -77,13 +79,16 @@ fn a_watcher_that_was_cut_off_through_changes_and_a_fail_over_hears_the_last_sta
 #[test]
 fn watchers_that_stop_reading_delay_nobody_and_get_one_merged_event() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), mut watchers) = (writer(&cell).await, Vec::new());
+        let (writer, [file, _]) = writer(&cell).await;
+        let mut watchers = Vec::new();
         for number in 0..6 {
             let user = User::new(&cell, &format!("c{number}"), way).await;
             watchers.push((user.watch(&file).await.unwrap(), user));
         }
         // One has stopped reading its watch, and the others their sockets.
-        watchers[1..].iter().for_each(|(_, user)| user.process.pause());
+        for (_, user) in &watchers[1..] {
+            user.process.pause();
+        }
         let notices = record(&cell, |m| Some(m.notices().len()));
         let mut last = None;
         for _ in 0..300 {
@@ -91,7 +96,9 @@ fn watchers_that_stop_reading_delay_nobody_and_get_one_merged_event() {
             assert!(took < ms(20), "{took:?}");
             last = stat.ok();
         }
-        watchers[1..].iter().for_each(|(_, user)| user.process.resume());
+        for (_, user) in &watchers[1..] {
+            user.process.resume();
+        }
         cell.sleep(MOMENT).await;
         for (watch, _) in &mut watchers {
             let events = drain(&cell, watch).await;
@@ -107,8 +114,8 @@ fn watchers_that_stop_reading_delay_nobody_and_get_one_merged_event() {
 #[test]
 fn watches_that_are_dropped_leave_no_subscription_behind() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), watcher) =
-            (writer(&cell).await, User::new(&cell, "c", way).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let watcher = User::new(&cell, "c", way).await;
         let names: Vec<_> = (0..600).map(|number| format!("{file}{number}")).collect();
         let mut watches = join_all(names.iter().map(|name| watcher.watch(name))).await;
         assert!(watches.iter().all(Result::is_ok));
@@ -124,9 +131,10 @@ fn watches_that_are_dropped_leave_no_subscription_behind() {
 }
 
 #[test]
-fn a_crowd_of_watchers_rests_between_events_and_holds_up_a_writer_only_that_long() {
+fn many_watchers_rest_between_events_and_hold_up_a_writer_only_that_long() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), mut watchers) = (writer(&cell).await, Vec::new());
+        let (writer, [file, _]) = writer(&cell).await;
+        let mut watchers = Vec::new();
         for number in 0..100 {
             let user = User::new(&cell, &format!("c{number}"), way).await;
             watchers.push((user.watch(&file).await.unwrap(), user));

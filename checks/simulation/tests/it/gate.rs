@@ -1,3 +1,5 @@
+//! The gate, where a change waits for the cachers of its node.
+
 use std::pin::pin;
 
 use futures_util::{future::join_all, join};
@@ -9,12 +11,13 @@ use crate::support::*;
 #[test]
 fn a_node_that_a_proxys_check_in_names_is_invalidated_before_the_write_that_waited() {
     script(async |cell| {
-        let ((writer, [file, _]), reader) =
-            (writer(&cell).await, User::new(&cell, "c", "p0").await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", "p0").await;
         reader.cache(&cell, &file).await;
-        let check_in = cell.trap(|m| m.caller == "p0" && m.checks_in());
-        let invalidation =
-            cell.trap(|m| m.caller == "c" && matches!(m.notices()[..], [What::Invalidate(_)]));
+        let check_in = cell.network().intercept(|m| m.caller == "p0" && m.checks_in());
+        let invalidation = cell
+            .network()
+            .intercept(|m| m.caller == "c" && matches!(m.notices()[..], [What::Invalidate(_)]));
         fail_over(&cell, 0).await;
         let mut write = pin!(writer.put(&file, "new"));
         still_waits(&cell, MOMENT, &mut write).await;
@@ -31,12 +34,12 @@ fn a_node_that_a_proxys_check_in_names_is_invalidated_before_the_write_that_wait
 #[test]
 fn a_check_in_of_several_pages_counts_at_its_last_and_flushes_nothing() {
     script(async |cell| {
-        let ((writer, [file, _]), reader) =
-            (writer(&cell).await, User::new(&cell, "c", "p0").await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", "p0").await;
         let names: Vec<_> = (0..1100).map(|number| format!("{file}{number:04}")).collect();
         join_all(names.iter().map(|name| reader.exists(name))).await;
         let first = names[0].clone();
-        let last_page = cell.trap(move |m| {
+        let last_page = cell.network().intercept(move |m| {
             matches!(m.request, Request::KeepAlive(call) if call.holding.iter().any(|key| key.path == first))
         });
         let pages = record(&cell, |m| {
@@ -61,8 +64,10 @@ fn a_check_in_of_several_pages_counts_at_its_last_and_flushes_nothing() {
 #[test]
 fn two_sessions_that_close_one_ephemeral_together_wait_for_its_cachers() {
     both_ways(async |cell, way| {
-        let (path, reader) = (file(&cell, 0, 0), User::new(&cell, "c", way).await);
-        let (one, other) = (User::new(&cell, "a", way).await, User::new(&cell, "b", way).await);
+        let path = file(&cell, 0, 0);
+        let reader = User::new(&cell, "c", way).await;
+        let one = User::new(&cell, "a", way).await;
+        let other = User::new(&cell, "b", way).await;
         let one = one.open(&path, ephemeral()).await.unwrap();
         let other = other.open(&path, ephemeral()).await.unwrap();
         reader.cache(&cell, &path).await;
@@ -79,13 +84,15 @@ fn two_sessions_that_close_one_ephemeral_together_wait_for_its_cachers() {
 #[test]
 fn an_acquire_that_finds_the_lock_free_after_all_waits_for_its_cachers() {
     both_ways(async |cell, way| {
-        let (path, reader) = (file(&cell, 0, 0), User::new(&cell, "c", way).await);
-        let (holder, rival) = (User::new(&cell, "a", way).await, User::new(&cell, "b", way).await);
+        let path = file(&cell, 0, 0);
+        let reader = User::new(&cell, "c", way).await;
+        let holder = User::new(&cell, "a", way).await;
+        let rival = User::new(&cell, "b", way).await;
         let lock = holder.take(&path).await;
         let handle = rival.open(&path, OpenOptions::new()).await.unwrap();
-        let request = cell.trap(|m| m.asks("Acquire"));
+        let request = cell.network().intercept(|m| m.asks("Acquire"));
         let mut acquire = pin!(handle.acquire(Mode::Exclusive));
-        run_until(&mut acquire, request.sprung()).await;
+        run_until(&mut acquire, request.wait_for_message()).await;
         lock.release().await.unwrap();
         reader.cache(&cell, &path).await;
         reader.process.pause();
@@ -100,7 +107,8 @@ fn an_acquire_that_finds_the_lock_free_after_all_waits_for_its_cachers() {
 #[test]
 fn a_flood_of_reads_during_an_invalidation_is_held_briefly_and_not_cached() {
     script(async |cell| {
-        let ((writer, [file, _]), raw) = (writer(&cell).await, Raw::check_in(&cell, "raw").await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let raw = Raw::check_in(&cell, "raw").await;
         assert!(raw.read(&file).await.cache_from > 0);
         let mut write = pin!(writer.put(&file, "new"));
         still_waits(&cell, MOMENT, &mut write).await;
@@ -117,10 +125,12 @@ fn a_flood_of_reads_during_an_invalidation_is_held_briefly_and_not_cached() {
 #[test]
 fn a_silent_cacher_delays_only_changes_to_what_it_had_cached() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), reader) = (writer(&cell).await, User::new(&cell, "c", way).await);
-        let (sibling, neighbour) = (format!("{file}2"), User::new(&cell, "d", way).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", way).await;
+        let sibling = format!("{file}2");
+        let neighbour = User::new(&cell, "d", way).await;
         reader.cache(&cell, &file).await;
-        reader.process.kill(Death::Silent);
+        reader.process.kill(Crash::Silent);
         let others = async {
             loop {
                 neighbour.cache(&cell, &sibling).await;
@@ -137,14 +147,15 @@ fn a_silent_cacher_delays_only_changes_to_what_it_had_cached() {
 fn after_a_fail_over_a_silent_cacher_delays_its_directories_or_past_64_the_partition() {
     for directories in [64, 65] {
         script(async move |cell| {
-            let ((writer, [cached, _]), reader) =
-                (writer(&cell).await, User::new(&cell, "c", DIRECT).await);
-            let (sibling, elsewhere) = (format!("{cached}2"), file(&cell, 0, 100));
+            let (writer, [cached, _]) = writer(&cell).await;
+            let reader = User::new(&cell, "c", DIRECT).await;
+            let sibling = format!("{cached}2");
+            let elsewhere = file(&cell, 0, 100);
             writer.put(&elsewhere, "old").await.unwrap();
             for nth in 0..directories {
                 reader.cache(&cell, &file(&cell, 0, nth)).await;
             }
-            reader.process.kill(Death::Silent);
+            reader.process.kill(Crash::Silent);
             fail_over(&cell, 0).await;
             let write = async |path| timed(&cell, writer.put(path, "new")).await.1;
             let (near, far) = join!(write(&sibling), write(&elsewhere));
@@ -157,16 +168,16 @@ fn after_a_fail_over_a_silent_cacher_delays_its_directories_or_past_64_the_parti
 #[test]
 fn a_proxy_that_stops_halfway_through_its_check_in_has_not_finished_it() {
     script(async |cell| {
-        let ((writer, [file, _]), reader) =
-            (writer(&cell).await, User::new(&cell, "c", "p0").await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", "p0").await;
         let names: Vec<_> = (0..600).map(|number| format!("{file}{number:04}")).collect();
         join_all(names.iter().map(|name| reader.exists(name))).await;
-        let last_page = cell.trap(|m| {
+        let last_page = cell.network().intercept(|m| {
             matches!(m.request, Request::KeepAlive(call) if !call.holding.is_empty() && !call.more_holding)
         });
         fail_over(&cell, 0).await;
-        last_page.sprung().await;
-        cell.part("c", "*");
+        last_page.wait_for_message().await;
+        cell.network().cut_both_ways("c", "*");
         cell.drain_proxy(0).await;
         writer.put(&names[0], "new").await.unwrap();
         still_waits(&cell, MOMENT, reader.exists(&names[0])).await;

@@ -1,3 +1,5 @@
+//! The granting and renewal of leases.
+
 use std::pin::pin;
 
 use futures_util::future::join_all;
@@ -9,11 +11,14 @@ use crate::support::*;
 #[test]
 fn a_master_that_slept_through_its_replacement_grants_no_lease() {
     script(async |cell| {
-        let (raw, log) = (Raw::check_in(&cell, "raw").await, &cell.logs()[0]);
-        // A round is under way, so the renewal is in the next. That is confirmed, but not yet heard.
+        let raw = Raw::check_in(&cell, "raw").await;
+        let log = &cell.logs()[0];
+        // A round of confirmation is under way, so the renewal waits for the next. The majority
+        // confirms that next round, but the master has not heard yet.
         log.hold_confirmations(true);
         cell.sleep(MOMENT).await;
-        let (sent, mut renewal) = (cell.now(), pin!(raw.renew()));
+        let sent = cell.now();
+        let mut renewal = pin!(raw.renew());
         still_waits(&cell, ms(10), &mut renewal).await;
         log.hold_confirmations(false);
         cell.sleep(ms(1) / 10).await;
@@ -23,10 +28,10 @@ fn a_master_that_slept_through_its_replacement_grants_no_lease() {
         cell.server(0).pause();
         log.hold_confirmations(false);
         for peer in ["s1", "s2"] {
-            cell.part("s0", peer);
-            cell.part("raw", peer);
+            cell.network().cut_both_ways("s0", peer);
+            cell.network().cut_both_ways("raw", peer);
         }
-        let ended = cell.committed(|history| history.stays().find_map(|stay| stay.ended)).await;
+        let ended = cell.committed(|history| history.joins().find_map(|join| join.ended)).await;
         cell.server(0).resume();
         let grant = renewal.await.unwrap().grants[0];
         assert!(sent + from_ms(grant.lease_ms) * 98 / 100 < ended, "it outlasts the session");
@@ -56,7 +61,8 @@ fn a_carrier_that_renews_but_never_acknowledges_delays_a_write_by_the_lease_that
 #[test]
 fn a_client_that_only_hits_its_cache_for_over_a_minute_still_sees_the_next_write() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), reader) = (writer(&cell).await, User::new(&cell, "c", way).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let reader = User::new(&cell, "c", way).await;
         reader.cache(&cell, &file).await;
         for _ in 0..80 {
             cell.sleep(secs(1)).await;
@@ -70,9 +76,11 @@ fn a_client_that_only_hits_its_cache_for_over_a_minute_still_sees_the_next_write
 #[test]
 fn nobody_expires_while_check_ins_wait_for_a_new_masters_stalled_disk() {
     both_ways(async |cell, way| {
-        let (holder, log) = (User::new(&cell, "c", way).await, &cell.logs()[0]);
+        let holder = User::new(&cell, "c", way).await;
+        let log = &cell.logs()[0];
         let lock = holder.take(&file(&cell, 0, 0)).await;
-        let (check_ins, before) = (cell.trap(|message| message.checks_in()), log.committed());
+        let check_ins = cell.network().intercept(|message| message.checks_in());
+        let before = log.committed();
         fail_over(&cell, 0).await;
         assert!(log.committed() > before && check_ins.count() > 0);
         log.stall(true);
@@ -90,16 +98,14 @@ fn the_default_lease_stretches_under_load_and_shrinks_back() {
     plan.master.max_renewals = 1;
     let script = async |cell: std::sync::Arc<Cell>| {
         let path = file(&cell, 0, 0);
-        let (plain, asking) = (
-            User::new(&cell, "plain", DIRECT).await,
-            User::with(&cell, "asking", DIRECT, |builder| builder.lease(LEASE)).await,
-        );
+        let plain = User::new(&cell, "plain", DIRECT).await;
+        let asking = User::with(&cell, "asking", DIRECT, |builder| builder.lease(LEASE)).await;
         let locks = [plain.take(&path).await, asking.take(&format!("{path}2")).await];
         assert_eq!(locks[0].lease(), LEASE);
-        let mut crowd = Vec::new();
+        let mut watchers = Vec::new();
         for number in 0..20 {
             let user = User::new(&cell, &format!("c{number}"), DIRECT).await;
-            crowd.push((user.watch(&path).await.unwrap(), user));
+            watchers.push((user.watch(&path).await.unwrap(), user));
         }
         cell.sleep(secs(60)).await;
         let renewals = record(&cell, |m| {
@@ -117,7 +123,7 @@ fn the_default_lease_stretches_under_load_and_shrinks_back() {
         assert!(is_held(&cell, &locks[0]));
         plain.process.resume();
 
-        join_all(crowd.iter().map(|(_, user)| user.close())).await;
+        join_all(watchers.iter().map(|(_, user)| user.close())).await;
         assert_kept(&cell, &locks[0]).await;
         assert_eq!(locks[0].lease(), LEASE);
     };

@@ -1,3 +1,5 @@
+//! Calls that pass a limit, and masters that are overloaded.
+
 use bytes::Bytes;
 use futures_util::future::join_all;
 use rimlock_client::Status;
@@ -19,11 +21,11 @@ fn list(path: &str, after: String) -> Request {
     Request::ReadDir(ReadDirRequest { path: path.into(), after, ..ReadDirRequest::default() })
 }
 
-/// It would share a message with the calls of others, and break their stream.
+/// An oversized call would share a message with the calls of others, and break their stream.
 #[test]
 fn a_proxy_passes_on_no_oversized_call() {
     script(async |cell| {
-        let user = cell.start("c");
+        let user = cell.start_process("c");
         let passed_on = record(&cell, |m| {
             (m.caller == "p0" && (m.asks("SetContents") || m.asks("ReadDir"))).then_some(())
         });
@@ -45,13 +47,14 @@ fn a_proxy_passes_on_no_oversized_call() {
 #[test]
 fn a_master_that_is_full_of_changes_refuses_more_at_once_and_still_lets_sessions_move_and_let_go() {
     once(async |cell| {
-        let ((_writer, [file, _]), slow) =
-            (writer(&cell).await, User::new(&cell, "slow", DIRECT).await);
+        let (_writer, [file, _]) = writer(&cell).await;
+        let slow = User::new(&cell, "slow", DIRECT).await;
         let holder = User::new(&cell, "holder", PROXIED).await;
         let lock = holder.take(&crate::support::file(&cell, 0, 1)).await;
         slow.cache(&cell, &file).await;
         slow.process.pause();
-        let (flooder, contents) = (cell.start("flooder"), Bytes::from(vec![0; MAX_FILE_BYTES]));
+        let flooder = cell.start_process("flooder");
+        let contents = Bytes::from(vec![0; MAX_FILE_BYTES]);
         let flood = || send(&flooder, "s0", write(&file, contents.clone(), Context::default()));
         let mut waiting = Box::pin(join_all((0..512).map(|_| flood())));
         still_waits(&cell, MOMENT, &mut waiting).await;
@@ -59,7 +62,7 @@ fn a_master_that_is_full_of_changes_refuses_more_at_once_and_still_lets_sessions
         let refusal = cell.within(MOMENT, flood()).await.unwrap();
         assert_refused(refusal, Code::Unavailable, "too many changes");
         let moves = record(&cell, |m| m.answer.filter(|_| m.answers("Attach")).map(Result::is_ok));
-        cell.kill_proxy(0, Death::Closed);
+        cell.kill_proxy(0, Crash::Closed);
         cell.sleep(secs(1)).await;
         assert!(moves.lock().contains(&true) && !moves.lock().contains(&false));
         assert_eq!(lock.status(), Status::Safe);
@@ -70,10 +73,12 @@ fn a_master_that_is_full_of_changes_refuses_more_at_once_and_still_lets_sessions
 #[test]
 fn a_flood_of_large_listings_is_shed_and_other_reads_are_not() {
     once(async |cell| {
-        let ((writer, [file, _]), directory) = (writer(&cell).await, directory(&cell, 0, 0));
+        let (writer, [file, _]) = writer(&cell).await;
+        let directory = directory(&cell, 0, 0);
         let names = Vec::from_iter((0..2048).map(|n| format!("{directory}/{n}")));
         join_all(names.iter().map(async |name| writer.put(name, "").await.unwrap())).await;
-        let (flooder, reader) = (cell.start("flooder"), writer.uncached().with_timeout(secs(1)));
+        let flooder = cell.start_process("flooder");
+        let reader = writer.uncached().with_timeout(secs(1));
         let refusals = record(&cell, |m| {
             m.answer.filter(|answer| m.caller == "writer" && answer.is_err()).map(drop)
         });
@@ -93,7 +98,8 @@ fn a_flood_of_large_listings_is_shed_and_other_reads_are_not() {
 #[test]
 fn a_change_in_a_slot_past_the_last_is_refused_by_name() {
     script(async |cell| {
-        let ((writer, [file, _]), raw) = (writer(&cell).await, Raw::check_in(&cell, "c").await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let raw = Raw::check_in(&cell, "c").await;
         let in_slot = |slot| {
             let context = Context { id: raw.id(slot, 1), ..Context::default() };
             send(&writer.process, "s0", write(&file, "new", context))
@@ -106,7 +112,8 @@ fn a_change_in_a_slot_past_the_last_is_refused_by_name() {
 #[test]
 fn subscriptions_past_the_limit_are_refused_by_name_and_the_session_goes_on() {
     once(async |cell| {
-        let (raw, directory) = (Raw::check_in(&cell, "c").await, directory(&cell, 0, 0));
+        let raw = Raw::check_in(&cell, "c").await;
+        let directory = directory(&cell, 0, 0);
         let mut keys = (0..).map(|n| Key { path: format!("{directory}/{n}"), listing: false });
         let mut taken = 0;
         let refusal = loop {

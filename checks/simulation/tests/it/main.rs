@@ -7,7 +7,7 @@ mod access;
 mod acl_trees;
 mod cache;
 mod capacity;
-mod deaths;
+mod crashes;
 mod directories;
 mod events;
 mod gate;

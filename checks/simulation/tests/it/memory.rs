@@ -1,4 +1,4 @@
-//! Memory levels off. A whole cell runs on the test's thread, so its heap can be weighed.
+//! Memory levels off. A whole cell runs on the test's thread, so its heap can be measured.
 
 use futures_util::future::join_all;
 
@@ -26,13 +26,16 @@ fn a_hundred_watchers_that_stop_reading_cost_no_more_however_many_writes_they_mi
         // The simulation keeps every write, so the measure is a run whose writes nobody watches.
         let [unwatched, watched] = [1, 0].map(|watched| {
             peak(async move |cell| {
-                let ((writer, files), mut watchers) = (writer(&cell).await, Vec::new());
+                let (writer, files) = writer(&cell).await;
+                let mut watchers = Vec::new();
                 for number in 0..100 {
                     let user = User::new(&cell, &format!("c{number}"), way).await;
                     watchers.push((user.watch(&files[watched]).await.unwrap(), user));
                 }
                 // Some have stopped reading their watch, and the others their sockets.
-                watchers[5..].iter().for_each(|(_, user)| user.process.pause());
+                for (_, user) in &watchers[5..] {
+                    user.process.pause();
+                }
                 for _ in 0..MANY / 100 {
                     let written = join_all((0..100).map(|_| writer.put(&files[0], ""))).await;
                     assert!(written.iter().all(Result::is_ok));

@@ -1,3 +1,5 @@
+//! Proxies that crash, stall or drain, and the sessions that move between them.
+
 use std::pin::pin;
 
 use futures_util::join;
@@ -5,19 +7,25 @@ use rimlock_client::{SessionEvent, Status};
 
 use crate::support::*;
 
-fn part_from_servers(cell: &Cell, name: &str) {
-    ["s0", "s1", "s2"].iter().for_each(|server| cell.part(name, server));
+fn cut_from_servers(cell: &Cell, name: &str) {
+    for server in ["s0", "s1", "s2"] {
+        cell.network().cut_both_ways(name, server);
+    }
 }
 
 #[test]
 fn holders_behind_a_proxy_that_rejoins_too_late_hear_expired_and_never_safe() {
     script(async |cell| {
-        let (path, holder) = (file(&cell, 0, 0), User::new(&cell, "c", "p0").await);
-        let (lock, mut events) = (holder.take(&path).await, holder.session_events());
-        part_from_servers(&cell, "p0");
+        let path = file(&cell, 0, 0);
+        let holder = User::new(&cell, "c", "p0").await;
+        let lock = holder.take(&path).await;
+        let mut events = holder.session_events();
+        cut_from_servers(&cell, "p0");
         assert_eq!(status_when_it_passes(&cell, &lock).await, Status::Jeopardy);
         assert_eq!(events.next().await, Some(SessionEvent::Jeopardy));
-        ["s0", "s1", "s2"].iter().for_each(|server| cell.reunite("p0", server));
+        for server in ["s0", "s1", "s2"] {
+            cell.network().heal_both_ways("p0", server);
+        }
         assert_eq!(cell.within(LEASE, lock.regained()).await, Some(false));
         assert_eq!(events.next().await, Some(SessionEvent::Expired));
     });
@@ -28,15 +36,15 @@ fn a_move_that_lands_after_the_client_has_gone_back_costs_it_nothing() {
     script(async |cell| {
         let holder = User::new(&cell, "c", PROXIED).await;
         let lock = holder.take(&file(&cell, 0, 0)).await;
-        let to_b = cell.trap(|m| m.caller == "p1" && m.asks("Attach"));
-        let back = cell.trap(|m| m.caller == "p0" && m.answers("Attach"));
+        let to_b = cell.network().intercept(|m| m.caller == "p1" && m.asks("Attach"));
+        let back = cell.network().intercept(|m| m.caller == "p0" && m.answers("Attach"));
         let refusals = record(&cell, |m| {
             m.answer?.as_ref().err().filter(|_| m.answers("Attach")).map(|f| f.code())
         });
-        let silence = cell.trap(|m| m.caller == "c" && m.callee == "p0");
-        to_b.sprung().await;
-        silence.disarm();
-        back.sprung().await;
+        let silence = cell.network().intercept(|m| m.caller == "c" && m.callee == "p0");
+        to_b.wait_for_message().await;
+        silence.stop_catching();
+        back.wait_for_message().await;
         back.release();
         to_b.release();
         assert_kept(&cell, &lock).await;
@@ -45,13 +53,13 @@ fn a_move_that_lands_after_the_client_has_gone_back_costs_it_nothing() {
 }
 
 #[test]
-fn writers_and_waiters_wait_out_a_client_that_missed_its_proxys_farewell() {
+fn writers_and_waiters_wait_out_a_client_that_missed_its_proxys_notice_to_move() {
     script(async |cell| {
-        let ((writer, [file, _]), holder) =
-            (writer(&cell).await, User::new(&cell, "c", PROXIED).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let holder = User::new(&cell, "c", PROXIED).await;
         let lock = holder.take(&format!("{file}.lock")).await;
         holder.cache(&cell, &file).await;
-        cell.part("c", "*");
+        cell.network().cut_both_ways("c", "*");
         cell.drain_proxy(0).await;
         let write = async {
             let took = timed(&cell, writer.put(&file, "new")).await.1;
@@ -65,11 +73,11 @@ fn writers_and_waiters_wait_out_a_client_that_missed_its_proxys_farewell() {
 #[test]
 fn a_client_that_is_slow_to_move_from_a_stopped_proxy_keeps_its_lock_and_delays_nobody() {
     script(async |cell| {
-        let ((writer, [file, _]), holder) =
-            (writer(&cell).await, User::new(&cell, "c", PROXIED).await);
+        let (writer, [file, _]) = writer(&cell).await;
+        let holder = User::new(&cell, "c", PROXIED).await;
         let lock = holder.take(&format!("{file}.lock")).await;
         holder.cache(&cell, &file).await;
-        let moving = cell.trap(|m| m.callee == "p1");
+        let moving = cell.network().intercept(|m| m.callee == "p1");
         cell.drain_proxy(0).await;
         assert!(timed(&cell, writer.put(&file, "new")).await.1 < MOMENT);
         cell.sleep(secs(10)).await;
@@ -83,18 +91,23 @@ fn a_client_that_is_slow_to_move_from_a_stopped_proxy_keeps_its_lock_and_delays_
 fn a_session_that_moves_during_an_outage_outlives_its_old_proxys_report() {
     script(async |cell| {
         let (_writer, [path, _]) = writer(&cell).await;
-        let (holder, log) = (User::new(&cell, "c", PROXIED).await, &cell.logs()[0]);
+        let holder = User::new(&cell, "c", PROXIED).await;
+        let log = &cell.logs()[0];
         let lock = holder.take(&path).await;
-        let moving = cell.trap(|m| m.caller == "p1" && m.asks("Attach"));
-        let report = cell.trap(|m| m.caller == "p0" && m.asks("EndSession"));
+        let moving = cell.network().intercept(|m| m.caller == "p1" && m.asks("Attach"));
+        let report = cell.network().intercept(|m| m.caller == "p0" && m.asks("EndSession"));
         let answers = record(&cell, |m| m.answers("EndSession").then_some(()));
-        cell.part("c", "p0");
-        report.sprung().await;
-        report.disarm();
+        cell.network().cut_both_ways("c", "p0");
+        report.wait_for_message().await;
+        report.stop_catching();
         log.ban_elections(true);
-        ["s1", "s2"].iter().for_each(|peer| cell.part("s0", peer));
+        for peer in ["s1", "s2"] {
+            cell.network().cut_both_ways("s0", peer);
+        }
         cell.sleep(secs(30)).await;
-        ["s1", "s2"].iter().for_each(|peer| cell.reunite("s0", peer));
+        for peer in ["s1", "s2"] {
+            cell.network().heal_both_ways("s0", peer);
+        }
         log.elect(0);
         cell.sleep(secs(2)).await;
         report.release();
@@ -110,8 +123,8 @@ fn keep_alives_do_not_spin_for_a_silent_client_or_a_partition_without_a_master()
     for silent_client in [true, false] {
         script(async move |cell| {
             let (writer, [file, elsewhere]) = writer(&cell).await;
-            let (user, other) =
-                (User::new(&cell, "c", "p0").await, User::new(&cell, "d", "p0").await);
+            let user = User::new(&cell, "c", "p0").await;
+            let other = User::new(&cell, "d", "p0").await;
             user.cache(&cell, &elsewhere).await;
             other.put(&elsewhere, "joined").await.unwrap();
             user.cache(&cell, &elsewhere).await;
@@ -119,7 +132,7 @@ fn keep_alives_do_not_spin_for_a_silent_client_or_a_partition_without_a_master()
                 user.process.pause();
             } else {
                 cell.logs()[1].ban_elections(true);
-                cell.kill_server(1, Death::Closed);
+                cell.kill_server(1, Crash::Closed);
             }
             let calls = record(&cell, |m| m.asks("KeepAlive").then(|| m.caller.to_owned()));
             let mut blocked = pin!(writer.put(&elsewhere, "new"));
@@ -139,11 +152,12 @@ fn keep_alives_do_not_spin_for_a_silent_client_or_a_partition_without_a_master()
 fn clients_of_a_proxy_that_is_cut_off_move_or_are_in_jeopardy_within_a_lease() {
     script(async |cell| {
         let path = file(&cell, 0, 0);
-        let (stuck, mobile) =
-            (User::new(&cell, "a", "p0").await, User::new(&cell, "b", PROXIED).await);
-        let (lost, kept) = (stuck.take(&path).await, mobile.take(&format!("{path}2")).await);
+        let stuck = User::new(&cell, "a", "p0").await;
+        let mobile = User::new(&cell, "b", PROXIED).await;
+        let lost = stuck.take(&path).await;
+        let kept = mobile.take(&format!("{path}2")).await;
         let mut watch = mobile.watch(&path).await.unwrap();
-        part_from_servers(&cell, "p0");
+        cut_from_servers(&cell, "p0");
         let released = async {
             cell.within(PROXY_LEASE, lost.lost()).await.unwrap();
             while watch.next().await.unwrap().kind != rimlock_client::EventKind::LockReleased {}
@@ -161,7 +175,7 @@ fn a_client_behind_a_load_balancer_keeps_its_lock_when_its_proxy_stalls() {
         let lock = holder.take(&file(&cell, 0, 0)).await;
         let first = usize::from(callees.lock()[0]);
         cell.proxy(first).pause();
-        cell.balance("lb", vec![format!("p{}", 1 - first)]);
+        cell.network().balance("lb", vec![format!("p{}", 1 - first)]);
         run_until(lock.lost(), assert_kept(&cell, &lock)).await;
     });
 }
@@ -169,11 +183,11 @@ fn a_client_behind_a_load_balancer_keeps_its_lock_when_its_proxy_stalls() {
 #[test]
 fn connecting_again_does_not_wait_on_the_same_dead_connection() {
     script(async |cell| {
-        cell.balance("lb", vec!["p0".into()]);
-        cell.kill_proxy(0, Death::Silent);
-        let builder = cell.client(&cell.start("c"), "lb");
+        cell.network().balance("lb", vec!["p0".into()]);
+        cell.kill_proxy(0, Crash::Silent);
+        let builder = cell.client(&cell.start_process("c"), "lb");
         assert!(matches!(builder.clone().connect().await, Err(Error::Unavailable(_))));
-        cell.balance("lb", vec!["p1".into()]);
+        cell.network().balance("lb", vec!["p1".into()]);
         builder.connect().await.unwrap();
     });
 }
@@ -181,9 +195,11 @@ fn connecting_again_does_not_wait_on_the_same_dead_connection() {
 #[test]
 fn a_session_that_closes_while_it_is_being_attached_is_not_left_behind() {
     script(async |cell| {
-        let ((_writer, [file, _]), user) = (writer(&cell).await, User::new(&cell, "c", "p0").await);
-        let (attach, session) = (cell.trap(|m| m.asks("Attach")), user.session_id().unwrap());
-        run_until(user.put(&file, "new"), attach.sprung()).await;
+        let (_writer, [file, _]) = writer(&cell).await;
+        let user = User::new(&cell, "c", "p0").await;
+        let attach = cell.network().intercept(|m| m.asks("Attach"));
+        let session = user.session_id().unwrap();
+        run_until(user.put(&file, "new"), attach.wait_for_message()).await;
         cell.sleep(MOMENT).await;
         user.close().await;
         attach.release();
@@ -194,24 +210,25 @@ fn a_session_that_closes_while_it_is_being_attached_is_not_left_behind() {
 #[test]
 fn a_dead_proxys_clients_come_spread_out_and_stay_while_they_are_being_attached() {
     script(async |cell| {
-        let ((_writer, [file, _]), mut holders) = (writer(&cell).await, Vec::new());
+        let (_writer, [file, _]) = writer(&cell).await;
+        let mut holders = Vec::new();
         for number in 0..100 {
             let user = User::new(&cell, &format!("c{number}"), PROXIED).await;
             holders.push((user.take(&format!("{file}{number}")).await, user));
         }
         cell.sleep(LEASE).await;
-        let world = cell.clone();
+        let clock = cell.clone();
         let check_ins = record(&cell, move |m| {
-            (m.caller.starts_with('c') && m.checks_in()).then(|| world.now())
+            (m.caller.starts_with('c') && m.checks_in()).then(|| clock.now())
         });
         let mut attached = 0;
-        let every_other = cell.trap(move |m| {
+        let every_other = cell.network().intercept(move |m| {
             attached += usize::from(m.answers("Attach"));
             m.answers("Attach") && attached % 2 == 0
         });
-        cell.kill_proxy(0, Death::Closed);
+        cell.kill_proxy(0, Crash::Closed);
         cell.sleep(ms(2500)).await;
-        every_other.disarm();
+        every_other.stop_catching();
         every_other.release();
         cell.sleep(2 * LEASE).await;
         assert!(holders.iter().all(|(lock, _)| lock.status() == Status::Safe));
@@ -230,8 +247,8 @@ fn a_proxy_counts_the_sessions_that_expire_and_not_those_that_move() {
     for (is_paused, outage) in [(true, secs(10)), (true, secs(40)), (false, secs(40))] {
         script(async move |cell| {
             let (_writer, files) = writer(&cell).await;
-            let (holder, reader) =
-                (User::new(&cell, "a", PROXIED).await, User::new(&cell, "b", PROXIED).await);
+            let holder = User::new(&cell, "a", PROXIED).await;
+            let reader = User::new(&cell, "b", PROXIED).await;
             let locks = [holder.take(&files[0]).await, holder.take(&files[1]).await];
             let _watch = reader.watch(&files[0]).await.unwrap();
             if is_paused {
@@ -239,13 +256,15 @@ fn a_proxy_counts_the_sessions_that_expire_and_not_those_that_move() {
                 cell.sleep(outage).await;
                 cell.proxy(0).resume();
             } else {
-                ["a", "b"].iter().for_each(|client| cell.part(client, "p0"));
+                for client in ["a", "b"] {
+                    cell.network().cut_both_ways(client, "p0");
+                }
                 cell.sleep(outage).await;
             }
             assert_kept(&cell, &locks[0]).await;
             assert_eq!([expiries(&cell, 0), expiries(&cell, 1)], [0.0, 0.0]);
 
-            holder.process.kill(Death::Closed);
+            holder.process.kill(Crash::Closed);
             cell.sleep(2 * LEASE).await;
             assert_eq!([expiries(&cell, 0), expiries(&cell, 1)], [0.0, 1.0]);
         });
@@ -258,14 +277,15 @@ fn a_copy_of_a_first_attach_that_comes_after_the_sessions_end_leaves_nothing() {
         script(async move |cell| {
             let attaches = record(&cell, |m| m.asks("Attach").then(|| m.request.clone()));
             let user = User::new(&cell, "c", "p0").await;
-            let (path, session) = (file(&cell, 0, 0), user.session_id().unwrap());
+            let path = file(&cell, 0, 0);
+            let session = user.session_id().unwrap();
             user.put(&path, "").await.unwrap();
             user.close().await;
             let left = || {
                 let history = cell.history();
                 history
-                    .stays()
-                    .filter(|stay| stay.session == session && stay.ended.is_none())
+                    .joins()
+                    .filter(|join| join.session == session && join.ended.is_none())
                     .count()
             };
             assert_eq!(left(), 0);
@@ -286,12 +306,13 @@ fn a_copy_of_a_first_attach_that_comes_after_the_sessions_end_leaves_nothing() {
 #[test]
 fn a_session_that_has_joined_and_made_no_change_yet_is_kept() {
     script(async |cell| {
-        let ((_writer, [file, _]), user) = (writer(&cell).await, User::new(&cell, "c", "p0").await);
-        let change = cell.trap(|m| m.asks("SetContents"));
+        let (_writer, [file, _]) = writer(&cell).await;
+        let user = User::new(&cell, "c", "p0").await;
+        let change = cell.network().intercept(|m| m.asks("SetContents"));
         let mut write = pin!(user.put(&file, "late"));
         still_waits(&cell, 3 * LEASE, &mut write).await;
         change.release();
         write.await.unwrap();
-        assert!(cell.history().stays().all(|stay| stay.ended.is_none()));
+        assert!(cell.history().joins().all(|join| join.ended.is_none()));
     });
 }

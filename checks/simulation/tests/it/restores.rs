@@ -30,7 +30,7 @@ fn no_lock_of_any_kind_is_granted_until_the_wait_is_over_and_all_else_works() {
         let (writer, [file, elsewhere]) = writer(&cell).await;
         let reasons = Arc::<Mutex<Vec<String>>>::default();
         let hear = reasons.clone();
-        let builder = cell.client(&cell.start("c"), way);
+        let builder = cell.client(&cell.start_process("c"), way);
         let user =
             builder.on_wait(move |why| hear.lock().push(why.into())).connect().await.unwrap();
         drop(user.open(&format!("{file}.member"), ephemeral()).await.unwrap());
@@ -60,7 +60,8 @@ fn waiters_keep_their_order_and_one_that_gave_up_gets_nothing() {
     restored(async |cell, way| {
         let path = file(&cell, 0, 0);
         let quitter = User::new(&cell, "quitter", way).await;
-        let (first, second) = (User::new(&cell, "a", way).await, User::new(&cell, "b", way).await);
+        let first = User::new(&cell, "a", way).await;
+        let second = User::new(&cell, "b", way).await;
         let refusal = quitter.with_timeout(secs(5)).lock(&path).await;
         assert!(matches!(refusal, Err(Error::Busy(_))), "{refusal:?}");
         let mut first = pin!(first.lock(&path));
@@ -74,14 +75,17 @@ fn waiters_keep_their_order_and_one_that_gave_up_gets_nothing() {
 #[test]
 fn the_wait_goes_on_through_fail_overs_and_restarts_and_does_not_come_back() {
     restored(async |cell, way| {
-        let (path, log) = (file(&cell, 0, 0), &cell.logs()[0]);
+        let path = file(&cell, 0, 0);
+        let log = &cell.logs()[0];
         let restart_all = async || {
             for server in 0..3 {
                 log.checkpoint(server);
-                cell.kill_server(server, Death::Closed);
+                cell.kill_server(server, Crash::Closed);
             }
             cell.sleep(secs(10)).await;
-            (0..3).for_each(|server| cell.start_server(server));
+            for server in 0..3 {
+                cell.start_server(server);
+            }
         };
         cell.sleep(secs(20)).await;
         fail_over(&cell, 0).await;

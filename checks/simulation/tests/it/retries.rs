@@ -1,3 +1,5 @@
+//! Retried changes, which must take effect once and keep their first answer.
+
 use std::pin::pin;
 
 use rimlock_client::PutOptions;
@@ -8,16 +10,17 @@ use crate::support::*;
 #[test]
 fn a_change_whose_reply_is_lost_until_the_session_has_lapsed_does_not_run_again() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), user) = (writer(&cell).await, User::new(&cell, "c", way).await);
-        let reply = cell.trap(|m| m.caller == "c" && m.answers("SetContents"));
+        let (writer, [file, _]) = writer(&cell).await;
+        let user = User::new(&cell, "c", way).await;
+        let reply = cell.network().intercept(|m| m.caller == "c" && m.answers("SetContents"));
         let mut write = pin!(user.put(&file, "mine"));
-        run_until(&mut write, reply.sprung()).await;
+        run_until(&mut write, reply.wait_for_message()).await;
         assert_eq!(committed_text(&cell, &file), "mine");
-        reply.disarm();
-        cell.part("c", "*");
+        reply.stop_catching();
+        cell.network().cut_both_ways("c", "*");
         run_until(&mut write, session_end(&cell, &user.session_id().unwrap())).await;
         writer.put(&file, "later").await.unwrap();
-        cell.reunite("c", "*");
+        cell.network().heal_both_ways("c", "*");
         // The session rejoins before the change is sent again.
         user.put(&format!("{file}2"), "").await.unwrap();
         assert!(matches!(write.await, Err(Error::OutcomeUnknown(_))));
@@ -28,14 +31,14 @@ fn a_change_whose_reply_is_lost_until_the_session_has_lapsed_does_not_run_again(
 #[test]
 fn a_first_change_through_a_proxy_that_died_does_not_run_again_through_another() {
     script(async |cell| {
-        let ((writer, [file, _]), user) =
-            (writer(&cell).await, User::new(&cell, "c", PROXIED).await);
-        let reply = cell.trap(|m| m.caller == "c" && m.answers("SetContents"));
+        let (writer, [file, _]) = writer(&cell).await;
+        let user = User::new(&cell, "c", PROXIED).await;
+        let reply = cell.network().intercept(|m| m.caller == "c" && m.answers("SetContents"));
         let mut write = pin!(user.put(&file, "mine"));
-        run_until(&mut write, reply.sprung()).await;
-        reply.disarm();
+        run_until(&mut write, reply.wait_for_message()).await;
+        reply.stop_catching();
         user.process.pause();
-        cell.kill_proxy(0, Death::Closed);
+        cell.kill_proxy(0, Crash::Closed);
         session_end(&cell, &user.session_id().unwrap()).await;
         writer.put(&file, "later").await.unwrap();
         let retries = record(&cell, |m| (m.caller == "p1" && m.asks("SetContents")).then_some(()));
@@ -53,9 +56,10 @@ async fn answer_lost<T>(
     call: impl Future<Output = T>,
     meanwhile: impl Future,
 ) -> T {
-    let (reply, mut call) = (cell.trap(move |m| m.answers(method)), pin!(call));
-    run_until(&mut call, reply.sprung()).await;
-    reply.disarm();
+    let reply = cell.network().intercept(move |m| m.answers(method));
+    let mut call = pin!(call);
+    run_until(&mut call, reply.wait_for_message()).await;
+    reply.stop_catching();
     fail_over(cell, 0).await;
     meanwhile.await;
     call.await
@@ -64,10 +68,10 @@ async fn answer_lost<T>(
 #[test]
 fn a_change_whose_master_died_before_answering_has_one_effect_and_its_first_answer() {
     both_ways(async |cell, way| {
-        let ((writer, [file, _]), user) = (writer(&cell).await, User::new(&cell, "c", way).await);
-        let (path, generation) = (format!("{file}2"), |path: &str| {
-            cell.history().node(path).unwrap().stat.content_generation
-        });
+        let (writer, [file, _]) = writer(&cell).await;
+        let user = User::new(&cell, "c", way).await;
+        let path = format!("{file}2");
+        let generation = |path: &str| cell.history().node(path).unwrap().stat.content_generation;
         let overwrite = || async { writer.put(&path, "theirs").await.unwrap() };
 
         let create = user.put_with(&path, "first", PutOptions::new().create(Create::Must));
@@ -100,7 +104,8 @@ fn acquire() -> Request {
 #[test]
 fn an_acquire_that_waited_gives_every_retry_its_first_answer() {
     script(async |cell| {
-        let ((holder, [path, _]), raw) = (writer(&cell).await, Raw::check_in(&cell, "raw").await);
+        let (holder, [path, _]) = writer(&cell).await;
+        let raw = Raw::check_in(&cell, "raw").await;
         let lock = holder.take(&path).await;
         let open = Request::Open(Default::default());
         let handle = raw.change(open, &path, 1, 0).await.unwrap().handle;
@@ -123,7 +128,7 @@ fn an_acquire_that_waited_gives_every_retry_its_first_answer() {
 
         release(3).await.unwrap();
         cell.logs()[0].checkpoint(0);
-        cell.kill_server(0, Death::Closed);
+        cell.kill_server(0, Crash::Closed);
         cell.start_server(0);
         cell.logs()[0].elect(0);
         cell.sleep(MOMENT).await;
@@ -135,7 +140,8 @@ fn an_acquire_that_waited_gives_every_retry_its_first_answer() {
 #[test]
 fn another_change_under_the_id_of_a_waiting_acquire_is_refused_and_logs_nothing() {
     script(async |cell| {
-        let ((holder, [path, _]), raw) = (writer(&cell).await, Raw::check_in(&cell, "raw").await);
+        let (holder, [path, _]) = writer(&cell).await;
+        let raw = Raw::check_in(&cell, "raw").await;
         let _lock = holder.take(&path).await;
         let open = Request::Open(Default::default());
         let handle = raw.change(open, &path, 1, 0).await.unwrap().handle;

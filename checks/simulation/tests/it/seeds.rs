@@ -1,9 +1,11 @@
+//! The first seeds, and tests that the simulation's own checks can fail.
+
 use std::{num::NonZero, thread, time::Duration};
 
 use rimlock_grantor::LeasePolicy;
 use rimlock_simulation::{
     Cell, Plan,
-    seeded::{Promise, Tally, plan, run},
+    seeded::{Counts, Promise, plan, run},
 };
 
 use crate::support::{User, both_ways};
@@ -16,11 +18,11 @@ fn the_first_seeds_keep_every_promise() {
     let share = move |first| (first..SEEDS).step_by(threads).map(|seed| run(plan(seed))).collect();
     let shares: Vec<thread::JoinHandle<Vec<_>>> =
         (0..threads as u64).map(|first| thread::spawn(move || share(first))).collect();
-    let mut total = Tally::default();
+    let mut total = Counts::default();
     for result in shares.into_iter().flat_map(|share| share.join().unwrap()) {
-        total += result.unwrap_or_else(|breach| panic!("{breach}")).tally;
+        total += result.unwrap_or_else(|violation| panic!("{violation}")).counts;
     }
-    let Tally { reads, hits, writes, locks, events, faults, expiries } = total;
+    let Counts { reads, hits, writes, locks, events, faults, expiries } = total;
     let plenty = [reads, hits, writes, locks, events, faults].iter().all(|&n| n > 5 * SEEDS);
     assert!(plenty && expiries > 0, "{total:?}");
 }
@@ -33,37 +35,39 @@ fn a_seed_replays_exactly() {
     assert_ne!(first[0].fingerprint, first[1].fingerprint);
 }
 
-fn first_breach(sabotage: fn(&mut Plan)) -> Option<Promise> {
+fn first_violation(plant_fault: fn(&mut Plan)) -> Option<Promise> {
     (0..5 * SEEDS).find_map(|seed| {
         let mut plan = plan(seed);
-        sabotage(&mut plan);
-        Some(run(plan).inspect_err(|breach| println!("{breach}")).err()?.promise)
+        plant_fault(&mut plan);
+        Some(run(plan).inspect_err(|violation| println!("{violation}")).err()?.promise)
     })
 }
 
 #[test]
 fn a_gate_that_does_not_wait_is_caught() {
-    let breach = first_breach(|plan| plan.master.skip_gate_wait = true);
-    assert!(matches!(breach, Some(Promise::NeverStale | Promise::OneHolder)), "{breach:?}");
+    let violation = first_violation(|plan| plan.master.skip_gate_wait = true);
+    assert!(matches!(violation, Some(Promise::NeverStale | Promise::OneHolder)), "{violation:?}");
 }
 
 #[test]
 fn a_proxy_that_grants_more_than_it_holds_is_caught() {
-    // It shows only when a proxy is cut off for longer than its own lease, which is a lease and 2 s.
-    // With longer leases more of the faults last that long.
-    let breach = first_breach(|plan| {
-        let (default, max) = (Duration::from_secs(8), Duration::from_secs(8));
+    // The fault shows only when a proxy is cut off for longer than its own lease, which is a lease
+    // and 2 s. With longer leases more of the faults last that long.
+    let violation = first_violation(|plan| {
+        let default = Duration::from_secs(8);
+        let max = Duration::from_secs(8);
         plan.master.leases = LeasePolicy { default, max };
-        (plan.proxy.leases, plan.proxy.skip_lease_cap) = (plan.master.leases, true);
+        plan.proxy.leases = plan.master.leases;
+        plan.proxy.skip_lease_cap = true;
     });
-    assert!(matches!(breach, Some(Promise::NeverStale | Promise::OneHolder)), "{breach:?}");
+    assert!(matches!(violation, Some(Promise::NeverStale | Promise::OneHolder)), "{violation:?}");
 }
 
 #[test]
-fn a_stay_counts_as_used_from_its_first_change() {
+fn a_join_counts_as_used_from_its_first_change() {
     both_ways(async |cell, way| {
         let user = User::new(&cell, "c", way).await;
-        let used = || cell.history().stays().filter(|stay| stay.used).count();
+        let used = || cell.history().joins().filter(|join| join.used).count();
         user.get("/f").await.unwrap_err();
         assert_eq!(used(), 0);
         user.put("/f", "").await.unwrap();

@@ -36,7 +36,7 @@ async fn time_to_pass(cell: &Cell, way: &str, load: impl Future) -> Duration {
             }
         })
         .await;
-        holder.process.kill(Death::Closed);
+        holder.process.kill(Crash::Closed);
         let (lock, took) = timed(cell, waiting).await;
         assert_eq!(lock.unwrap().status(), Status::Safe);
         took
@@ -113,7 +113,8 @@ fn a_read_of_an_unwritten_file_does_not_wait_for_slow_disks() {
                     assert!(found.is_ok() && took < AT_ONCE, "{path} took {took:?}");
                 }
             }
-            // A new client has no lease yet, and does not wait for the entry that would give it one.
+            // A new client has no lease yet, and does not wait for the entry that would give it
+            // one.
             let newcomer = User::new(&cell, "newcomer", way).await;
             let took = timed(&cell, newcomer.text(&sibling)).await.1;
             assert!(took < ms(100) + AT_ONCE, "{took:?}");

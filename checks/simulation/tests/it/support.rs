@@ -1,3 +1,5 @@
+//! What the scripts share: ways to run one, clients, and questions about messages.
+
 use std::{ops::Deref, sync::Arc, time::Duration};
 
 use bytes::Bytes;
@@ -8,6 +10,7 @@ use rimlock_client::{Builder, Client, Lock, LockOptions, OpenOptions, Status};
 pub use rimlock_client::{Create, Error};
 use rimlock_proto::{
     CellId, Expected, Failure, Outcome, PartitionId,
+    lease::{DEFAULT_LEASE, proxy_lease},
     v1::{
         ChangeReply, Context, Join, KeepAliveReply, KeepAliveRequest, Key, ReadReply, ReadRequest,
         RequestId, SetContentsRequest, notice::What,
@@ -15,12 +18,12 @@ use rimlock_proto::{
 };
 pub use rimlock_proto::{Code, Reply, Request};
 use rimlock_simulation::Process;
-pub use rimlock_simulation::{Cell, Death, Message, Plan};
+pub use rimlock_simulation::{Cell, Crash, Message, Plan};
 
 pub const DIRECT: &str = "s0,s1,s2";
 pub const PROXIED: &str = "p0,p1";
-pub const LEASE: Duration = secs(12);
-pub const PROXY_LEASE: Duration = secs(14);
+pub const LEASE: Duration = DEFAULT_LEASE;
+pub const PROXY_LEASE: Duration = proxy_lease(LEASE);
 /// Time for a few messages, entries and ticks.
 pub const MOMENT: Duration = ms(300);
 
@@ -32,7 +35,7 @@ pub const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
 }
 
-/// Runs a script under two seeds, and so with different clocks and flight times.
+/// Runs a script under two seeds, and so with different clocks and latencies.
 pub fn script<F>(script: impl FnOnce(Arc<Cell>) -> F + Copy + Send + 'static)
 where
     F: Future<Output = ()> + Send + 'static,
@@ -99,7 +102,7 @@ impl User {
         endpoints: &str,
         set: fn(Builder) -> Builder,
     ) -> Self {
-        let process = cell.start(name);
+        let process = cell.start_process(name);
         Self { client: set(cell.client(&process, endpoints)).connect().await.unwrap(), process }
     }
 
@@ -121,8 +124,8 @@ impl User {
 
 /// A direct client that has written "old" to a file in each partition. Partition `n` is at `sn`.
 pub async fn writer(cell: &Cell) -> (User, [String; 2]) {
-    let (writer, files) =
-        (User::new(cell, "writer", DIRECT).await, [0, 1].map(|p| file(cell, p, 0)));
+    let writer = User::new(cell, "writer", DIRECT).await;
+    let files = [0, 1].map(|p| file(cell, p, 0));
     for file in &files {
         writer.put(file, "old").await.unwrap();
     }
@@ -135,6 +138,7 @@ pub fn directory(cell: &Cell, partition: u32, nth: usize) -> String {
     names.filter(|name| cell.map().of_directory(name).0 == partition).nth(nth).unwrap()
 }
 
+/// The path of a file in `partition`.
 pub fn file(cell: &Cell, partition: u32, nth_directory: usize) -> String {
     format!("{}/f", directory(cell, partition, nth_directory))
 }
@@ -146,7 +150,9 @@ pub async fn send(from: &Arc<Process>, to: &str, request: Request) -> Outcome {
 }
 
 pub fn write(path: &str, contents: impl Into<Bytes>, context: Context) -> Request {
-    let (path, contents, context) = (path.into(), contents.into(), Some(context));
+    let path = path.into();
+    let contents = contents.into();
+    let context = Some(context);
     Request::SetContents(SetContentsRequest { path, contents, context, ..Default::default() })
 }
 
@@ -154,6 +160,7 @@ pub fn ephemeral() -> OpenOptions {
     OpenOptions::new().create(Create::IfMissing).ephemeral(true)
 }
 
+/// Returns the output of `future`, and how long the future took.
 pub async fn timed<F: Future>(cell: &Cell, future: F) -> (F::Output, Duration) {
     let began = cell.now();
     (future.await, cell.now() - began)
@@ -177,10 +184,10 @@ pub fn committed_text(cell: &Cell, path: &str) -> String {
     String::from_utf8(cell.history().node(path).unwrap().contents.to_vec()).unwrap()
 }
 
-/// Ends once some partition has ended the user's session.
+/// Waits until some partition has ended `session`.
 pub async fn session_end(cell: &Cell, session: &str) {
     cell.committed(|history| {
-        history.stays().filter(|stay| stay.session == session).find_map(|stay| stay.ended)
+        history.joins().filter(|join| join.session == session).find_map(|join| join.ended)
     })
     .await;
 }
@@ -190,6 +197,7 @@ pub fn is_held(cell: &Cell, lock: &Lock) -> bool {
     history.node(lock.sequencer().path()).is_some_and(|node| node.stat.is_held_by(lock.sequencer()))
 }
 
+/// Asserts that `lock` is still safe and held four leases later.
 pub async fn assert_kept(cell: &Cell, lock: &Lock) {
     cell.sleep(4 * LEASE).await;
     assert_eq!((lock.status(), is_held(cell, lock)), (Status::Safe, true));
@@ -197,7 +205,8 @@ pub async fn assert_kept(cell: &Cell, lock: &Lock) {
 
 /// The status of `lock` at the very moment that the cell takes it away.
 pub async fn status_when_it_passes(cell: &Cell, lock: &Lock) -> Status {
-    let (held, path) = (lock.sequencer(), lock.sequencer().path());
+    let held = lock.sequencer();
+    let path = lock.sequencer().path();
     cell.committed(|history| {
         history.node(path).is_none_or(|node| !node.stat.is_held_by(held)).then(|| lock.status())
     })
@@ -206,8 +215,9 @@ pub async fn status_when_it_passes(cell: &Cell, lock: &Lock) -> Status {
 
 /// Kills a partition's master, which comes back after its successor has been elected.
 pub async fn fail_over(cell: &Cell, partition: usize) {
-    let (log, master) = (&cell.logs()[partition], cell.logs()[partition].master());
-    cell.kill_server(master, Death::Closed);
+    let log = &cell.logs()[partition];
+    let master = cell.logs()[partition].master();
+    cell.kill_server(master, Crash::Closed);
     log.elect((master + 1) % 3);
     cell.sleep(ms(50)).await;
     cell.start_server(master);
@@ -220,7 +230,7 @@ pub fn record<T: Send + 'static>(
 ) -> Arc<Mutex<Vec<T>>> {
     let records = Arc::<Mutex<Vec<T>>>::default();
     let writing = records.clone();
-    cell.tap(move |message| writing.lock().extend(pick(message)));
+    cell.network().observe(move |message| writing.lock().extend(pick(message)));
     records
 }
 
@@ -269,7 +279,7 @@ pub struct Raw {
 
 impl Raw {
     pub async fn check_in(cell: &Cell, name: &str) -> Self {
-        let router = Router::direct(cell.start(name).env(), cell.map().clone(), &[]);
+        let router = Router::direct(cell.start_process(name).env(), cell.map().clone(), &[]);
         let next = Mutex::new(KeepAliveRequest {
             secret: format!("{name:>16}").into(),
             epoch: cell.logs()[0].epoch().0,
@@ -279,7 +289,7 @@ impl Raw {
         });
         let raw = Self { router, next };
         let reply = raw.renew().await.unwrap();
-        (raw.next.lock().tenure) = reply.tenure;
+        raw.next.lock().tenure = reply.tenure;
         raw.next.lock().joins[0].number = reply.grants[0].join;
         raw
     }
@@ -288,7 +298,7 @@ impl Raw {
         T::from_reply(self.router.attempt(PartitionId(0), request, secs(60)).await?)
     }
 
-    /// It never acknowledges a notice.
+    /// Sends a KeepAlive, which acknowledges no notice.
     pub async fn renew(&self) -> Result<KeepAliveReply, Failure> {
         self.next.lock().call += 1;
         let request = self.next.lock().clone();
@@ -300,7 +310,7 @@ impl Raw {
         self.call(Request::GetContentsAndStat(request)).await.unwrap()
     }
 
-    /// Subscribes to `keys` too, in one KeepAlive.
+    /// Sends a KeepAlive that also subscribes to `keys`.
     pub async fn subscribe(&self, keys: Vec<Key>) -> Result<KeepAliveReply, Failure> {
         self.next.lock().call += 1;
         let request = KeepAliveRequest { subscribe: keys, ..self.next.lock().clone() };
@@ -332,7 +342,8 @@ impl Raw {
         handle: u64,
     ) -> Result<ChangeReply, Code> {
         let (text, context) = request.as_change().unwrap();
-        (*text, *context) = (path.into(), Context { id, handle, ..Context::default() });
+        *text = path.into();
+        *context = Context { id, handle, ..Context::default() };
         self.call(request).await.map_err(|failure| failure.code())
     }
 }

@@ -1,0 +1,62 @@
+//! The paths that the users of a run work on.
+
+use crate::rng::SeededRng;
+
+/// The few paths that all users fight over. Their names, and so their partitions, vary by seed.
+pub(super) struct Paths {
+    /// Two permanent directories, the transient one and the ephemeral one.
+    pub directories: [String; 4],
+    /// Two files in the first directory, and then one in each of the others.
+    pub files: [String; 5],
+    pub locks: [String; 2],
+    /// The files that holders write under their sequencers.
+    pub fenced: [String; 2],
+    /// An ephemeral file that any number of users keep open together.
+    pub ephemeral: String,
+}
+
+impl Paths {
+    pub fn new(rng: &SeededRng) -> Self {
+        let [a, b] = ["a", "b"].map(|name| format!("/{name}{}", rng.below(100)));
+        let transient = format!("{a}/t");
+        let ephemeral = format!("{b}/e");
+        Self {
+            files: [&a, &a, &b, &transient, &ephemeral].map(|d| format!("{d}/f{}", rng.below(3))),
+            locks: [&a, &b].map(|directory| format!("{directory}/lock")),
+            fenced: [&a, &b].map(|directory| format!("{directory}/fenced")),
+            ephemeral: format!("{a}/shared"),
+            directories: [a, b, transient, ephemeral],
+        }
+    }
+
+    /// A directory that users keep making and deleting.
+    pub fn transient_directory(&self) -> &str {
+        &self.directories[2]
+    }
+
+    pub fn ephemeral_directory(&self) -> &str {
+        &self.directories[3]
+    }
+
+    pub fn file_in_transient_directory(&self) -> &str {
+        &self.files[3]
+    }
+
+    pub fn file_in_ephemeral_directory(&self) -> &str {
+        &self.files[4]
+    }
+
+    /// One file in each permanent directory.
+    pub fn permanent_files(&self) -> [&str; 2] {
+        [&self.files[0], &self.files[2]]
+    }
+
+    pub fn any(&self, rng: &SeededRng) -> &str {
+        match rng.below(10) {
+            0..5 => rng.pick::<String>(&self.files),
+            5..7 => rng.pick::<String>(&self.directories),
+            7..9 => rng.pick::<String>(&self.locks),
+            _ => &self.ephemeral,
+        }
+    }
+}
