@@ -176,4 +176,45 @@ mod tests {
         call(Op::Close(CloseRequest::default()), handles[0]).unwrap();
         call(open(), 0).unwrap();
     }
+
+    /// Opens `/` in a session that already has a handle with the id that the `Open` will get.
+    fn open_with_a_colliding_id(level: u32) -> (State, HandleRef, Applied) {
+        let mut state = State::new(PartitionId(0), true);
+        state.apply(&Entry { epoch: 1, level, ..Entry::default() }).unwrap();
+        state.meta.version = 1;
+        let session = SessionId(1);
+        let id = session.to_bytes();
+        state.enrol(&Enrol { carrier: id.clone(), ..Enrol::default() }).unwrap();
+        let attach = Attach { carrier: id.clone(), session: id.clone(), ..Attach::default() };
+        let join = JoinNumber(state.attach(&attach).unwrap().join);
+        let open = |serial, read_only| Change {
+            path: "/".into(),
+            origin: Some(Origin { session: id.clone(), join: join.0, slot: 0, serial }),
+            op: Some(Op::Open(OpenRequest { read_only, ..OpenRequest::default() })),
+            ..Change::default()
+        };
+        state.apply_change(&open(1, false)).unwrap();
+        // A real collision takes some 2^32 hashes to find, so the first handle is moved to the id.
+        let handles = &mut state.sessions.get_mut(join).unwrap().handles;
+        let first = handles.remove(&HandleId::of(session, join, 0, 1)).unwrap();
+        let planted = HandleRef { join, id: HandleId::of(session, join, 0, 2) };
+        handles.insert(planted.id, first);
+        let result = state.apply_change(&open(2, true)).unwrap();
+        (state, planted, result)
+    }
+
+    #[test]
+    fn an_open_whose_handle_id_is_taken_is_refused_from_level_2() {
+        let (state, planted, result) = open_with_a_colliding_id(2);
+        let Applied::Answer(Err(refusal)) = result else { panic!("{result:?}") };
+        assert!(refusal.message.contains("already has a handle with the id"), "{refusal}");
+        assert!(!state.handle(planted).unwrap().read_only, "the first handle is untouched");
+    }
+
+    #[test]
+    fn at_level_1_such_an_open_replaces_the_handle_as_older_replicas_do() {
+        let (state, planted, result) = open_with_a_colliding_id(1);
+        assert!(matches!(result, Applied::Answer(Ok(_))), "{result:?}");
+        assert!(state.handle(planted).unwrap().read_only);
+    }
 }

@@ -121,6 +121,13 @@ impl State {
         self.meta.level.unwrap_or(Level::FIRST)
     }
 
+    /// Whether the rules of feature level 2 apply:
+    ///
+    /// - The longest lease and the wait after a restore are recorded.
+    /// - The answer to an `Acquire` that has waited is stored.
+    /// - A waiter must pass the lock's write ACL again when its turn comes.
+    /// - A node's write or read name stands in for a missing change name.
+    /// - An `Open` is refused if its handle's id is already in its session's table.
     pub(super) fn has_level_2(&self) -> bool {
         self.level() >= Level::new(2)
     }

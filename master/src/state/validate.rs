@@ -234,6 +234,15 @@ impl State {
             let why = format!("a session has at most {MAX_HANDLES} handles in a partition");
             return Err(Failure::new(Code::Limit, why));
         }
+        // A client chooses its slots and serials, so it can search for two whose hashes are equal.
+        // Below level 2 the second handle replaces the first, as it does in release 0.1.0.
+        let handle_id = HandleId::of(id.session, id.join, id.call.slot, id.call.serial);
+        if self.has_level_2() && session.handles.contains_key(&handle_id) {
+            return Err(Failure::invalid(
+                "the session already has a handle with the id that this Open's slot and serial \
+                 give: open again with another serial",
+            ));
+        }
         let creates = match open.create() {
             Create::Must => true,
             Create::IfMissing => found.node.is_none(),
@@ -253,7 +262,7 @@ impl State {
             None
         };
         let handle = NewHandle {
-            name: id.handle(HandleId::of(id.session, id.join, id.call.slot, id.call.serial)),
+            name: id.handle(handle_id),
             lock_delay: open.lock_delay_ms.map_or(DEFAULT_LOCK_DELAY, from_ms),
             read_only: open.read_only,
         };
