@@ -9,14 +9,17 @@ use rimlock_carrier::{
 use rimlock_proto::{time::Time, v1::KeepAliveRequest};
 use rimlock_server::Access;
 
-/// It holds nothing but its cache, and takes no lease until an ACL is first needed.
+const CACHE_BYTES: u64 = 16 << 20;
+
+/// The carrier through which a server reads ACL files. It has a cache but no session, and takes no
+/// lease until an ACL is first needed.
 pub(crate) struct AclReader;
 
 impl AclReader {
     pub fn access(router: Arc<Router>) -> Access<Self> {
         Access::new(Carrier::new(
             router,
-            Profile { lease: None, cache_bytes: 16 << 20, proxy_address: None },
+            Profile { lease: None, cache_bytes: CACHE_BYTES, proxy_address: None },
             Self,
         ))
     }
@@ -38,8 +41,8 @@ impl LeaseHandler for AclReader {
         now: Time,
         _: &mut Links,
         _: &Scope,
-        renewal: ReceivedGrants<'_>,
+        grants: ReceivedGrants<'_>,
     ) -> Plan {
-        Plan::RenewAt(now + renewal.lease / 2)
+        Plan::RenewAt(now + grants.lease / 2)
     }
 }

@@ -6,11 +6,11 @@ use std::{sync::Arc, thread};
 
 use tokio::sync::Notify;
 
-/// Shared by one server's partitions.
+/// Where all the partitions of one server report their panics.
 #[derive(Clone, Default)]
 pub(crate) struct Panics(Arc<Notify>);
 
-/// Reports a panic that unwinds through it.
+/// Reports a panic that unwinds through the scope that holds this guard.
 pub(crate) struct PanicGuard<'a>(&'a Panics);
 
 impl Panics {
@@ -18,7 +18,7 @@ impl Panics {
         PanicGuard(self)
     }
 
-    /// Ends once there has been a panic. Only one task may wait here.
+    /// Returns once there has been a panic. Only one task may wait here.
     pub async fn happened(&self) {
         self.0.notified().await;
     }

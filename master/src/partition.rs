@@ -1,12 +1,17 @@
-//! One replica of one partition: the thin driver between Raft, the network and the decisions.
+//! One replica of one partition: the driver between Raft, the network and the decisions.
+//!
+//! Every replica applies the log to its [`State`]. A master also has a [`Reign`], under the same
+//! lock, and three loops that do its I/O: one appends entries, one has rounds confirmed, and one
+//! ticks. Every step of the reign goes through [`Partition::decide`], which wakes those loops.
 
 use std::{
+    convert::Infallible,
     sync::{Arc, Weak},
     time::Duration,
 };
 
 use bytes::Bytes;
-use metrics::{Gauge, Label, Recorder};
+use metrics::{Label, Recorder};
 use parking_lot::Mutex;
 use prost::Message;
 use rimlock_carrier::Router;
@@ -22,35 +27,41 @@ use rimlock_transport::{Backoff, Signal};
 use tokio::{sync::Notify, task::JoinSet};
 
 use crate::{
+    acl_checks::check_waiters,
     acl_reader::AclReader,
-    clearance::check_waiters,
     log::Entry,
     panics::Panics,
-    reign::{Clearance, Errand, Now, Reign, Settings},
+    partition_gauges::PartitionGauges,
+    reign::{Authorization, Now, PeerCall, Reign, Settings},
     state::{RequiredAcls, RequiredRight, State},
 };
 
 const TICK: Duration = Duration::from_millis(50);
 /// Counting sessions takes a pass over them.
 const TICKS_PER_GAUGE_UPDATE: u32 = 10;
-/// In each, the runtime reads the calls that have arrived, which can then share the entry. An idle
-/// server is through them in microseconds, so only a busy one waits, and it has work meanwhile.
+/// How many times the appending loop yields before it takes an entry. In each turn the runtime reads
+/// the calls that have arrived, which can then share the entry. An idle server is through these
+/// turns in microseconds, so only a busy one waits, and it has work to do meanwhile.
 const TURNS_BEFORE_ENTRY: usize = 6;
-const ERRAND_SLACK: Duration = Duration::from_secs(2);
+/// How late the answer to a call to another partition may be before the call is made again.
+const PEER_CALL_SLACK: Duration = Duration::from_secs(2);
+/// The list of an entry's commands starts with room for one command for each so many bytes.
+const GUESSED_COMMAND_BYTES: usize = 128;
+const MAX_GUESSED_COMMANDS: usize = 64;
 
 pub(crate) struct Partition {
     id: PartitionId,
     this: Weak<Self>,
-    /// For the clock, the map, and calls to other partitions.
+    /// The source of the clock and the map, and the way for calls to other partitions.
     router: Arc<Router>,
     access: Arc<Access<AclReader>>,
     settings: Settings,
     pub metrics: Metrics,
-    gauges: Gauges,
+    gauges: PartitionGauges,
     runtime: tokio::runtime::Handle,
     panics: Panics,
     inner: Mutex<Inner>,
-    /// Raised when a reign begins.
+    /// This signal is raised when a reign begins.
     pub began: Signal,
 }
 
@@ -59,27 +70,21 @@ struct Inner {
     leading: Option<Leading>,
 }
 
-/// Dropping it ends the reign: its tasks stop, and its callers hear that they were cut short.
+/// What a replica has while Raft has it lead. Dropping this ends the reign: the tasks stop, and the
+/// callers are told that their calls were cut short.
 struct Leading {
     epoch: Epoch,
-    /// None until the takeover has applied.
+    /// The reign, once the takeover has applied.
     reign: Option<Reign>,
     wake: Arc<Wakers>,
     tasks: JoinSet<()>,
 }
 
+/// Wakes the loop that appends entries, and the one that has rounds confirmed.
 #[derive(Default)]
 struct Wakers {
     entry: Notify,
     round: Notify,
-}
-
-struct Gauges {
-    nodes: Gauge,
-    bytes: Gauge,
-    fill_ratio: Gauge,
-    holders: Gauge,
-    waiters: Gauge,
 }
 
 impl Partition {
@@ -93,28 +98,9 @@ impl Partition {
         panics: Panics,
     ) -> Arc<Self> {
         let labels = [Label::new("partition", id.to_string())];
-        let gauge = |name, help| Metrics::gauge(recorder, name, help, &labels);
-        let gauges = Gauges {
-            nodes: gauge("rimlock_nodes", "Files and directories, on the partition's master."),
-            bytes: gauge(
-                "rimlock_stored_bytes",
-                "Bytes of names and contents, on the partition's master.",
-            ),
-            fill_ratio: gauge(
-                "rimlock_partition_fill_ratio",
-                "The share of the partition's memory limit that is in use, on its master.",
-            ),
-            holders: gauge(
-                "rimlock_locks_held",
-                "Handles that hold a lock, on the partition's master.",
-            ),
-            waiters: gauge(
-                "rimlock_lock_waiters",
-                "Handles that wait for a lock, on the partition's master.",
-            ),
-        };
-        let inner = Mutex::new(Inner { state: blank_state(&router, id), leading: None });
-        let (metrics, began) = (Metrics::new(recorder, &labels), Signal::default());
+        let metrics = Metrics::new(recorder, &labels);
+        let gauges = PartitionGauges::new(recorder, &labels, &metrics);
+        let inner = Mutex::new(Inner { state: State::blank(&router.map(), id), leading: None });
         Arc::new_cyclic(|this| Self {
             id,
             this: this.clone(),
@@ -126,7 +112,7 @@ impl Partition {
             runtime,
             panics,
             inner,
-            began,
+            began: Signal::default(),
         })
     }
 
@@ -134,35 +120,36 @@ impl Partition {
         self.inner.lock().leading.as_ref().is_some_and(|leading| leading.reign.is_some())
     }
 
-    /// What reads the ACL files.
+    /// The reader of the ACL files.
     pub fn access(&self) -> &Access<AclReader> {
         &self.access
     }
 
-    /// The ACLs that `wish` must pass.
-    pub fn acls_for(&self, path: &Path, wish: RequiredRight) -> RequiredAcls {
-        self.inner.lock().state.acls_for(path, wish)
+    /// The ACLs that a change must pass if it needs `right` on `path`.
+    pub fn acls_for(&self, path: &Path, right: RequiredRight) -> RequiredAcls {
+        self.inner.lock().state.acls_for(path, right)
     }
 
     pub fn secret_of(&self, session: SessionId) -> Option<Bytes> {
         self.inner.lock().leading.as_ref()?.reign.as_ref()?.secret_of(session)
     }
 
-    /// Hands a call to the reign. Returns it if there is none.
+    /// Hands a call to the reign. Returns the request if this replica has no reign.
     pub fn call(
         &self,
         request: Request,
-        clearance: Clearance,
+        authorization: Authorization,
         responder: Responder,
     ) -> Option<Request> {
         let mut request = Some(request);
         self.decide(&mut self.inner.lock(), |reign, now| {
-            request.take().map(|request| reign.call(now, request, clearance, responder))
+            request.take().map(|request| reign.call(now, request, authorization, responder))
         });
         request
     }
 
-    /// Runs one step of the reign, and starts the I/O that it asks for.
+    /// Runs one step of the reign, and starts the I/O that the step asks for. Returns `None` if
+    /// there is no reign.
     fn decide<T>(
         &self,
         inner: &mut Inner,
@@ -180,9 +167,9 @@ impl Partition {
         if reign.wants_round(now.time) {
             wake.round.notify_one();
         }
-        for errand in reign.take_errands() {
+        for call in reign.take_peer_calls() {
             while tasks.try_join_next().is_some() {}
-            tasks.spawn_on(self.this.upgrade()?.run_errand(reign.epoch(), errand), &self.runtime);
+            tasks.spawn_on(self.this.upgrade()?.call_peer(reign.epoch(), call), &self.runtime);
         }
         Some(result)
     }
@@ -194,79 +181,83 @@ impl Partition {
         })?
     }
 
-    async fn reign(self: Arc<Self>, log: Arc<dyn Log>, wake: Arc<Wakers>) {
+    /// Drives the reign of the log's epoch, until that reign is over.
+    async fn run_reign(self: Arc<Self>, log: Arc<dyn Log>, wake: Arc<Wakers>) {
         let _guard = self.panics.guard();
         let epoch = log.epoch();
-        let append = async {
-            log.append(Reign::takeover(epoch, self.router.map().level())).await.ok()?;
-            loop {
-                for _ in 0..TURNS_BEFORE_ENTRY {
-                    tokio::task::yield_now().await;
-                }
-                let next = self.decide_in(epoch, |reign, now| {
-                    (reign.next_entry(now), reign.gathers_until(now.time))
-                })?;
-                match next {
-                    (Some(entry), _) => log.append(entry).await.ok()?,
-                    (None, Some(until)) => {
-                        self.router.env().clock.before(until, wake.entry.notified()).await;
-                    }
-                    (None, None) => wake.entry.notified().await,
-                }
-            }
-        };
-        let confirm = async {
-            loop {
-                wake.round.notified().await;
-                if self.decide_in(epoch, |reign, now| reign.begin_round(now.time))? {
-                    log.confirm().await.ok()?;
-                    self.decide_in(epoch, Reign::confirmed)?;
-                }
-            }
-        };
-        let tick = async {
-            for count in (0..TICKS_PER_GAUGE_UPDATE).cycle() {
-                self.router.env().clock.sleep(TICK).await;
-                self.decide_in(epoch, |reign, now| {
-                    reign.adopt_level(self.router.map().level());
-                    reign.tick(now);
-                    if count == 0 {
-                        self.update_gauges(Some((reign, now)));
-                    }
-                });
-            }
-            None
-        };
-        let _: Option<()> = tokio::select! {
+        tokio::select! {
             biased;
-            over = append => over,
-            over = confirm => over,
-            over = tick => over,
-        };
+            _ = self.append_entries(epoch, &*log, &wake.entry) => {}
+            _ = self.confirm_rounds(epoch, &*log, &wake.round) => {}
+            () = self.tick(epoch) => {}
+        }
     }
 
-    /// Only the master reports, so that a sum over servers counts each thing once.
-    fn update_gauges(&self, reign: Option<(&Reign, Now<'_>)>) {
-        let totals = reign.map(|(_, now)| now.state.totals()).unwrap_or_default();
-        self.gauges.nodes.set(totals.nodes as f64);
-        self.gauges.bytes.set(totals.bytes as f64);
-        self.gauges.fill_ratio.set(reign.map_or(0.0, |(reign, now)| reign.fill_ratio(now)));
-        self.gauges.holders.set(totals.holders as f64);
-        self.gauges.waiters.set(totals.waiters as f64);
-        self.metrics.sessions.set(reign.map_or(0, |(reign, now)| reign.session_count(now)) as f64);
-        self.metrics.lease.set(reign.map_or(Duration::ZERO, |(reign, _)| reign.default_lease()));
+    /// Appends the takeover, and then each entry of the reign. Returns only once the reign is over.
+    async fn append_entries(
+        &self,
+        epoch: Epoch,
+        log: &dyn Log,
+        wake: &Notify,
+    ) -> Option<Infallible> {
+        log.append(Reign::takeover(epoch, self.router.map().level())).await.ok()?;
+        loop {
+            for _ in 0..TURNS_BEFORE_ENTRY {
+                tokio::task::yield_now().await;
+            }
+            let (entry, delayed_until) = self.decide_in(epoch, |reign, now| {
+                (reign.next_entry(now), reign.entry_delayed_until(now.time))
+            })?;
+            if let Some(entry) = entry {
+                log.append(entry).await.ok()?;
+            } else if let Some(until) = delayed_until {
+                self.router.env().clock.before(until, wake.notified()).await;
+            } else {
+                wake.notified().await;
+            }
+        }
     }
 
-    async fn run_errand(self: Arc<Self>, epoch: Epoch, errand: Errand) {
+    /// Has a majority confirm each round. Returns only once the reign is over.
+    async fn confirm_rounds(
+        &self,
+        epoch: Epoch,
+        log: &dyn Log,
+        wake: &Notify,
+    ) -> Option<Infallible> {
+        loop {
+            wake.notified().await;
+            if self.decide_in(epoch, |reign, now| reign.begin_round(now.time))? {
+                log.confirm().await.ok()?;
+                self.decide_in(epoch, Reign::confirmed)?;
+            }
+        }
+    }
+
+    async fn tick(&self, epoch: Epoch) {
+        for count in (0..TICKS_PER_GAUGE_UPDATE).cycle() {
+            self.router.env().clock.sleep(TICK).await;
+            self.decide_in(epoch, |reign, now| {
+                reign.adopt_level(self.router.map().level());
+                reign.tick(now);
+                if count == 0 {
+                    self.gauges.update(reign, now.state);
+                }
+            });
+        }
+    }
+
+    async fn call_peer(self: Arc<Self>, epoch: Epoch, call: PeerCall) {
         let _guard = self.panics.guard();
         let map = self.router.map();
-        match errand {
-            Errand::ChangeBody(path, step) => {
-                let (body, intent) = (map.of_directory(path.as_str()), step.intent);
-                let refused = self.ask::<Done>(body, Request::ChangeBody(step)).await.is_err();
-                self.decide_in(epoch, |reign, now| reign.body_changed(now, path, intent, refused));
+        match call {
+            PeerCall::ChangeBody(path, step) => {
+                let body = map.of_directory(path.as_str());
+                let intent = step.intent;
+                let outcome = self.ask::<Done>(body, Request::ChangeBody(step)).await.map(drop);
+                self.decide_in(epoch, |reign, now| reign.body_changed(now, path, intent, outcome));
             }
-            Errand::ReadBody(path) => {
+            PeerCall::ReadBody(path) => {
                 let read = Request::ReadDir(ReadDirRequest {
                     path: path.to_string(),
                     ..Default::default()
@@ -275,23 +266,24 @@ impl Partition {
                 let empty = page.is_ok_and(|page| page.children.is_empty());
                 self.decide_in(epoch, |reign, now| reign.body_read(now, path, empty));
             }
-            Errand::CheckWaiters(path, candidates) => {
+            PeerCall::CheckWaiters(path, candidates) => {
                 let admit = check_waiters(&self.access, &path, candidates).await;
                 self.decide_in(epoch, |reign, now| reign.waiters_checked(now, path, admit));
             }
-            Errand::ReadLock(path) => {
+            PeerCall::ReadLock(path) => {
                 let read = Request::GetStat(ReadRequest { path: path.to_string(), tenure: 0 });
                 let stat = self
                     .ask::<ReadReply>(map.of_node(&path), read)
                     .await
                     .ok()
                     .and_then(|lock| lock.stat);
-                self.decide_in(epoch, |reign, _| reign.lock_read(&path, stat.as_ref()));
+                self.decide_in(epoch, |reign, now| reign.lock_read(now, &path, stat.as_ref()));
             }
         }
     }
 
-    /// Asks until there is an answer. The only refusal that is one is that a directory is not empty.
+    /// Repeats a call until it is answered. The only failure that counts as an answer is that a
+    /// directory is not empty.
     async fn ask<T: Expected>(
         &self,
         partition: PartitionId,
@@ -302,12 +294,12 @@ impl Partition {
             let tried = self.router.current(partition);
             match self
                 .router
-                .attempt(partition, request.clone(), ERRAND_SLACK)
+                .attempt(partition, request.clone(), PEER_CALL_SLACK)
                 .await
                 .and_then(T::from_reply)
             {
                 Err(failure) if failure.code() != Code::NotEmpty => {
-                    tracing::debug!(from = %self.id, to = %partition, "an errand failed: {failure}");
+                    tracing::debug!(from = %self.id, to = %partition, "a call to a partition failed: {failure}");
                     self.router.pause(partition, tried.as_ref(), &mut backoff).await;
                 }
                 answer => return answer,
@@ -316,14 +308,11 @@ impl Partition {
     }
 }
 
-fn blank_state(router: &Router, id: PartitionId) -> State {
-    State::new(id, router.map().of_node(&Path::root()) == id)
-}
-
 impl Machine for Partition {
     fn apply(&self, bytes: Bytes) -> Result<(), Damaged> {
         // Commands are large in memory, so a list that grew would copy much.
-        let commands = Vec::with_capacity((bytes.len() / 128).min(64));
+        let commands =
+            Vec::with_capacity((bytes.len() / GUESSED_COMMAND_BYTES).min(MAX_GUESSED_COMMANDS));
         let mut entry = Entry { commands, ..Entry::default() };
         entry.merge(bytes).map_err(|error| Damaged(error.to_string()))?;
         let inner = &mut *self.inner.lock();
@@ -331,7 +320,8 @@ impl Machine for Partition {
         let effects = inner.state.take_effects();
         let Some(leading) = inner.leading.as_mut().filter(|leading| leading.epoch.0 == entry.epoch)
         else {
-            // A later master has taken over, though Raft has yet to say so.
+            // An entry of a later epoch shows that another master has taken over, though Raft may
+            // have yet to say so.
             inner.leading.take_if(|leading| leading.epoch.0 < entry.epoch);
             return Ok(());
         };
@@ -348,6 +338,7 @@ impl Machine for Partition {
             ));
             tracing::info!(partition = %self.id, epoch = entry.epoch, "this server is now the master");
             self.began.raise();
+            // An empty step starts the I/O that the new reign has asked for.
             self.decide(inner, |_, _| ());
         } else {
             self.decide(inner, |reign, now| reign.applied(now, results, effects));
@@ -360,7 +351,7 @@ impl Machine for Partition {
     }
 
     fn load(&self, records: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged> {
-        let mut state = blank_state(&self.router, self.id);
+        let mut state = State::blank(&self.router.map(), self.id);
         state.load(records)?;
         // The old state may be large, so it is freed with the lock released.
         let _old = std::mem::replace(&mut *self.inner.lock(), Inner { state, leading: None });
@@ -369,9 +360,11 @@ impl Machine for Partition {
 
     fn lead(&self, log: Arc<dyn Log>) {
         let Some(this) = self.this.upgrade() else { return };
-        let (epoch, wake, mut tasks) = (log.epoch(), Arc::<Wakers>::default(), JoinSet::new());
+        let epoch = log.epoch();
+        let wake = Arc::<Wakers>::default();
+        let mut tasks = JoinSet::new();
         let mut inner = self.inner.lock();
-        tasks.spawn_on(this.reign(log, wake.clone()), &self.runtime);
+        tasks.spawn_on(this.run_reign(log, wake.clone()), &self.runtime);
         inner.leading = Some(Leading { epoch, reign: None, wake, tasks });
     }
 
@@ -379,6 +372,6 @@ impl Machine for Partition {
         if self.inner.lock().leading.take().is_some() {
             tracing::info!(partition = %self.id, "this server is no longer the master");
         }
-        self.update_gauges(None);
+        self.gauges.clear();
     }
 }

@@ -1,4 +1,4 @@
-//! One server's replicas, and the way of a call to the right one.
+//! One server's replicas, and the routing of each call to the replica of its partition.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -26,26 +26,27 @@ use rimlock_transport::{Env, Signal};
 use tokio::sync::oneshot;
 
 use crate::{
+    acl_checks::AclChecks,
     acl_reader::AclReader,
-    clearance::AclChecks,
     panics::Panics,
     partition::Partition,
-    reign::{Clearance, Settings},
+    reign::{Authorization, Settings},
 };
 
 /// How long a call waits for a server that was just elected to take over.
 const TAKEOVER_WAIT: Duration = Duration::from_millis(500);
 
-/// A server, short of its Raft groups and its sockets. A simulation supplies those itself.
+/// A server without its Raft groups and its sockets, which a simulation supplies itself.
 pub struct Replicas {
     env: Env,
     address: Endpoint,
     settings: Settings,
     recorder: Arc<dyn Recorder + Send + Sync>,
     runtime: tokio::runtime::Handle,
+    /// The server's cell, once the server has joined one.
     cell: RwLock<Option<Cell>>,
-    /// Raised by a new master or a new map.
-    news: Signal,
+    /// This signal is raised when a partition has a new master, or the cell has a new map.
+    cell_changed: Signal,
     pub(crate) panics: Panics,
 }
 
@@ -54,6 +55,7 @@ struct Cell {
     router: Arc<Router>,
     access: Arc<Access<AclReader>>,
     partitions: BTreeMap<PartitionId, Arc<Partition>>,
+    /// The newest known master of each partition, by the partition's number.
     masters: Vec<Mastership>,
 }
 
@@ -65,21 +67,19 @@ impl Replicas {
         settings: Settings,
         recorder: Arc<dyn Recorder + Send + Sync>,
     ) -> Arc<Self> {
-        let (runtime, cell, news) =
-            (tokio::runtime::Handle::current(), RwLock::default(), Signal::default());
         Arc::new(Self {
             env,
             address,
             settings,
             recorder,
-            runtime,
-            cell,
-            news,
+            runtime: tokio::runtime::Handle::current(),
+            cell: RwLock::default(),
+            cell_changed: Signal::default(),
             panics: Panics::default(),
         })
     }
 
-    /// Gives up the cache of ACL files, so that no change to one waits for this server.
+    /// Gives up the cache of ACL files, so that no change to such a file waits for this server.
     pub async fn leave(&self) {
         let Ok(reader) = self.with_cell(|cell| Ok(cell.access.carrier().clone())) else { return };
         join_all(reader.stop().into_iter().map(|call| reader.send_leave(call))).await;
@@ -87,11 +87,11 @@ impl Replicas {
 
     /// Ends every reign and drops every replica.
     pub fn clear(&self) {
-        let cell = self.cell.write().take();
-        cell.iter().for_each(|cell| drop(cell.access.carrier().stop()));
-        cell.iter()
-            .flat_map(|cell| cell.partitions.values())
-            .for_each(|partition| partition.step_down());
+        let Some(cell) = self.cell.write().take() else { return };
+        cell.access.carrier().stop();
+        for partition in cell.partitions.values() {
+            partition.step_down();
+        }
     }
 
     fn with_cell<T>(&self, look: impl FnOnce(&Cell) -> Result<T, Failure>) -> Result<T, Failure> {
@@ -99,7 +99,8 @@ impl Replicas {
         look(self.cell.read().as_ref().ok_or_else(blank)?)
     }
 
-    /// Starts a call. What reaches a reign does so before this returns, so calls keep their order.
+    /// Starts a call. A call that needs no check reaches its reign before this returns, so such
+    /// calls keep their order.
     fn start(
         self: Arc<Self>,
         caller: &Caller,
@@ -145,20 +146,23 @@ impl Replicas {
         let began = timed.then(|| self.env.clock.now());
         let (responder, mut answer) = oneshot::channel();
         let waiting = match checks {
-            None => partition.call(request, Clearance::Unchecked, responder),
+            None => partition.call(request, Authorization::Unchecked, responder),
             Some(_) => Some(request),
         };
-        // Boxed, so that the many calls which do not wait stay small.
+        // The request is boxed so that the futures of the many calls which do not wait stay small.
         let waiting = waiting.map(|request| Box::new((request, checks)));
         Box::pin(async move {
             if let Some(waiting) = waiting {
                 let handed_over = async {
                     let (request, checks) = *waiting;
-                    let clearance = match checks {
-                        Some(checks) => checks.run(&partition).await?,
-                        None => Clearance::Unchecked,
+                    let authorization = match checks {
+                        Some(checks) => {
+                            let acls_for = |path: &_, right| partition.acls_for(path, right);
+                            checks.run(partition.access(), acls_for).await?
+                        }
+                        None => Authorization::Unchecked,
                     };
-                    self.call_after_takeover(id, &partition, request, clearance).await
+                    self.call_after_takeover(id, &partition, request, authorization).await
                 };
                 answer = Box::pin(handed_over).await?;
             }
@@ -170,12 +174,13 @@ impl Replicas {
         })
     }
 
+    /// Hands a call to the reign, after a short wait for it if this server has just been elected.
     async fn call_after_takeover(
         &self,
         id: PartitionId,
         partition: &Partition,
         request: Request,
-        clearance: Clearance,
+        authorization: Authorization,
     ) -> Result<oneshot::Receiver<Outcome>, Failure> {
         let failure = self.misdirected(id, Code::NotMaster);
         if failure.master == self.address.to_string() {
@@ -183,9 +188,10 @@ impl Replicas {
             self.env.clock.within(TAKEOVER_WAIT, reigning).await;
         }
         let (responder, answer) = oneshot::channel();
-        partition.call(request, clearance, responder).map_or(Ok(answer), |_| Err(failure))
+        partition.call(request, authorization, responder).map_or(Ok(answer), |_| Err(failure))
     }
 
+    /// The failure that sends a caller on to the partition's master, if one is known.
     fn misdirected(&self, id: PartitionId, code: Code) -> Failure {
         let master =
             self.with_cell(|cell| Ok(cell.masters[id.index()].address.clone())).unwrap_or_default();
@@ -205,6 +211,7 @@ impl Replicas {
         })
     }
 
+    /// Holds the call until there is a newer master or map than the caller knows of.
     async fn await_master(
         self: Arc<Self>,
         id: PartitionId,
@@ -217,19 +224,20 @@ impl Replicas {
                 Ok(AwaitMasterReply { master: Some(cell.masters[id.index()].clone()), map })
             })
         };
-        let is_news = |reply: &AwaitMasterReply| {
+        let is_newer = |reply: &AwaitMasterReply| {
             reply.map.is_some() || reply.master.as_ref().is_some_and(|m| m.epoch > request.epoch)
         };
-        let news = self.news.wait_for(|| look().ok().filter(is_news));
+        let newer = self.cell_changed.wait_for(|| look().ok().filter(is_newer));
         self.env
             .clock
-            .within(AWAIT_MASTER_HOLD, news)
+            .within(AWAIT_MASTER_HOLD, newer)
             .await
             .map_or_else(look, Ok)
             .map(Reply::Master)
     }
 
-    /// Only a proxy in the roster is dialled, never an address that a caller made up.
+    /// Passes an operator's call on to a proxy. Only a proxy in the roster is dialled, never an
+    /// address that a caller made up.
     async fn pass_to_proxy(
         self: Arc<Self>,
         id: PartitionId,
@@ -284,7 +292,7 @@ impl Host for Replicas {
         });
         cell.router.adopt(map.clone());
         cell.map = cell.router.map();
-        self.news.raise();
+        self.cell_changed.raise();
     }
 
     fn open(&self, id: PartitionId) -> Arc<dyn Machine> {
@@ -318,7 +326,7 @@ impl Host for Replicas {
             .filter(|known| known.epoch < epoch.0)
         {
             *known = Mastership { epoch: epoch.0, address: master.to_string() };
-            self.news.raise();
+            self.cell_changed.raise();
         }
     }
 }

@@ -13,29 +13,32 @@ use rimlock_transport::{Env, net::Dialer};
 
 use crate::{Replicas, Settings};
 
+const DEFAULT_MAX_RENEWALS: u32 = 5000;
+const DEFAULT_MAX_PARTITION_BYTES: u64 = 2 << 30;
+
 /// The settings of a server.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
-    /// Its data directory, which is created if it is missing.
+    /// The server's data directory, which is created if it is missing.
     pub data: PathBuf,
-    /// Where it serves clients, proxies and other servers.
+    /// Where the server serves clients, proxies and other servers.
     pub listen: SocketAddr,
-    /// Where others reach it, if not at `listen`.
+    /// Where others reach the server, if not at `listen`.
     pub advertise: Option<Endpoint>,
-    /// Where it serves `/metrics`, `/healthz` and `/readyz`, if anywhere.
+    /// Where the server serves `/metrics`, `/healthz` and `/readyz`, if anywhere.
     pub http: Option<SocketAddr>,
     /// The lease of a session that asks for none.
     pub lease: Duration,
     /// The longest lease that a session may ask for.
     pub max_lease: Duration,
-    /// Renewals a second in one partition, past which the default lease is stretched.
+    /// The number of renewals a second in one partition past which the default lease is stretched.
     pub max_renewals: u32,
     /// The most memory that one partition's nodes may take.
     pub max_partition_bytes: u64,
-    /// Its certificate, and who has which role. Without it nothing is checked.
+    /// The server's certificate, and who has which role. Without these no caller is checked.
     pub security: Option<Security>,
-    /// Log entries between checkpoints.
+    /// The number of log entries between checkpoints.
     pub checkpoint_entries: u64,
     /// A server that has been silent this long has its replicas rebuilt on the others.
     pub replace_after: Option<Duration>,
@@ -45,7 +48,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// The defaults.
+    /// Returns the default settings.
     pub fn new(data: PathBuf, listen: SocketAddr) -> Self {
         Self {
             checkpoint_entries: rimlock_consensus::Config::new(data.clone(), listen.into())
@@ -56,9 +59,9 @@ impl Config {
             http: None,
             lease: DEFAULT_LEASE,
             max_lease: DEFAULT_MAX_LEASE,
-            max_renewals: 5000,
+            max_renewals: DEFAULT_MAX_RENEWALS,
             replace_after: None,
-            max_partition_bytes: 2 << 30,
+            max_partition_bytes: DEFAULT_MAX_PARTITION_BYTES,
             security: None,
             #[cfg(feature = "faults")]
             skip_gate_wait: false,
@@ -105,9 +108,10 @@ impl Master {
             #[cfg(feature = "faults")]
             skip_gate_wait: config.skip_gate_wait,
         };
-        let (listener, http) =
-            (Listener::bind_with_udp(config.listen)?, config.http.map(Listener::bind).transpose()?);
-        let (address, http_address) = (listener.address(), http.as_ref().map(Listener::address));
+        let listener = Listener::bind_with_udp(config.listen)?;
+        let http = config.http.map(Listener::bind).transpose()?;
+        let address = listener.address();
+        let http_address = http.as_ref().map(Listener::address);
         let advertise = advertised(config.advertise, address).map_err(StartError::Invalid)?;
 
         let telemetry = Telemetry::new()?;
@@ -119,18 +123,20 @@ impl Master {
             telemetry.recorder(),
         );
         let mut raft = rimlock_consensus::Config::new(config.data, advertise);
-        (raft.checkpoint_entries, raft.recorder) =
-            (config.checkpoint_entries, Some(telemetry.recorder()));
+        raft.checkpoint_entries = config.checkpoint_entries;
+        raft.recorder = Some(telemetry.recorder());
         raft.replace_after = config.replace_after;
         raft.dialer = dialer.clone();
         let raft = Server::open(raft, replicas.clone()).await?;
 
-        let (serving, probed) = (Serving::default(), raft.clone());
-        let (panics, to_stop) = (replicas.panics.clone(), raft.clone());
+        let serving = Serving::default();
+        let panics = replicas.panics.clone();
+        let to_stop = raft.clone();
         serving.spawn(async move {
             panics.happened().await;
             to_stop.fail("a task of a master panicked".into());
         });
+        let probed = raft.clone();
         let is_ready = move || probed.is_ready();
         serving.serve_grpc(
             listener,
@@ -138,17 +144,19 @@ impl Master {
             replicas.clone(),
             config.security,
         );
-        dialer.0.into_iter().for_each(|tls| telemetry.watch_tls(&serving, tls));
+        if let Some(tls) = dialer.0 {
+            telemetry.watch_tls(&serving, tls);
+        }
         telemetry.serve(&serving, http, is_ready);
         Ok(Self { address, http_address, raft, replicas, telemetry, serving })
     }
 
-    /// Where it listens.
+    /// Where the server listens.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// Where it serves HTTP.
+    /// Where the server serves HTTP.
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http_address
     }
@@ -158,12 +166,12 @@ impl Master {
         self.telemetry.render()
     }
 
-    /// Ends, with the cause, if the server fails for good. The process should then exit.
+    /// Returns the cause if the server fails for good. The process should then exit.
     pub async fn failed(&self) -> String {
         self.raft.failed().await
     }
 
-    /// Hands over its masterships, and stops.
+    /// Hands the server's masterships to others, and stops.
     pub async fn stop(self) {
         self.raft.hand_over().await;
         self.replicas.leave().await;

@@ -1,7 +1,7 @@
 //! The limit on a partition's memory, and the headroom above it.
 //!
 //! Whoever fills a partition with data must not stop everybody else from locking, electing and
-//! announcing. What those create is small, so it may go on into a bounded headroom.
+//! announcing. The nodes for those are small, so they may go past the limit into a bounded headroom.
 
 use rimlock_partition_map::Path;
 use rimlock_proto::{Code, Failure, PartitionId};
@@ -15,8 +15,10 @@ use crate::{
 pub(super) const SMALL_VALUE_BYTES: usize = 4096;
 /// What a node costs in memory beyond its name and contents.
 const NODE_OVERHEAD: u64 = 200;
-/// It is several times the largest file, by which data can overshoot the limit.
+/// Data can overshoot the limit by one file, so the headroom is several times the largest file.
 const MIN_HEADROOM: u64 = 1 << 20;
+/// The headroom is the limit divided by this, and at least [`MIN_HEADROOM`].
+const HEADROOM_DIVISOR: u64 = 8;
 /// The share of the limit at which the log warns, as the alert does.
 const NEARLY_FULL: f64 = 0.8;
 /// The share below which the warnings are over. The gap keeps the log from repeating itself.
@@ -30,7 +32,7 @@ pub(super) struct Growth {
 
 enum Purpose {
     Data,
-    /// It may be a lock's missing parent. But it may as well be a parent for more data, so
+    /// A directory may be a lock's missing parent, but may as well be a parent for more data. So
     /// directories get only half of the headroom.
     Directory,
     /// A lock's empty file, a leader's value or an ephemeral node.
@@ -38,8 +40,8 @@ enum Purpose {
 }
 
 impl Growth {
-    /// The growth from `op` on the `node` at `path`. It comes `from_holder` if it is made through
-    /// the handle that holds the node's exclusive lock.
+    /// The growth from `op` on the `node` at `path`. A change comes `from_holder` if it is made
+    /// through the handle that holds the node's exclusive lock.
     pub fn of(op: &Op, path: &Path, node: Option<&Node>, from_holder: bool) -> Self {
         let size = match op {
             Op::SetContents(write) => write.contents.len(),
@@ -79,7 +81,7 @@ enum Fullness {
 pub(super) struct Capacity {
     partition: PartitionId,
     limit: u64,
-    /// The worst that has been logged since the partition last had room.
+    /// The worst fullness that has been logged since the partition last had room.
     logged: Fullness,
 }
 
@@ -89,7 +91,7 @@ impl Capacity {
     }
 
     fn limit_for(&self, purpose: &Purpose) -> u64 {
-        let headroom = (self.limit / 8).max(MIN_HEADROOM);
+        let headroom = (self.limit / HEADROOM_DIVISOR).max(MIN_HEADROOM);
         self.limit.saturating_add(match purpose {
             Purpose::Data => 0,
             Purpose::Directory => headroom / 2,
@@ -97,7 +99,7 @@ impl Capacity {
         })
     }
 
-    /// The share of the limit that is in use. It is above 1 in the headroom.
+    /// The share of the limit that is in use. The share is above 1 in the headroom.
     pub fn fill_ratio(&self, state: &State) -> f64 {
         used(state) as f64 / self.limit as f64
     }
@@ -119,7 +121,8 @@ impl Capacity {
 
     /// Logs each step towards a full partition once, and the return to a roomy one.
     pub fn log_fullness(&mut self, state: &State) {
-        let (partition, limit) = (self.partition, self.limit);
+        let partition = self.partition;
+        let limit = self.limit;
         let used = used(state);
         let ratio = self.fill_ratio(state);
         if self.logged != Fullness::Roomy && ratio < ROOMY {

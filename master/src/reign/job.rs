@@ -1,89 +1,116 @@
-//! One command on its way into the log.
+//! A job: one command on its way into the log, with what the gate must know about it.
 
-use rimlock_grantor::Responder;
 use rimlock_partition_map::{Key, Path};
-use rimlock_proto::{SessionId, Tenure, time::Time, v1::Create};
+use rimlock_proto::{SessionId, Tenure, v1::Create};
+use smallvec::SmallVec;
 
-use super::{capacity::SMALL_VALUE_BYTES, queue::Rank};
-use crate::log::{change::Op, command::What};
+use super::capacity::SMALL_VALUE_BYTES;
+use crate::{
+    log::{Change, change::Op, command::What},
+    state::{Node, State},
+};
 
+/// An allowance for the tags and lengths that an entry puts around a command.
+const FRAMING_BYTES: usize = 8;
+
+/// Numbers the jobs of one reign in their order of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct JobId(pub u64);
 
-/// One command, from its arrival to its answer.
+/// The keys of a job. A node and its parent's listing fit without an allocation.
+pub(super) type Keys = SmallVec<[Key; 2]>;
+
 pub(super) struct Job {
     pub command: What,
-    /// The node that it may alter.
-    pub path: Option<Path>,
-    /// The lock that its sequencer names.
+    /// The nodes that the command may alter. The gate marks them all, and waits for them all.
+    pub paths: SmallVec<[Path; 1]>,
+    /// The lock that the change's sequencer names.
     pub fence: Option<Path>,
-    /// The tenure that may cache what it writes.
-    pub refill: Tenure,
-    /// An evicted session that must have heard first.
+    /// The carrier that may cache what the change writes, once the change has applied.
+    pub refill: Option<Tenure>,
+    /// A session that must have been told of its eviction before the command is logged.
     pub evicted: Option<SessionId>,
-    pub responder: Option<Responder>,
-    /// When the caller is told that it is still waiting.
-    pub report_at: Time,
-    pub stage: Stage,
-    pub marked: Vec<Key>,
+    /// The size of the command in an entry.
     pub bytes: usize,
-    /// How much memory it may add to the partition's nodes.
+    /// How much memory the command may add to the partition's nodes.
     pub growth: u64,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Stage {
-    /// An `Acquire` that waits for the holders of the cell that this one was restored from.
-    Restore,
-    /// Behind another's intent on the node, or a listing that waits for intents to finish.
-    Outside,
-    /// Waiting for cachers since then.
-    Gate(Time),
-    Fence,
-    Log,
-    /// Applied, and waiting for the directory's body.
-    Intent,
+/// A job's priority for the log. Jobs of one rank keep their order. An earlier rank goes first, and
+/// is the last to be refused under overload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Rank {
+    /// Commands that keep or end a session, let go of a lock, or finish what has begun.
+    Sessions,
+    /// The changes that it takes to get a lock or to register a name.
+    Locks,
+    /// All other changes.
+    Data,
+}
+
+/// Names one change of one session. Every retry of the change has the same key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct RequestKey {
+    session: SessionId,
+    join: u64,
+    slot: u32,
+    serial: u64,
 }
 
 impl Job {
-    pub fn new(command: What, path: Option<Path>) -> Self {
+    /// A job that alters no node.
+    pub fn new(command: What) -> Self {
         Self {
-            bytes: command.encoded_len() + 8,
+            bytes: command.encoded_len() + FRAMING_BYTES,
             command,
-            path,
+            paths: SmallVec::new(),
             fence: None,
-            refill: Tenure(0),
+            refill: None,
             evicted: None,
-            responder: None,
-            report_at: Time::NEVER,
-            stage: Stage::Outside,
-            marked: Vec::new(),
             growth: 0,
         }
     }
 
-    pub fn answering(self, responder: Responder) -> Self {
-        Self { responder: Some(responder), ..self }
+    /// A job that may alter the node at `path`.
+    pub fn on(path: Path, command: What) -> Self {
+        let mut job = Self::new(command);
+        job.paths.push(path);
+        job
+    }
+
+    pub fn change(&self) -> Option<&Change> {
+        if let What::Change(change) = &self.command { Some(change) } else { None }
     }
 
     pub fn op(&self) -> Option<&Op> {
-        if let What::Change(change) = &self.command { change.op.as_ref() } else { None }
+        self.change()?.op.as_ref()
     }
 
-    /// Whether it is a change that is logged only to be refused.
+    /// The job's path, if it has exactly one.
+    pub fn only_path(&self) -> Option<&Path> {
+        if let [path] = self.paths.as_slice() { Some(path) } else { None }
+    }
+
+    /// The first of the job's paths whose node has an unfinished intent.
+    pub fn path_with_intent(&self, state: &State) -> Option<&Path> {
+        self.paths.iter().find(|path| state.node(path).and_then(Node::intent).is_some())
+    }
+
+    /// Whether the job is a change that is logged only to be refused.
     pub fn is_refused(&self) -> bool {
-        matches!(&self.command, What::Change(change) if change.refusal.is_some())
+        self.change().is_some_and(|change| change.refusal.is_some())
     }
 
     pub fn rank(&self) -> Rank {
-        let What::Change(change) = &self.command else { return Rank::Sessions };
+        let Some(change) = self.change() else { return Rank::Sessions };
         match &change.op {
             Some(Op::Close(_) | Op::Release(_)) => Rank::Sessions,
             Some(Op::Acquire(_) | Op::TryAcquire(_) | Op::MakeDirectory(_)) => Rank::Locks,
             Some(Op::Open(open)) if open.contents.len() <= SMALL_VALUE_BYTES => Rank::Locks,
-            // This is how the winner of an election publishes its value.
+            // The winner of an election publishes its value by writing to the lock's own file.
             Some(Op::SetContents(write))
-                if write.contents.len() <= SMALL_VALUE_BYTES && self.fence == self.path =>
+                if write.contents.len() <= SMALL_VALUE_BYTES
+                    && self.paths.as_slice() == self.fence.as_slice() =>
             {
                 Rank::Locks
             }
@@ -93,33 +120,45 @@ impl Job {
         }
     }
 
-    /// The same for every retry of one change.
-    pub fn request(&self) -> Option<RequestKey> {
-        let What::Change(change) = &self.command else { return None };
-        let origin = change.origin.as_ref()?;
-        Some((
-            SessionId::from_bytes(&origin.session).ok()?,
-            origin.join,
-            origin.slot,
-            origin.serial,
-        ))
+    /// The key by which a retry finds this job. Only a change from a session has one.
+    pub fn request_key(&self) -> Option<RequestKey> {
+        let origin = self.change()?.origin.as_ref()?;
+        Some(RequestKey {
+            session: SessionId::from_bytes(&origin.session).ok()?,
+            join: origin.join,
+            slot: origin.slot,
+            serial: origin.serial,
+        })
     }
 
-    /// All that it might alter, whatever the state is by the time that it applies.
-    pub fn keys(&self) -> Vec<Key> {
-        let Some(path) = self.path.clone() else { return Vec::new() };
-        match (&self.command, self.op()) {
-            (What::Body(_), _) => vec![Key::Listing(path)],
-            (What::Change(change), _) if change.refusal.is_some() => Vec::new(),
-            (_, Some(Op::Open(open)))
-                if matches!(open.create(), Create::Unspecified | Create::Never) =>
-            {
-                Vec::new()
+    /// Every key that the job might make stale, whatever the state is by the time that it applies.
+    pub fn keys(&self) -> Keys {
+        let mut keys = Keys::new();
+        if !self.may_outdate_caches() {
+            return keys;
+        }
+        for path in &self.paths {
+            if matches!(self.command, What::Body(_)) {
+                keys.push(Key::Listing(path.clone()));
+                continue;
             }
-            _ => path.parent().map(Key::Listing).into_iter().chain([Key::Node(path)]).collect(),
+            if let Some(listing) = path.parent().map(Key::Listing)
+                && !keys.contains(&listing)
+            {
+                keys.push(listing);
+            }
+            keys.push(Key::Node(path.clone()));
+        }
+        keys
+    }
+
+    fn may_outdate_caches(&self) -> bool {
+        match (&self.command, self.op()) {
+            // Nobody can have cached a directory's entry during its intent.
+            (What::Finish(_), _) => false,
+            _ if self.is_refused() => false,
+            (_, Some(Op::Open(open))) => matches!(open.create(), Create::IfMissing | Create::Must),
+            _ => true,
         }
     }
 }
-
-/// A session, with the join number, slot and serial of one of its changes.
-pub(super) type RequestKey = (SessionId, u64, u32, u64);

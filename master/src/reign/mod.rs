@@ -1,132 +1,116 @@
-//! One reign of one master: all that it keeps in memory, and all that it decides.
+//! One reign of one master: all that the master keeps in memory, and all that it decides.
 //!
-//! It is handed the time and the replicated state, and does no I/O. Its driver takes entries to
-//! append, confirmations to get and errands to run, and reports back.
+//! A [`Reign`] is handed the time and the replicated state, and does no I/O. Its driver takes
+//! entries to append, rounds to have confirmed and calls to make, and reports back on each.
+//!
+//! The decisions are made by parts that each own their state. No part knows `Reign`, and none but
+//! the proposer, which empties the gate's queue, alters another. This file joins them:
+//!
+//! ```text
+//!    a read       a KeepAlive      a change
+//!      |               |               |
+//!      v               v               v
+//!  +-------+       +--------+      +------+        +----------+  next_entry   +-----------+
+//!  | Reads |       | Leases |      | Gate |------->| Proposer |-------------->|  the log  |
+//!  +-------+       +--------+      +------+ queued +----------+               | and State |
+//!    |  ^  \         |  ^  \         ^  ^   jobs                              +-----------+
+//!    |  |   +--------|--|---+--------+  |                                           |
+//!    v  |            v  |   own jobs    | own jobs  +-----------+      applied      |
+//!  +---------------------+              +-----------| FollowUps |<------------------+
+//!  |       Rounds        |                          +-----------+  effects. Each result goes
+//!  +---------------------+                                |        to the part that proposed
+//!   begin_round, confirmed                         take_peer_calls  it, or to the job's caller
+//! ```
+//!
+//! For one step, a part is handed a `Context`: the time, the state, the grantor, and a place for
+//! its outputs. Parts answer their callers themselves. The grantor is what links the gate to the
+//! other two: reads add cachers to it, the gate invalidates them, and KeepAlives bring their
+//! acknowledgements. [`Reign::finish_step`] passes on whatever a step has set off.
+//!
+//! The scripts in `master/testdata/gate/` and `master/testdata/leases/` show the rules by example.
 
+mod batch_delay;
 mod capacity;
-mod chores;
+mod context;
+mod events;
+mod follow_ups;
 mod gate;
-mod gathering;
 mod inspect;
 mod job;
+mod lease_record;
 mod leases;
 mod pace;
-mod queue;
+mod peer_call;
+mod proposer;
 mod reads;
 mod requests;
 mod restore;
-mod sessions;
+mod rounds;
+mod settings;
+mod unused_sessions;
 
 use std::time::Duration;
 
 use bytes::Bytes;
-pub(crate) use chores::Errand;
-use prost::Message;
 use rand::rngs::StdRng;
-pub(crate) use requests::Clearance;
-use rimlock_grantor::{
-    Grantor, LeasePolicy, Metrics, PartitionClock, PartitionTime, Responder, respond,
-};
-use rimlock_partition_map::{Key, PartitionMap};
+use rimlock_grantor::{Grantor, Metrics, PartitionClock, Responder, respond};
+use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
-    Epoch, Failure, Level, PartitionId, Reply, Request, SessionId, Tenure, time::Time, v1::Event,
+    CarrierId, Epoch, Failure, Level, Outcome, PartitionId, Reply, Request, SessionId, time::Time,
+    v1::Stat,
 };
 
+pub use self::settings::Settings;
+use self::{
+    capacity::Capacity,
+    context::{Outputs, Shared},
+    follow_ups::FollowUps,
+    gate::{Blockers, Gate},
+    job::{Job, JobId},
+    leases::Leases,
+    pace::Pace,
+    proposer::Proposer,
+    reads::Reads,
+    requests::Admission,
+    restore::Restore,
+    rounds::Rounds,
+    unused_sessions::UnusedSessions,
+};
+pub(crate) use self::{context::Now, peer_call::PeerCall, requests::Authorization};
 use crate::{
-    log::Entry,
-    state::{Applied, ChangeScope, Effect, EndedSession, State},
+    log::{Admit, Finish, command::What},
+    state::{Applied, Effect, State},
 };
 
-/// How often the master has its reign confirmed when nothing else asks for that.
-const CONFIRM_EVERY: Duration = Duration::from_millis(200);
-/// How often time is logged while a timer counts down.
-const LOG_TIME_EVERY: Duration = Duration::from_millis(250);
-
-/// An operator's settings.
-#[derive(Clone, Copy, Debug)]
-pub struct Settings {
-    /// The leases that it gives.
-    pub leases: LeasePolicy,
-    /// Renewals a second, past which the default lease is stretched.
-    pub max_renewals: u32,
-    /// The most memory that one partition's nodes may take.
-    pub max_partition_bytes: u64,
-    /// Lets changes ignore cachers, to show that the checks can fail.
-    #[cfg(feature = "faults")]
-    pub skip_gate_wait: bool,
-}
-
-impl Settings {
-    /// These settings, with nothing broken on purpose.
-    pub fn new(leases: LeasePolicy, max_renewals: u32) -> Self {
-        Self {
-            leases,
-            max_renewals,
-            max_partition_bytes: u64::MAX,
-            #[cfg(feature = "faults")]
-            skip_gate_wait: false,
-        }
-    }
-}
-
-/// What a decision is based on.
-#[derive(Clone, Copy)]
-pub(crate) struct Now<'a> {
-    pub time: Time,
-    pub state: &'a State,
-}
-
-/// Waits for a majority to confirm the reign.
-#[derive(Default)]
-struct Round {
-    reads: Vec<reads::Read>,
-    /// Held KeepAlives, each with its number.
-    renewals: Vec<(Tenure, u64)>,
-}
-
-/// The one entry that is on its way into the log.
-struct Proposal {
-    since: Time,
-    jobs: Vec<job::JobId>,
-}
+/// The list of the master's own jobs keeps room for this many, and frees the rest after a burst.
+const KEPT_JOB_CAPACITY: usize = 1024;
 
 pub(crate) struct Reign {
-    epoch: Epoch,
     partition: PartitionId,
-    map: PartitionMap,
-    /// The level that entries are stamped with. What may be logged depends on [`State::level`],
-    /// which follows this once such an entry has applied.
-    level: Level,
-    settings: Settings,
     metrics: Metrics,
-    clock: PartitionClock,
-    pace: pace::Pace,
-    grantor: Grantor<leases::Lease>,
-    roster: leases::Roster,
-    gate: gate::Gate,
-    parked: reads::Parked,
-    chores: chores::Chores,
-    capacity: capacity::Capacity,
-    restore: restore::Restore,
-    unused: sessions::Unused,
-    next_round: Round,
-    /// The round under way, and when it began.
-    round: Option<(Time, Round)>,
-    last_round: Time,
-    proposal: Option<Proposal>,
-    last_proposal: Time,
-    last_commit_took: Duration,
-    gathering: gathering::Gathering,
-    serial: u64,
+    shared: Shared,
+
+    gate: Gate,
+    leases: Leases,
+    reads: Reads,
+    follow_ups: FollowUps,
+    rounds: Rounds,
+    proposer: Proposer,
+
+    pace: Pace,
+    capacity: Capacity,
+    restore: Restore,
+    unused_sessions: UnusedSessions,
 }
 
+/// The steps that the driver takes.
 impl Reign {
     /// The entry with which a new master starts.
     pub fn takeover(epoch: Epoch, level: Level) -> Bytes {
-        Entry { epoch: epoch.0, level: level.number(), ..Entry::default() }.encode_to_vec().into()
+        proposer::takeover(epoch, level)
     }
 
-    /// Begins once the takeover has applied.
+    /// Begins a reign, once its takeover has applied.
     pub fn new(
         now: Now<'_>,
         partition: PartitionId,
@@ -136,61 +120,35 @@ impl Reign {
         rng: StdRng,
     ) -> Self {
         let mut reign = Self {
-            epoch: now.state.epoch(),
             partition,
-            level: now.state.level(),
-            capacity: capacity::Capacity::new(partition, settings.max_partition_bytes),
-            restore: restore::Restore::new(now.state, &map, &settings),
-            unused: sessions::Unused::new(now.state),
-            map,
-            settings,
-            clock: PartitionClock::new(now.time, now.state.time()),
-            pace: pace::Pace::default(),
-            grantor: Grantor::new(rng, metrics.clone()),
+            shared: Shared {
+                clock: PartitionClock::new(now.time, now.state.time()),
+                grantor: Grantor::new(rng, metrics.clone()),
+                outputs: Outputs::default(),
+            },
+            gate: Gate::new(partition, map.clone(), settings, metrics.clone()),
+            leases: Leases::new(partition, now.state.epoch(), settings),
+            reads: Reads::new(partition),
+            follow_ups: FollowUps::new(partition, map.clone()),
+            rounds: Rounds::default(),
+            proposer: Proposer::new(now.time, now.state),
+            pace: Pace::default(),
+            capacity: Capacity::new(partition, settings.max_partition_bytes),
+            restore: Restore::new(partition, now.state, &map, &settings),
+            unused_sessions: UnusedSessions::new(now.state, settings.leases.default),
             metrics,
-            roster: leases::Roster::default(),
-            gate: gate::Gate::default(),
-            parked: reads::Parked::default(),
-            chores: chores::Chores::default(),
-            next_round: Round::default(),
-            round: None,
-            last_round: Time::ZERO,
-            proposal: None,
-            last_proposal: now.time,
-            last_commit_took: Duration::ZERO,
-            gathering: gathering::Gathering::default(),
-            serial: 0,
         };
-        if let Some(why) = reign.restore_wait(now) {
+        let cx = &mut reign.shared.at(now);
+        if let Some(why) = reign.restore.explain_wait(cx) {
             tracing::info!(%partition, "{why}");
         }
-        reign.tick_restore(now);
-        reign.inherit_roster(now);
-        now.state.follow_ups().into_iter().for_each(|chore| reign.add_chore(now, chore));
-        reign.pump(now);
+        reign.restore.tick(cx);
+        reign.leases.inherit_roster(cx);
+        for follow_up in now.state.follow_ups() {
+            reign.follow_ups.add(cx, follow_up);
+        }
+        reign.finish_step(now);
         reign
-    }
-
-    pub fn epoch(&self) -> Epoch {
-        self.epoch
-    }
-
-    /// Takes the level of the cell's newest map.
-    pub fn adopt_level(&mut self, level: Level) {
-        self.level = self.level.max(level);
-    }
-
-    pub fn secret_of(&self, session: SessionId) -> Option<Bytes> {
-        self.grantor.secret_of(session)
-    }
-
-    /// The share of the partition's memory limit that is in use.
-    pub fn fill_ratio(&self, now: Now<'_>) -> f64 {
-        self.capacity.fill_ratio(now.state)
-    }
-
-    fn partition_time(&self, now: Now<'_>) -> PartitionTime {
-        self.clock.read(now.time)
     }
 
     /// Takes a call that belongs to this partition.
@@ -198,205 +156,311 @@ impl Reign {
         &mut self,
         now: Now<'_>,
         request: Request,
-        clearance: Clearance,
+        authorization: Authorization,
         responder: Responder,
     ) {
         match request {
-            Request::KeepAlive(request) => self.keep_alive(now, request, responder),
-            Request::Inspect(request) => {
-                respond(responder, self.inspect(now, &request).map(Reply::Inspect))
+            Request::KeepAlive(request) => {
+                self.leases.keep_alive(&mut self.shared.at(now), request, responder);
             }
             Request::GetContentsAndStat(_)
             | Request::GetStat(_)
             | Request::ReadDir(_)
             | Request::CheckSequencer(_) => {
-                self.read(now, request, responder);
+                let unconfirmed = self.rounds.waiting_reads();
+                if let Some(read) = self.reads.admit(now.time, unconfirmed, request, responder) {
+                    self.rounds.add_read(read);
+                }
             }
-            Request::Attach(_) | Request::EndSession(_) | Request::Evict(_) => match self
-                .session_command(request)
-            {
-                Ok(command) => self.submit(now, job::Job::new(command, None).answering(responder)),
-                Err(failure) => respond(responder, Err(failure)),
-            },
-            request => match self.to_job(now, request, clearance) {
-                Ok(job) => self.submit(now, job.answering(responder)),
+            Request::Inspect(request) => {
+                let reply = inspect::inspect(&mut self.shared.at(now), &self.metrics, &request);
+                respond(responder, reply.map(Reply::Inspect));
+            }
+            request => match self.job_for(now, request, authorization) {
+                Ok(job) => self.submit_call(now, job, responder),
                 Err(failure) => respond(responder, Err(failure)),
             },
         }
-        self.pump(now);
+        self.finish_step(now);
     }
 
-    /// Does what is due. It is called every few tens of milliseconds.
+    /// Does what is due. The driver calls this every few tens of milliseconds.
     pub fn tick(&mut self, now: Now<'_>) {
-        self.expire_carriers(now);
-        self.tick_restore(now);
-        self.tick_sessions(now);
-        self.tick_gate(now);
-        self.tick_reads(now);
-        self.tick_chores(now);
+        self.leases.expire_carriers(&mut self.shared.at(now));
+        self.restore.tick(&mut self.shared.at(now));
+        if !self.restore.is_waiting() {
+            let held = self.gate.take_held_for_restore();
+            self.enter_again(now, held);
+        }
+        self.unused_sessions.tick(&mut self.shared.at(now));
+        let deferred = self.gate.take_deferred();
+        self.enter_again(now, deferred);
+
+        let cx = &mut self.shared.at(now);
+        self.gate.report_waits(cx, &self.restore);
+        self.reads.tick(cx);
+        self.rounds.tick(now.time, self.partition, cx.grantor);
+        self.follow_ups.tick(cx);
         self.capacity.log_fullness(now.state);
-        self.pump(now);
+        self.finish_step(now);
+
+        self.shared.outputs.jobs.shrink_to(KEPT_JOB_CAPACITY);
+        self.shared.grantor.debug_check();
+        self.gate.debug_check(&self.shared.grantor, self.proposer.jobs_in_flight());
     }
 
-    /// Follows up whatever has just happened.
-    fn pump(&mut self, now: Now<'_>) {
-        self.start_chores(now);
-        for concern in self.grantor.take_settled(now.time) {
-            self.concern_settled(now, &concern);
-        }
-        for tenure in self.grantor.take_due(now.time) {
-            self.renewal_due(now, tenure);
-        }
-        self.grantor.take_unwatched();
-        self.grantor.send_news();
-    }
-
-    /// Whether [`begin_round`](Self::begin_round) would begin one.
+    /// Whether [`begin_round`](Self::begin_round) would begin a round.
     pub fn wants_round(&self, now: Time) -> bool {
-        let asked = !self.next_round.reads.is_empty() || !self.next_round.renewals.is_empty();
-        self.round.is_none() && (asked || now >= self.last_round + CONFIRM_EVERY)
+        self.rounds.is_due(now)
     }
 
-    /// Returns whether the driver must now have the reign confirmed. One round serves all who wait.
+    /// Returns whether a round has begun. If so, the driver must have a majority confirm the reign.
     pub fn begin_round(&mut self, now: Time) -> bool {
-        let wanted = self.wants_round(now);
-        if wanted {
-            (self.round, self.last_round) =
-                (Some((now, std::mem::take(&mut self.next_round))), now);
-        }
-        wanted
+        self.rounds.begin(now)
     }
 
-    /// A majority has confirmed the reign since the round began.
+    /// Takes the news that a majority has confirmed the reign since the round began.
     pub fn confirmed(&mut self, now: Now<'_>) {
-        let Some((began, round)) = self.round.take() else { return };
-        let proposed = self.proposal.as_ref().map(|proposal| proposal.since);
-        self.clock.wind(now.time, self.pace.confirmed(began, now.time, proposed));
-        round.renewals.into_iter().for_each(|(tenure, call)| self.grant(now, began, tenure, call));
-        round.reads.into_iter().for_each(|read| self.serve(now, read));
-        self.pump(now);
+        let (began, round) = self.rounds.confirmed();
+        let works_until = self.pace.confirmed(began, now.time, self.proposer.in_flight_since());
+        self.shared.clock.run_until(now.time, works_until);
+        let cx = &mut self.shared.at(now);
+        for renewal in round.renewals {
+            self.leases.grant(cx, began, renewal);
+        }
+        for read in round.reads {
+            self.reads.serve(cx, read);
+        }
+        self.finish_step(now);
     }
 
-    /// Whether [`next_entry`](Self::next_entry) would give one.
+    /// Whether [`next_entry`](Self::next_entry) would give an entry.
     pub fn wants_entry(&self, now: Now<'_>) -> bool {
-        let counts_down = now.state.is_counting_down() || self.restore.is_counting_down(now.state);
-        let log_time = counts_down && now.time >= self.last_proposal + LOG_TIME_EVERY;
-        self.proposal.is_none()
-            && (self.gate.queued() > 0 || log_time || self.level > now.state.level())
-            && (self.gathers_until(now.time).is_none() || self.gate.may_fill_entry())
+        self.proposer.is_due(now, &self.gate, &self.restore)
     }
 
-    /// When to ask for an entry again. Once this is `None`, it stays so until the next is taken.
-    pub fn gathers_until(&self, now: Time) -> Option<Time> {
-        self.gathering.holds_until(now, self.gate.queued())
+    /// When to ask again for an entry that is being held back for more commands. Once this is
+    /// `None`, it stays so until the next entry is taken.
+    pub fn entry_delayed_until(&self, now: Time) -> Option<Time> {
+        self.proposer.delayed_until(now, &self.gate)
     }
 
-    /// The entry to append. There is one at a time, so that all that queues meanwhile shares a sync.
+    /// The entry that the driver must append, if one is due.
     pub fn next_entry(&mut self, now: Now<'_>) -> Option<Bytes> {
         if !self.wants_entry(now) {
             return None;
         }
-        let (jobs, commands) = self.gate.take_queued();
-        (self.proposal, self.last_proposal) = (Some(Proposal { since: now.time, jobs }), now.time);
-        self.serial += 1;
-        let entry = Entry {
-            epoch: self.epoch.0,
-            serial: self.serial,
-            time: self.partition_time(now).0,
-            commands,
-            level: self.level.number(),
-        };
-        Some(entry.encode_to_vec().into())
+        Some(self.proposer.propose(now.time, self.shared.clock.read(now.time), &mut self.gate))
     }
 
-    /// The proposal has applied.
+    /// Takes what came of the entry in flight, which has applied.
     pub fn applied(&mut self, now: Now<'_>, results: Vec<Applied>, effects: Vec<Effect>) {
-        let jobs = self.proposal.take().map(|proposal| proposal.jobs).unwrap_or_default();
-        let took = now.time - self.last_proposal;
-        self.last_commit_took = took;
-        self.gathering =
-            gathering::Gathering::after(now.time, took, jobs.len(), self.gate.queued());
-        jobs.into_iter()
-            .zip(results)
-            .for_each(|(job, applied)| self.job_applied(now, job, applied));
-        effects.into_iter().for_each(|effect| self.take_effect(now, effect));
-        self.pump(now);
+        let entry = self.proposer.committed(now.time, &self.gate);
+        assert_eq!(results.len(), entry.jobs.len(), "an entry has one result for each job");
+        self.reads.entry_committed(entry.took);
+        for (id, result) in entry.jobs.into_iter().zip(results) {
+            self.job_applied(now, id, result);
+        }
+        for effect in effects {
+            self.take_effect(now, effect);
+        }
+        self.finish_step(now);
+    }
+
+    /// The calls that the driver must make. It reports on each with one of the methods below.
+    pub fn take_peer_calls(&mut self) -> Vec<PeerCall> {
+        std::mem::take(&mut self.shared.outputs.peer_calls)
+    }
+
+    /// Takes the news that the body's partition has carried out an intent, or has refused to.
+    pub fn body_changed(
+        &mut self,
+        now: Now<'_>,
+        path: Path,
+        intent: u64,
+        outcome: Result<(), Failure>,
+    ) {
+        let finish = Finish { path: path.to_string(), intent, refused: outcome.is_err() };
+        self.submit_own(now, Job::on(path, What::Finish(finish)));
+    }
+
+    /// Takes the news of whether the ephemeral directory at `path` is empty.
+    pub fn body_read(&mut self, now: Now<'_>, path: Path, is_empty: bool) {
+        if is_empty {
+            self.follow_ups.sweep(&mut self.shared.at(now), path);
+            self.finish_step(now);
+        } else {
+            self.follow_ups.sweep_later(now.time, path);
+        }
+    }
+
+    /// Takes what another partition has said of `lock`, whose node may not exist.
+    pub fn lock_read(&mut self, now: Now<'_>, lock: &Path, stat: Option<&Stat>) {
+        self.gate.lock_read(&mut self.shared.at(now), lock, stat);
+    }
+
+    /// Takes the result of looking up the first waiters for the lock on `path` in its write ACL.
+    pub fn waiters_checked(&mut self, now: Now<'_>, path: Path, admit: Admit) {
+        self.submit_own(now, Job::on(path, What::Admit(admit)));
+        self.finish_step(now);
+    }
+
+    /// Takes the feature level of the cell's newest map.
+    pub fn adopt_level(&mut self, level: Level) {
+        self.proposer.raise_level(level);
+    }
+}
+
+/// What the driver may ask.
+impl Reign {
+    pub fn epoch(&self) -> Epoch {
+        self.proposer.epoch()
+    }
+
+    pub fn secret_of(&self, session: SessionId) -> Option<Bytes> {
+        self.shared.grantor.secret_of(session)
+    }
+
+    /// The share of the partition's memory limit that is in use.
+    pub fn fill_ratio(&self, state: &State) -> f64 {
+        self.capacity.fill_ratio(state)
+    }
+
+    pub fn session_count(&self, state: &State) -> usize {
+        inspect::session_count(state, &self.shared.grantor)
+    }
+
+    /// The lease of a session that asks for none, as it is stretched now.
+    pub fn default_lease(&self) -> Duration {
+        self.leases.default_lease(&self.shared.grantor)
+    }
+}
+
+/// How the outputs of one part reach the next.
+impl Reign {
+    /// Passes on whatever the step has set off, and sends the notices that it has made.
+    fn finish_step(&mut self, now: Now<'_>) {
+        self.submit_outputs(now);
+        self.follow_ups.send_intents(&mut self.shared.at(now));
+        // A job that waits at the gate takes no room in the queue, so it holds up no other handle.
+        while self.gate.has_room()
+            && let Some(job) = self.follow_ups.next_reap(now.state)
+        {
+            self.submit_own(now, job);
+        }
+        let cx = &mut self.shared.at(now);
+        for subject in cx.grantor.take_acknowledged(now.time) {
+            self.gate.acknowledged(cx, &subject);
+        }
+        for tenure in cx.grantor.take_due(now.time) {
+            if let Some(renewal) = self.leases.ready_to_renew(cx, tenure) {
+                self.rounds.add_renewal(renewal);
+            }
+        }
+        // Only a proxy acts on keys that have lost their last watcher, so a master drops them.
+        cx.grantor.take_unwatched();
+        cx.grantor.send_notices();
+    }
+
+    fn job_for(
+        &mut self,
+        now: Now<'_>,
+        request: Request,
+        authorization: Authorization,
+    ) -> Result<Job, Failure> {
+        let admission = Admission {
+            partition: self.partition,
+            capacity: &self.capacity,
+            promised_growth: self.gate.growth(),
+            restore: &self.restore,
+        };
+        admission.job_for(&mut self.shared.at(now), request, authorization)
+    }
+
+    fn submit_call(&mut self, now: Now<'_>, job: Job, responder: Responder) {
+        let blockers = Blockers { reads: &self.reads, restore: &self.restore };
+        self.gate.submit_call(&mut self.shared.at(now), blockers, job, responder);
+    }
+
+    fn submit_own(&mut self, now: Now<'_>, job: Job) {
+        let blockers = Blockers { reads: &self.reads, restore: &self.restore };
+        self.gate.submit_own(&mut self.shared.at(now), blockers, job);
+    }
+
+    /// Takes the jobs that the parts have asked for to the gate.
+    fn submit_outputs(&mut self, now: Now<'_>) {
+        while let Some(job) = self.shared.outputs.jobs.pop_front() {
+            self.submit_own(now, job);
+        }
+    }
+
+    /// Lets jobs that stood aside enter the gate, behind those that were asked for before now.
+    fn enter_again(&mut self, now: Now<'_>, jobs: impl IntoIterator<Item = JobId>) {
+        self.submit_outputs(now);
+        let blockers = Blockers { reads: &self.reads, restore: &self.restore };
+        for id in jobs {
+            self.gate.enter(&mut self.shared.at(now), blockers, id);
+        }
+    }
+
+    fn job_applied(&mut self, now: Now<'_>, id: JobId, result: Applied) {
+        let unmarked = self.gate.unmark(&mut self.shared.at(now), id);
+        match result {
+            Applied::Intended => self.gate.await_own_intent(id),
+            Applied::Blocked => self.gate.retry_blocked(now.state, id),
+            result => self.end_job(now, id, result),
+        }
+        for key in unmarked {
+            self.reads.key_unmarked(&mut self.shared.at(now), key);
+        }
+    }
+
+    /// Tells the part that waits for the job's command, and then the job's caller.
+    fn end_job(&mut self, now: Now<'_>, id: JobId, result: Applied) {
+        let ended = self.gate.end(id);
+        let cx = &mut self.shared.at(now);
+        match &ended.job.command {
+            What::Enrol(enrol) => self.leases.enrolled(cx, carrier_id(&enrol.carrier)),
+            // A direct client is its own carrier.
+            What::Attach(attach) if attach.carrier == attach.session => {
+                self.leases.attached(cx, carrier_id(&attach.carrier), attach, &result);
+            }
+            What::Attach(_) => self.unused_sessions.attached(&result),
+            What::Expire(id) | What::CloseSession(id) => self.leases.forget(cx, carrier_id(id)),
+            What::MayCache(command) => {
+                self.reads.directory_logged(cx, carrier_id(&command.carrier), &command.directory);
+            }
+            _ => self.follow_ups.job_ended(now.time, &ended.job),
+        }
+        self.gate.answer(cx, *ended, result);
     }
 
     fn take_effect(&mut self, now: Now<'_>, effect: Effect) {
         match effect {
-            Effect::Changed { .. } if !self.grantor.has_watchers() => {}
             Effect::Changed { path, stat, version, scope } => {
-                let only_lock = scope == ChangeScope::LockOnly;
-                // A listing shows whether a leader's value is still live, so its going is news there.
-                let has_lost_leader =
-                    stat.as_ref().is_some_and(|stat| stat.elected && !stat.written_by_holder);
-                let parent =
-                    path.parent().filter(|_| !only_lock || has_lost_leader).map(Key::Listing);
-                for key in parent.into_iter().chain([Key::Node(path.clone())]) {
-                    if self.grantor.is_watched(&key) {
-                        let child = matches!(key, Key::Listing(_));
-                        let acl = now
-                            .state
-                            .directory(path.split().0)
-                            .and_then(|body| body.acl.as_ref())
-                            .filter(|_| child);
-                        let directory_read_acl =
-                            acl.map(|acl| acl.read.clone()).unwrap_or_default();
-                        let event = Event {
-                            path: path.to_string(),
-                            child,
-                            stat: stat.clone(),
-                            version,
-                            directory_read_acl,
-                        };
-                        self.grantor.publish(&key, &path, &event);
-                    }
-                }
+                events::publish(&mut self.shared.at(now), &path, stat, version, scope);
             }
-            Effect::WaitEnded(handle) => self.lock_wait_over(now, handle),
-            Effect::IntentFinished { path, answer } => {
-                self.wake_reads_of_directory(now, &path);
-                self.intent_finished(now, &path, &answer);
+            Effect::WaitEnded(handle) => self.gate.lock_wait_ended(now.state, handle),
+            Effect::IntentFinished { path, answer } => self.intent_finished(now, &path, &answer),
+            Effect::SessionEnded(session) => {
+                events::report_session_end(self.partition, &self.metrics, &session);
             }
-            Effect::SessionEnded(session) => self.report_session_end(&session),
-            Effect::SessionRemoved(join) => self.session_gone(join),
-            Effect::FollowUp(follow_up) => self.add_chore(now, follow_up),
+            Effect::SessionRemoved(join) => self.gate.session_removed(join),
+            Effect::FollowUp(follow_up) => self.follow_ups.add(&mut self.shared.at(now), follow_up),
         }
     }
 
-    /// Logs why a session ended, and counts it if it expired. Idle sessions can end by the hundred
-    /// thousand, so only a session that has lost something is logged at `info`.
-    fn report_session_end(&self, session: &EndedSession) {
-        if session.counts_as_expiry {
-            self.metrics.sessions_expired.increment(1);
+    fn intent_finished(&mut self, now: Now<'_>, path: &Path, answer: &Outcome) {
+        self.reads.intent_finished(&mut self.shared.at(now), path);
+        let waiters = self.gate.intent_finished(now.state, path);
+        for id in waiters.owners {
+            self.end_job(now, id, Applied::Answer(answer.clone()));
         }
-        let identity = session.identity.as_ref();
-        // A tracing event's level must be a constant.
-        macro_rules! log_at {
-            ($level:expr) => {
-                tracing::event!(
-                    $level,
-                    partition = %self.partition,
-                    session = %session.id,
-                    host = identity.map(|it| tracing::field::debug(&it.host)),
-                    pid = identity.map(|it| it.pid),
-                    principal = identity.map(|it| tracing::field::debug(&it.principal)),
-                    locks = session.locks,
-                    ephemeral_handles = session.ephemeral_handles,
-                    "a session has ended, because {}",
-                    session.reason
-                )
-            };
-        }
-        if session.lost_something() {
-            log_at!(tracing::Level::INFO);
-        } else {
-            log_at!(tracing::Level::DEBUG);
-        }
+        self.enter_again(now, waiters.blocked);
     }
 }
 
-fn overloaded(what: &str) -> Failure {
-    Failure::unavailable(format!("the master is overloaded: too many {what} are waiting"))
+/// Reads a carrier's id back from a command of this reign.
+fn carrier_id(bytes: &[u8]) -> CarrierId {
+    SessionId::from_bytes(bytes).expect("a master writes only whole ids into its commands").into()
 }

@@ -1,34 +1,31 @@
 //! How far partition time may run ahead of the last sign that the partition works.
 //!
-//! A partition that is slow still works, and its dead must still let go. Only one that has stalled
-//! stops its timers, since its carriers may then be unable to renew.
+//! A slow partition still works, so its dead clients must still lose their locks. Only a partition
+//! that has stalled stops its timers, since its carriers may then be unable to renew.
 
 use std::time::Duration;
 
-use rimlock_proto::{limits::CALL_HOLD, time::Time};
+use rimlock_proto::{lease::PARTITION_TIME_SLACK, limits::CALL_HOLD, time::Time};
 
-/// Partition time runs this long past a confirmation. That is less than the third of the shortest
-/// lease that is left when a renewal is due.
-const CLOCK_SLACK: Duration = Duration::from_millis(500);
 /// An entry that takes longer than this has stalled.
 const STALLED_ENTRY: Duration = Duration::from_secs(5);
 
 /// How long the partition has lately taken to confirm its master.
 #[derive(Default)]
 pub(super) struct Pace {
-    last_round: Duration,
+    last_round_took: Duration,
 }
 
 impl Pace {
-    /// Takes a round that `began` and is confirmed `now`, while an entry may have been `proposed`
-    /// and not applied. Returns until when the partition counts as working.
+    /// Takes note of a round that `began` and is confirmed `now`, and returns until when the
+    /// partition counts as working. `proposed` is when the entry in flight was proposed, if one is.
     pub fn confirmed(&mut self, began: Time, now: Time, proposed: Option<Time>) -> Time {
         let took = now - began;
         // One slow round may have been an outage. Two in a row are the partition's pace.
-        let usual = took.min(self.last_round).min(CALL_HOLD);
-        self.last_round = took;
+        let usual = took.min(self.last_round_took).min(CALL_HOLD);
+        self.last_round_took = took;
         // The clock must run through this round and the next, or it would stop in each.
-        let until = began + CLOCK_SLACK + 2 * usual;
+        let until = began + PARTITION_TIME_SLACK + 2 * usual;
         proposed.map_or(until, |proposed| until.min(proposed + STALLED_ENTRY))
     }
 }

@@ -1,25 +1,38 @@
-//! Checking a change, and turning it into a command.
+//! Checks a caller's request, and turns it into a job.
+//!
+//! A malformed request fails at once, since every copy of it fails alike. A refusal that depends on
+//! the moment, such as an ACL's or a full partition's, becomes a job and is logged. An earlier
+//! attempt at the same change may have been allowed, and only the log can order the two.
 
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    Code, Failure, HandleId, JoinNumber, PartitionId, Request, Sequencer, SessionId, Tenure,
+    CarrierId, Code, Failure, HandleId, JoinNumber, PartitionId, Request, Sequencer, SessionId,
+    Tenure,
     limits::{MAX_FILE_BYTES, MAX_LOCK_DELAY, MAX_SLOTS},
     time::from_ms,
-    v1::{AclChange, Context, Create, RequestId},
+    v1::{self, AclChange, AttachRequest, ChangeBodyRequest, Create, EndSessionRequest, RequestId},
 };
 
-use super::{Now, Reign, capacity::Growth, job::Job};
+use super::{
+    capacity::{Capacity, Growth},
+    context::Context,
+    job::Job,
+    restore::Restore,
+};
 use crate::{
-    log::{Change, Origin, change::Op, command::What},
+    log::{Attach, Change, Origin, Unbind, change::Op, command::What, nonzero},
     state::HandleRef,
 };
 
-/// What the check of a change's ACL found.
-#[derive(Clone, Debug, Default)]
-pub(crate) enum Clearance {
-    #[default]
+/// A refusal quotes no more of a malformed ACL name than this.
+const MAX_QUOTED_CHARS: usize = 100;
+
+/// What the master found when it checked whether a change may be made.
+#[derive(Clone, Debug)]
+pub(crate) enum Authorization {
+    /// The change needs no check, or its caller passes every ACL.
     Unchecked,
-    /// The caller, who is `principal`, is in the ACL of this name.
+    /// The caller, who is `principal`, is in the ACL that is named `acl`.
     Passed {
         acl: String,
         principal: String,
@@ -27,118 +40,184 @@ pub(crate) enum Clearance {
     Refused(Failure),
 }
 
-impl Op {
-    fn check(&self, path: &Path) -> Result<(), Failure> {
-        match self {
-            Self::SetContents(write) => {
-                check_contents(path, &write.contents)?;
-                if write.create() == Create::Must && write.if_generation.is_some() {
-                    return Err(Failure::invalid(
-                        "a file cannot both be absent and have a generation",
-                    ));
-                }
-                Ok(())
-            }
-            Self::Open(open) => {
-                check_contents(path, &open.contents)?;
-                if open.directory && !open.contents.is_empty() {
-                    return Err(Failure::invalid(format!("{path}: a directory has no contents")));
-                } else if from_ms(open.lock_delay_ms()) > MAX_LOCK_DELAY {
-                    return Err(Failure::invalid("a lock-delay lasts at most 60 s"));
-                }
-                check_acl(open.acl.as_ref())
-            }
-            Self::MakeDirectory(make) => check_acl(make.acl.as_ref()),
-            Self::SetAcl(set) => check_acl(set.acl.as_ref()),
-            _ => Ok(()),
-        }
-    }
+/// What decides, besides the state, whether a request is taken.
+pub(super) struct Admission<'a> {
+    pub partition: PartitionId,
+    pub capacity: &'a Capacity,
+    /// How much memory the unfinished jobs may add to the partition's nodes.
+    pub promised_growth: u64,
+    pub restore: &'a Restore,
 }
 
-impl Reign {
-    pub(super) fn to_job(
+impl Admission<'_> {
+    /// The job for a request that needs the log.
+    pub fn job_for(
         &self,
-        now: Now<'_>,
-        mut request: Request,
-        mut clearance: Clearance,
+        cx: &mut Context<'_>,
+        request: Request,
+        authorization: Authorization,
     ) -> Result<Job, Failure> {
-        if let Request::ChangeBody(step) = request {
-            let path = Path::parse(&step.path)?;
-            if path.is_root() && step.delete {
-                return Err(Failure::invalid("/ cannot be deleted"));
+        match request {
+            Request::Attach(attach) => attach_command(cx, attach).map(Job::new),
+            Request::EndSession(end) => end_session_command(cx, end).map(Job::new),
+            Request::Evict(evict) => {
+                Ok(Job::new(What::Evict(SessionId::from_bytes(&evict.session)?.to_bytes())))
             }
-            return Ok(Job::new(What::Body(step), Some(path)));
+            Request::ChangeBody(step) => body_job(step),
+            request => self.admit_change(cx, request, authorization),
         }
-        let (op, (path, context)) = Op::of(&request)
-            .zip(request.as_change())
-            .ok_or_else(|| Failure::invalid("a master does not serve that call"))?;
+    }
+
+    fn admit_change(
+        &self,
+        cx: &Context<'_>,
+        mut request: Request,
+        mut authorization: Authorization,
+    ) -> Result<Job, Failure> {
+        let not_served = || Failure::invalid("a master does not serve that call");
+        let op = Op::of(&request).ok_or_else(not_served)?;
+        let (path, context) = request.as_change().ok_or_else(not_served)?;
         let path = Path::parse(path)?;
-        op.check(&path)?;
-        let join = JoinNumber(context.id.as_ref().map_or(0, |id| id.join));
-        let from_holder =
-            now.state.holds_exclusively(HandleRef { join, id: HandleId(context.handle) });
-        let mut growth = Growth::of(&op, &path, now.state.node(&path), from_holder);
-        if matches!(clearance, Clearance::Refused(_)) {
+        check_op(&op, &path)?;
+        let from_holder = context.id.as_ref().is_some_and(|id| {
+            let handle = HandleRef { join: JoinNumber(id.join), id: HandleId(context.handle) };
+            cx.state.holds_exclusively(handle)
+        });
+        let mut growth = Growth::of(&op, &path, cx.state.node(&path), from_holder);
+        if matches!(authorization, Authorization::Refused(_)) {
             growth.bytes = 0;
-        } else if let Err(full) = self.capacity.check(now.state, self.gate.growth(), &growth) {
+        } else if let Err(full) = self.capacity.check(cx.state, self.promised_growth, &growth) {
             growth.bytes = 0;
-            clearance = Clearance::Refused(full);
+            authorization = Authorization::Refused(full);
         } else if matches!(op, Op::TryAcquire(_))
-            && let Some(why) = self.restore_wait(now)
+            && let Some(why) = self.restore.explain_wait(cx)
         {
             let why = format!("{path} cannot be locked yet: {why}");
-            clearance = Clearance::Refused(Failure::new(Code::Busy, why));
+            authorization = Authorization::Refused(Failure::new(Code::Busy, why));
         }
-        let mut job = change_job(path, std::mem::take(context), op, clearance, self.partition)?;
+        let mut job = change_job(path, std::mem::take(context), op, authorization, self.partition)?;
         job.growth = growth.bytes;
         Ok(job)
     }
 }
 
+fn attach_command(cx: &mut Context<'_>, attach: AttachRequest) -> Result<What, Failure> {
+    let binding = attach.binding.unwrap_or_default();
+    let proxy = CarrierId::of(&binding.carrier_secret)?;
+    let Some((_, carrier)) = cx.grantor.find(proxy) else {
+        return Err(Failure::unavailable("the proxy has not checked in"));
+    };
+    if !carrier.is_proxy() {
+        return Err(Failure::new(Code::Denied, "only a proxy may attach a session"));
+    }
+    Ok(What::Attach(Attach {
+        carrier: proxy.session().to_bytes(),
+        session: SessionId::from_bytes(&binding.session)?.to_bytes(),
+        join: attach.join,
+        moves: binding.moves,
+        identity: attach.identity,
+    }))
+}
+
+/// The command for a client that closes its session, or for a proxy that reports a lapsed one.
+fn end_session_command(cx: &Context<'_>, end: EndSessionRequest) -> Result<What, Failure> {
+    let Some(binding) = end.lapsed else {
+        return Ok(What::CloseSession(SessionId::of(&end.secret)?.to_bytes()));
+    };
+    // The client may have been moving while there was no master to tell.
+    if end.epoch != cx.state.epoch().0 {
+        return Err(Failure::new(Code::Superseded, "that was decided in another epoch"));
+    }
+    Ok(What::Unbind(Unbind {
+        carrier: CarrierId::of(&binding.carrier_secret)?.session().to_bytes(),
+        join: end.join,
+        moves: binding.moves,
+        fail_unless_expiry: end.fail_unless_expiry,
+    }))
+}
+
+fn body_job(step: ChangeBodyRequest) -> Result<Job, Failure> {
+    let path = Path::parse(&step.path)?;
+    if path.is_root() && step.delete {
+        return Err(Failure::invalid("/ cannot be deleted"));
+    }
+    Ok(Job::on(path, What::Body(step)))
+}
+
 fn change_job(
     path: Path,
-    context: Context,
+    context: v1::Context,
     op: Op,
-    clearance: Clearance,
+    authorization: Authorization,
     partition: PartitionId,
 ) -> Result<Job, Failure> {
     if context.handle != 0 && context.id.is_none() {
         return Err(Failure::invalid("a handle needs its session"));
     }
-    let sequencer = Some(&context.sequencer)
-        .filter(|text| !text.is_empty())
-        .map(|text| text.parse::<Sequencer>());
-    let sequencer = sequencer.transpose().map_err(|error| Failure::invalid(error.to_string()))?;
-    let fence = sequencer.as_ref().map(|sequencer| Path::parse(sequencer.path())).transpose()?;
-    let principal = match (&clearance, &op) {
-        (Clearance::Passed { principal, .. }, Op::Acquire(_)) => principal.clone(),
-        _ => String::new(),
-    };
-    let (passed_acl, refusal) = match clearance {
-        Clearance::Unchecked => (None, None),
-        Clearance::Passed { acl, .. } => (Some(acl), None),
-        Clearance::Refused(refusal) if context.id.is_none() => return Err(refusal),
-        Clearance::Refused(refusal) => (None, Some(refusal)),
-    };
-    // What is refused need not be stored.
-    let op = if refusal.is_some() && !matches!(op, Op::Acquire(_)) { None } else { Some(op) };
-    let change = Change {
-        passed_acl,
-        principal,
-        refusal,
+    let mut change = Change {
         path: path.to_string(),
-        origin: context.id.map(|id| origin(&id, partition)).transpose()?,
         handle: context.handle,
         instance: context.instance,
-        sequencer: sequencer.zip(fence.as_ref()).map_or_else(String::new, |(sequencer, lock)| {
-            Sequencer::new(lock.as_str(), sequencer.mode(), sequencer.generation()).to_string()
-        }),
-        sequencer_valid: None,
-        op,
+        ..Change::default()
     };
-    let mut job = Job::new(What::Change(change), Some(path));
-    (job.fence, job.refill) = (fence, Tenure(context.tenure));
+    let mut fence = None;
+    if !context.sequencer.is_empty() {
+        let given = context.sequencer.parse::<Sequencer>();
+        let given = given.map_err(|error| Failure::invalid(error.to_string()))?;
+        let lock = Path::parse(given.path())?;
+        // The log gets the lock's path in its one canonical spelling.
+        change.sequencer =
+            Sequencer::new(lock.as_str(), given.mode(), given.generation()).to_string();
+        fence = Some(lock);
+    }
+    let is_acquire = matches!(op, Op::Acquire(_));
+    match authorization {
+        Authorization::Unchecked => {}
+        Authorization::Passed { acl, principal } => {
+            change.passed_acl = Some(acl);
+            if is_acquire {
+                change.principal = principal;
+            }
+        }
+        // A change with no request id has no other attempts, so its refusal need not be logged.
+        Authorization::Refused(refusal) if context.id.is_none() => return Err(refusal),
+        Authorization::Refused(refusal) => change.refusal = Some(refusal),
+    }
+    // A refused operation need not be stored. An `Acquire` is, so that a refused retry is still
+    // recognised as the `Acquire` that may be waiting.
+    if change.refusal.is_none() || is_acquire {
+        change.op = Some(op);
+    }
+    change.origin = context.id.map(|id| origin(&id, partition)).transpose()?;
+    let mut job = Job::on(path, What::Change(change));
+    job.fence = fence;
+    job.refill = nonzero(context.tenure).map(Tenure);
     Ok(job)
+}
+
+/// Refuses an operation that is malformed, whatever the state is.
+fn check_op(op: &Op, path: &Path) -> Result<(), Failure> {
+    match op {
+        Op::SetContents(write) => {
+            check_contents(path, &write.contents)?;
+            if write.create() == Create::Must && write.if_generation.is_some() {
+                return Err(Failure::invalid("a file cannot both be absent and have a generation"));
+            }
+            Ok(())
+        }
+        Op::Open(open) => {
+            check_contents(path, &open.contents)?;
+            if open.directory && !open.contents.is_empty() {
+                return Err(Failure::invalid(format!("{path}: a directory has no contents")));
+            } else if from_ms(open.lock_delay_ms()) > MAX_LOCK_DELAY {
+                return Err(Failure::invalid("a lock-delay lasts at most 60 s"));
+            }
+            check_acl(open.acl.as_ref())
+        }
+        Op::MakeDirectory(make) => check_acl(make.acl.as_ref()),
+        Op::SetAcl(set) => check_acl(set.acl.as_ref()),
+        _ => Ok(()),
+    }
 }
 
 fn origin(id: &RequestId, partition: PartitionId) -> Result<Origin, Failure> {
@@ -172,7 +251,7 @@ fn check_acl(acl: Option<&AclChange>) -> Result<(), Failure> {
     let names = acl.into_iter().flat_map(|acl| [&acl.read, &acl.write, &acl.change]).flatten();
     for name in names.filter(|name| !name.is_empty()) {
         if !Path::root().join(name).is_ok_and(|path| path.name() == name) {
-            let name: String = name.chars().take(100).collect();
+            let name: String = name.chars().take(MAX_QUOTED_CHARS).collect();
             return Err(Failure::invalid(format!("{name:?} is not the name of a file in /acl")));
         }
     }

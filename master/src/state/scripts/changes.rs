@@ -10,11 +10,11 @@ use rimlock_proto::{
     },
 };
 
-use super::{
-    harness::{Harness, id_of},
-    words::{Words, seconds},
+use super::harness::{Harness, id_of};
+use crate::{
+    log::{Change, Origin, change::Op},
+    script_words::{Words, seconds},
 };
-use crate::log::{Change, Origin, change::Op};
 
 /// A change that names no slot gets one of its own, above this.
 const LAST_NAMED_SLOT: u32 = 100;

@@ -10,15 +10,13 @@ use rimlock_proto::{
     v1::{ChangeBodyRequest, Done},
 };
 
-use super::{
-    harness::{Client, Harness, PARTITION, id_of, load},
-    words::{Words, seconds},
-};
+use super::harness::{Client, Harness, PARTITION, id_of, load};
 use crate::{
     log::{
         Admit, Attach, Change, Command, Enrol, Entry, Finish, MayCache, Reap, Unbind, change::Op,
         command::What,
     },
+    script_words::{Words, seconds},
     state::{Applied, Effect, IntentKind, Node, handle::Claim},
 };
 

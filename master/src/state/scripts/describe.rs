@@ -4,13 +4,13 @@ use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
 use rimlock_proto::{JoinNumber, Outcome, Reply, v1::ChangeReply};
 
-use super::{
-    harness::{Harness, name_of},
-    words::Words,
-};
-use crate::state::{
-    Applied, CacheScope, ChangeScope, Effect, EndedSession, FollowUp, HandleRef, Node,
-    session_table::Status,
+use super::harness::{Harness, name_of};
+use crate::{
+    script_words::Words,
+    state::{
+        Applied, CacheScope, ChangeScope, Effect, EndedSession, FollowUp, HandleRef, Node,
+        session_table::Status,
+    },
 };
 
 impl Harness {

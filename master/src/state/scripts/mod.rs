@@ -8,7 +8,6 @@ mod commands;
 mod damage;
 mod describe;
 mod harness;
-mod words;
 
 use harness::Harness;
 

@@ -8,16 +8,15 @@ use rimlock_transport::Backoff;
 use crate::{
     acl_reader::AclReader,
     log::Admit,
-    partition::Partition,
-    reign::Clearance,
-    state::{Candidates, RequiredRight},
+    reign::Authorization,
+    state::{Candidates, RequiredAcls, RequiredRight},
 };
 
 /// The checks that one change needs.
 pub(crate) struct AclChecks {
     path: String,
-    wish: RequiredRight,
-    /// The caller, unless it passes every ACL.
+    right: RequiredRight,
+    /// The caller, unless that caller passes every ACL.
     principal: Option<String>,
     /// The ACL names that the change gives to its node.
     names: Vec<String>,
@@ -26,20 +25,28 @@ pub(crate) struct AclChecks {
 }
 
 impl AclChecks {
-    /// None if `request` needs no check.
+    /// Returns the checks for `request`, or `None` if it needs none.
     pub fn of(caller: &Caller, request: &Request) -> Option<Self> {
-        let wish = RequiredRight::of_request(request);
-        let (path, acl, contents) = match request {
-            Request::SetContents(write) => (&write.path, None, Some(&write.contents)),
-            Request::Open(open) if wish.may_create() => {
-                (&open.path, open.acl.as_ref(), Some(&open.contents))
-            }
-            Request::Open(open) => (&open.path, None, None),
-            Request::MakeDirectory(make) => (&make.path, make.acl.as_ref(), None),
-            Request::SetAcl(set) => (&set.path, set.acl.as_ref(), None),
-            Request::Delete(delete) => (&delete.path, None, None),
-            Request::Acquire(ask) | Request::TryAcquire(ask) => (&ask.path, None, None),
+        let right = RequiredRight::of_request(request);
+        let path = match request {
+            Request::SetContents(write) => &write.path,
+            Request::Open(open) => &open.path,
+            Request::MakeDirectory(make) => &make.path,
+            Request::SetAcl(set) => &set.path,
+            Request::Delete(delete) => &delete.path,
+            Request::Acquire(ask) | Request::TryAcquire(ask) => &ask.path,
             _ => return None,
+        };
+        let acl = match request {
+            Request::Open(open) if right.may_create() => open.acl.as_ref(),
+            Request::MakeDirectory(make) => make.acl.as_ref(),
+            Request::SetAcl(set) => set.acl.as_ref(),
+            _ => None,
+        };
+        let contents = match request {
+            Request::SetContents(write) => Some(&write.contents),
+            Request::Open(open) if right.may_create() => Some(&open.contents),
+            _ => None,
         };
         let given = acl.into_iter().flat_map(|acl| [&acl.read, &acl.write, &acl.change]).flatten();
         // An empty name needs no file, and a malformed one is refused with the rest of the request.
@@ -48,40 +55,46 @@ impl AclChecks {
         let bad_contents = contents.and_then(|contents| check_contents(path, contents).err());
         let principal = caller.checked_writer().map(str::to_owned);
         let is_needed = principal.is_some() || !names.is_empty() || bad_contents.is_some();
-        is_needed.then(|| Self { path: path.clone(), wish, principal, names, bad_contents })
+        is_needed.then(|| Self { path: path.clone(), right, principal, names, bad_contents })
     }
 
-    /// A refusal is a clearance and not an error, because it must be logged: an earlier attempt at
-    /// the same change may have been allowed.
-    pub async fn run(self, partition: &Partition) -> Result<Clearance, Failure> {
-        let access = partition.access();
+    /// Makes the checks. `acls_for` says which ACLs the change must pass, as the state stands.
+    ///
+    /// A refusal is returned as an [`Authorization`] and not as an error, because it must be logged:
+    /// an earlier attempt at the same change may have been allowed.
+    pub async fn run(
+        self,
+        access: &Access<AclReader>,
+        acls_for: impl FnOnce(&Path, RequiredRight) -> RequiredAcls,
+    ) -> Result<Authorization, Failure> {
         let path = Path::parse(&self.path)?;
-        let mut clearance = Clearance::Unchecked;
+        let mut authorization = Authorization::Unchecked;
         if let Some(principal) = self.principal {
-            let required = partition.acls_for(&path, self.wish);
+            let required = acls_for(&path, self.right);
             for name in &required.names {
                 if !access.allows(&principal, name).await? {
-                    let refusal = denied(&principal, self.wish.verb(), path.as_str(), name);
-                    return Ok(Clearance::Refused(refusal));
+                    let refusal = denied(&principal, self.right.verb(), path.as_str(), name);
+                    return Ok(Authorization::Refused(refusal));
                 }
             }
-            clearance = Clearance::Passed { acl: required.passed_acl, principal };
+            authorization = Authorization::Passed { acl: required.passed_acl, principal };
         }
         if let Some(refusal) = self.bad_contents {
-            return Ok(Clearance::Refused(refusal));
+            return Ok(Authorization::Refused(refusal));
         }
         for name in &self.names {
+            // A new ACL file may be given its own name, although the file does not exist yet.
             let names_itself =
-                matches!(self.wish, RequiredRight::Read(_) | RequiredRight::Write(_))
+                matches!(self.right, RequiredRight::Read(_) | RequiredRight::Write(_))
                     && Path::of_acl(name).as_ref() == Some(&path);
             if !names_itself && !access.exists(name).await? {
-                return Ok(Clearance::Refused(Failure::invalid(format!(
+                return Ok(Authorization::Refused(Failure::invalid(format!(
                     "there is no ACL file {ACL_DIRECTORY}/{name}: write it before giving its name \
                      to {path}"
                 ))));
             }
         }
-        Ok(clearance)
+        Ok(authorization)
     }
 }
 
@@ -106,6 +119,7 @@ pub(crate) async fn check_waiters(
     admit
 }
 
+/// Refuses malformed contents for an ACL file.
 fn check_contents(path: &str, contents: &[u8]) -> Result<(), Failure> {
     // Most writes are spared the parsing of their path.
     if !path.contains(ACL_DIRECTORY) {

@@ -33,6 +33,11 @@ impl<'a> Words<'a> {
         self.option(name).map(|value| value.parse().unwrap())
     }
 
+    /// Takes all the words that are left.
+    pub fn rest(&mut self) -> Vec<&'a str> {
+        std::mem::take(&mut self.0)
+    }
+
     /// Fails on any word that is left, so that a misspelt option cannot pass unnoticed.
     pub fn finish(self) {
         assert!(self.0.is_empty(), "the command has unknown words: {:?}", self.0);

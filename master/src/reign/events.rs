@@ -1,0 +1,75 @@
+//! Passes on what an entry has done: changes to their watchers, and ended sessions to the operator.
+
+use rimlock_grantor::Metrics;
+use rimlock_partition_map::{Key, Path};
+use rimlock_proto::{
+    PartitionId,
+    v1::{Event, Stat},
+};
+
+use super::context::Context;
+use crate::state::{ChangeScope, EndedSession};
+
+/// Tells the watchers of the node at `path`, and of its parent, that the node is now as in `stat`.
+pub(super) fn publish(
+    cx: &mut Context<'_>,
+    path: &Path,
+    stat: Option<Stat>,
+    version: u64,
+    scope: ChangeScope,
+) {
+    if !cx.grantor.has_watchers() {
+        return;
+    }
+    // A listing shows whether a leader's value is still live, so the loss of that lock shows there.
+    let has_lost_leader = stat.as_ref().is_some_and(|stat| stat.elected && !stat.written_by_holder);
+    let event =
+        || Event { path: path.to_string(), stat: stat.clone(), version, ..Event::default() };
+    if (scope == ChangeScope::Node || has_lost_leader)
+        && let Some(listing) = path.parent().map(Key::Listing)
+        && cx.grantor.is_watched(&listing)
+    {
+        let acl = cx.state.directory(listing.directory()).and_then(|body| body.acl.as_ref());
+        let directory_read_acl = acl.map(|acl| acl.read.clone()).unwrap_or_default();
+        cx.grantor.publish(&listing, path, &Event { child: true, directory_read_acl, ..event() });
+    }
+    let node = Key::Node(path.clone());
+    if cx.grantor.is_watched(&node) {
+        cx.grantor.publish(&node, path, &event());
+    }
+}
+
+/// Logs why a session ended, and counts it if it expired. Idle sessions can end by the hundred
+/// thousand, so only a session that has lost something is logged at `info`.
+pub(super) fn report_session_end(
+    partition: PartitionId,
+    metrics: &Metrics,
+    session: &EndedSession,
+) {
+    if session.counts_as_expiry {
+        metrics.sessions_expired.increment(1);
+    }
+    let identity = session.identity.as_ref();
+    // A tracing event's level must be a constant.
+    macro_rules! log_at {
+        ($level:expr) => {
+            tracing::event!(
+                $level,
+                %partition,
+                session = %session.id,
+                host = identity.map(|it| tracing::field::debug(&it.host)),
+                pid = identity.map(|it| it.pid),
+                principal = identity.map(|it| tracing::field::debug(&it.principal)),
+                locks = session.locks,
+                ephemeral_handles = session.ephemeral_handles,
+                "a session has ended, because {}",
+                session.reason
+            )
+        };
+    }
+    if session.lost_something() {
+        log_at!(tracing::Level::INFO);
+    } else {
+        log_at!(tracing::Level::DEBUG);
+    }
+}
