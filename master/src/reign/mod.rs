@@ -46,6 +46,8 @@ mod reads;
 mod requests;
 mod restore;
 mod rounds;
+#[cfg(test)]
+mod scripts;
 mod settings;
 mod unused_sessions;
 
