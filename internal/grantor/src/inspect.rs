@@ -7,9 +7,17 @@ use rimlock_proto::{
     v1::DelayInfo,
 };
 
-use crate::{AckSubject, Grantor};
+use crate::{AckSubject, Grantor, KnownCarrier};
 
 impl<T> Grantor<T> {
+    /// Of the carriers that have yet to acknowledge `subject`, the one whose deadline is last, with
+    /// that deadline. This takes a pass over all pending acknowledgements.
+    pub fn slowest_to_ack(&self, subject: &AckSubject) -> Option<(&KnownCarrier<T>, Time)> {
+        let acks = self.pending_acks.all().filter(|(_, ack)| ack.subject == *subject);
+        let (tenure, ack) = acks.max_by_key(|(_, ack)| ack.deadline)?;
+        Some((&self.carriers[&tenure], ack.deadline))
+    }
+
     /// A page of the carriers that changes at and under `under` would wait for.
     pub fn delays(&self, now: Time, under: &Path) -> Vec<DelayInfo> {
         let delays = self.pending_acks.all().filter_map(|(tenure, ack)| {

@@ -4,12 +4,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use rimlock_grantor::AckSubject;
-use rimlock_partition_map::Path;
-use rimlock_proto::{
-    CarrierId, PartitionId, SessionId,
-    time::{Time, from_ms},
-    v1::Identity,
-};
+use rimlock_proto::{CarrierId, PartitionId, time::Time, v1::Identity};
 
 use crate::reign::{
     context::Context,
@@ -47,20 +42,8 @@ struct SlowCacher {
 
 /// The carrier that a change may have to wait longest for, among those that lack `subject`.
 fn slowest_to_ack(cx: &Context<'_>, subject: &AckSubject) -> Option<SlowCacher> {
-    // The grantor reports one page of delays, by path, so subjects with one path count as one.
-    let path = match subject {
-        AckSubject::Key(key) => key.path().clone(),
-        AckSubject::Directory(path) => path.clone(),
-        AckSubject::Partition => Path::root(),
-        AckSubject::Session(_) => return None,
-    };
-    let delays = cx.grantor.delays(cx.time, &path).into_iter();
-    let delay = delays.filter(|it| it.path == path.as_str()).max_by_key(|it| it.left_ms)?;
-    Some(SlowCacher {
-        id: SessionId::from_bytes(&delay.carrier).ok()?.into(),
-        identity: delay.identity?,
-        deadline: cx.time + from_ms(delay.left_ms),
-    })
+    let (carrier, deadline) = cx.grantor.slowest_to_ack(subject)?;
+    Some(SlowCacher { id: carrier.id, identity: carrier.identity.clone(), deadline })
 }
 
 fn explain(cx: &Context<'_>, subject: &AckSubject) -> String {
