@@ -38,7 +38,7 @@ pub fn main() -> Result<()> {
     let mut line = String::new();
     std::io::stdin().read_line(&mut line)?;
     let setup: Setup = serde_json::from_str(&line).context("only `run` can start this command")?;
-    rimlock_transport::net::detours::set(setup.relays);
+    rimlock_transport::net::redirects::set(setup.relays);
     let orders = read_orders();
     let runtime = match setup.job {
         Job::Server(_) | Job::Proxy(_) => rimlock_server::runtime()?,

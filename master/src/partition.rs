@@ -19,7 +19,7 @@ use rimlock_consensus::{Damaged, Log, Machine, Record};
 use rimlock_grantor::{Metrics, Responder};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    Code, Epoch, Expected, Failure, PartitionId, Request, SessionId,
+    Code, Epoch, Failure, FromReply, PartitionId, Request, SessionId,
     v1::{Done, ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
 use rimlock_server::Access;
@@ -284,7 +284,7 @@ impl Partition {
 
     /// Repeats a call until it is answered. The only failure that counts as an answer is that a
     /// directory is not empty.
-    async fn ask<T: Expected>(
+    async fn ask<T: FromReply>(
         &self,
         partition: PartitionId,
         request: Request,

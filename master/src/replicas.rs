@@ -13,7 +13,7 @@ use rimlock_carrier::Router;
 use rimlock_consensus::{Host, Machine};
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
-    CellId, Code, Endpoint, Epoch, Expected, Failure, Outcome, PartitionId, Reply, Request,
+    CellId, Code, Endpoint, Epoch, Failure, FromReply, Outcome, PartitionId, Reply, Request,
     SessionId,
     limits::{AWAIT_MASTER_HOLD, CALL_HOLD},
     v1::{

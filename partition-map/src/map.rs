@@ -34,7 +34,7 @@ impl PartitionMap {
     /// Draws up the map of a new cell. Partition N goes to `replicas` servers in a row, starting at
     /// server N and going round. A partition's first replica is its preferred master, so this
     /// spreads the masters too.
-    pub fn first(
+    pub fn for_new_cell(
         cell: CellId,
         name: &str,
         servers: &[(ServerId, Endpoint)],
@@ -184,7 +184,7 @@ mod tests {
     fn map(servers: u64, partitions: u32, replicas: usize) -> Result<PartitionMap, InvalidMap> {
         let server = |id| (ServerId(id), format!("s{id}").parse().unwrap());
         let servers: Vec<_> = (1..=servers).map(server).collect();
-        PartitionMap::first(CellId(1), "test", &servers, partitions, replicas)
+        PartitionMap::for_new_cell(CellId(1), "test", &servers, partitions, replicas)
     }
 
     #[test]

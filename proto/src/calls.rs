@@ -125,14 +125,14 @@ impl Reply {
 
 /// A message that can be taken out of a [`Reply`], by a caller that knows which kind its call
 /// returns.
-pub trait Expected: Sized {
+pub trait FromReply: Sized {
     /// Takes the message out of `reply`, or fails if the peer sent another kind.
     fn from_reply(reply: Reply) -> Result<Self, Failure>;
 }
 
 macro_rules! expected {
     ($($variant:ident $message:ident,)*) => {$(
-        impl Expected for v1::$message {
+        impl FromReply for v1::$message {
             fn from_reply(reply: Reply) -> Result<Self, Failure> {
                 match reply {
                     Reply::$variant(message) => Ok(message),
@@ -156,7 +156,7 @@ expected! {
     Attach AttachReply,
 }
 
-impl Expected for Reply {
+impl FromReply for Reply {
     fn from_reply(reply: Reply) -> Result<Self, Failure> {
         Ok(reply)
     }

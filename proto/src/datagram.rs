@@ -27,7 +27,7 @@ const ANSWER: u8 = 2;
 const TAG_BYTES: usize = 16;
 
 /// A request whose tag has not been checked yet. Its public fields say whose secret to check with.
-pub struct Unproved<'a> {
+pub struct UnverifiedRequest<'a> {
     /// The session that the request claims to be from.
     pub session: SessionId,
     /// The partition that the request names.
@@ -36,7 +36,7 @@ pub struct Unproved<'a> {
     datagram: &'a [u8],
 }
 
-impl<'a> Unproved<'a> {
+impl<'a> UnverifiedRequest<'a> {
     /// Parses a request without checking its tag. Returns `None` if `datagram` is not a request.
     pub fn parse(datagram: &'a [u8]) -> Option<Self> {
         let (session, body) = split(REQUEST, datagram)?;
@@ -46,7 +46,7 @@ impl<'a> Unproved<'a> {
 
     /// Returns the request, if its tag was made with `secret`. Only the fields that renew a lease
     /// are kept, so a datagram can neither acknowledge notices nor change subscriptions.
-    pub fn prove(self, secret: Bytes) -> Option<KeepAliveRequest> {
+    pub fn verify(self, secret: Bytes) -> Option<KeepAliveRequest> {
         if !has_valid_tag(&secret, self.datagram) {
             return None;
         }
@@ -138,7 +138,7 @@ mod tests {
     }
 
     fn proved(datagram: &[u8]) -> Option<KeepAliveRequest> {
-        Unproved::parse(datagram)?.prove(SECRET)
+        UnverifiedRequest::parse(datagram)?.verify(SECRET)
     }
 
     #[test]
@@ -146,7 +146,10 @@ mod tests {
         let datagram = seal_request(&request(7)).unwrap();
         assert!(!datagram.windows(SECRET.len()).any(|window| window == SECRET));
         assert_eq!(proved(&datagram), Some(request(7)));
-        assert_eq!(Unproved::parse(&datagram).unwrap().prove("another secret!!".into()), None);
+        assert_eq!(
+            UnverifiedRequest::parse(&datagram).unwrap().verify("another secret!!".into()),
+            None
+        );
     }
 
     #[test]
@@ -184,9 +187,9 @@ mod tests {
             let secret = Bytes::from(secret);
             let sent = KeepAliveRequest { secret, call, tenure, partition, epoch, lease_ms, hold_ms, ..request(0) };
             let datagram = seal_request(&sent).unwrap();
-            let unproved = Unproved::parse(&datagram).unwrap();
-            prop_assert_eq!(Ok(unproved.session), SessionId::of(&sent.secret));
-            prop_assert_eq!(unproved.prove(sent.secret.clone()), Some(sent));
+            let unverified = UnverifiedRequest::parse(&datagram).unwrap();
+            prop_assert_eq!(Ok(unverified.session), SessionId::of(&sent.secret));
+            prop_assert_eq!(unverified.verify(sent.secret.clone()), Some(sent));
             prop_assert_eq!(proved(&datagram), None);
         }
 

@@ -86,7 +86,7 @@ impl Failure {
     }
 
     /// Whether `status` was made from a failure, and not by the transport.
-    pub fn is_in(status: &Status) -> bool {
+    pub fn is_carried_by(status: &Status) -> bool {
         status.metadata().contains_key(CODE_TRAILER)
     }
 }

@@ -16,7 +16,7 @@ pub mod limits;
 mod lock;
 pub mod time;
 
-pub use calls::{Expected, METHODS, Outcome, Reply, Request, too_large};
+pub use calls::{FromReply, METHODS, Outcome, Reply, Request, too_large};
 pub use duration::duration;
 pub use failure::root_cause;
 pub use ids::{CarrierId, HandleId, JoinNumber, Secret, SessionId, Tenure};

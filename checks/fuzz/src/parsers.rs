@@ -14,7 +14,7 @@ use rimlock_master::Backup;
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     Endpoint, Sequencer,
-    datagram::{Unproved, open_answer},
+    datagram::{UnverifiedRequest, open_answer},
     v1::KeepAliveRequest,
 };
 use xxhash_rust::xxh3::xxh3_64;
@@ -81,7 +81,7 @@ fn sequencer(input: &[u8]) {
 fn datagram(input: &[u8]) {
     let request = KeepAliveRequest { secret: "sixteen bytes ok".into(), ..Default::default() };
     assert_eq!(open_answer(&request, input), None);
-    assert_eq!(Unproved::parse(input).and_then(|sent| sent.prove(request.secret)), None);
+    assert_eq!(UnverifiedRequest::parse(input).and_then(|sent| sent.verify(request.secret)), None);
 }
 
 /// Parses the input twice: as it is, and with a correct checksum in its last bytes. The fuzzer

@@ -4,7 +4,7 @@
 use std::{future::pending, sync::Arc};
 
 use rimlock_proto::{CellId, Outcome, Request};
-use rimlock_transport::Broken;
+use rimlock_transport::ConnectionError;
 use tokio::sync::oneshot;
 
 use crate::{
@@ -27,7 +27,7 @@ pub(crate) struct Call {
     pub rng: SeededRng,
 }
 
-pub(crate) type Answer = Result<Outcome, Broken>;
+pub(crate) type Answer = Result<Outcome, ConnectionError>;
 
 impl Call {
     /// Makes the call, and gives the caller the answer once the caller runs.
@@ -54,7 +54,8 @@ impl Call {
     pub async fn exchange(&self, answer_to: &mut oneshot::Sender<Answer>) -> Option<Answer> {
         let Self { caller, callee, rng, .. } = self;
         let scheduler = &self.caller.scheduler;
-        let broken = |sent, cause: &str| Some(Err(Broken { sent, cause: cause.to_owned() }));
+        let broken =
+            |sent, cause: &str| Some(Err(ConnectionError { sent, cause: cause.to_owned() }));
         let reset = || broken(true, "the connection was reset");
         let lost = || if rng.chance(RESET_ON_LOSS) { reset() } else { None };
         caller.running(rng).await;

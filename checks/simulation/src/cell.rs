@@ -142,8 +142,9 @@ impl Cell {
         });
         network.balance("lb", (0..plan.proxies).map(|proxy| format!("p{proxy}")).collect());
         let servers: Vec<_> = (0..SERVERS).map(|s| (ServerId(s as u64 + 1), address(s))).collect();
-        let map = PartitionMap::first(CellId(1), "simulated", &servers, plan.partitions, SERVERS)
-            .expect("a plan with 1 to 256 partitions");
+        let map =
+            PartitionMap::for_new_cell(CellId(1), "simulated", &servers, plan.partitions, SERVERS)
+                .expect("a plan with 1 to 256 partitions");
         let map = CellMap {
             level: plan.level.number(),
             backup: plan.restored.into(),

@@ -5,7 +5,7 @@ use std::{future::pending, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use rimlock_proto::{CellId, Endpoint, Request, time::Time};
-use rimlock_transport::{Broken, Clock, Env, TimeSource};
+use rimlock_transport::{Clock, ConnectionError, Env, TimeSource};
 use tokio::sync::oneshot;
 
 use crate::{
@@ -98,9 +98,9 @@ impl rimlock_transport::Network for ProcessEnv {
         Box::pin(async move {
             match answer.await {
                 // The copy of a doubled request may have arrived, even if the original did not.
-                Ok(Err(broken)) => Err(Broken { sent: broken.sent || doubled, ..broken }),
+                Ok(Err(broken)) => Err(ConnectionError { sent: broken.sent || doubled, ..broken }),
                 Ok(Ok(Err(failure))) if doubled && failure.is_transient() => {
-                    Err(Broken { sent: true, cause: failure.message })
+                    Err(ConnectionError { sent: true, cause: failure.message })
                 }
                 Ok(answer) => answer,
                 Err(_) => pending().await,
@@ -108,7 +108,11 @@ impl rimlock_transport::Network for ProcessEnv {
         })
     }
 
-    fn ask(&self, to: &Endpoint, datagram: Bytes) -> BoxFuture<'static, Option<Bytes>> {
+    fn exchange_datagram(
+        &self,
+        to: &Endpoint,
+        datagram: Bytes,
+    ) -> BoxFuture<'static, Option<Bytes>> {
         let scheduler = &self.process.scheduler;
         let Some(callee) = self.dial(to) else {
             return pending().boxed();

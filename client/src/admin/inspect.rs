@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use futures_util::future::join_all;
 use rimlock_proto::{
-    Expected, PartitionId, Request, SessionId,
+    FromReply, PartitionId, Request, SessionId,
     limits::CALL_HOLD,
     v1::{InspectReply, InspectRequest},
 };
@@ -71,7 +71,7 @@ pub(super) async fn ask_masters(
 }
 
 /// Sends `request` to the master of `partition` until it is answered or `limit` is reached.
-pub(super) async fn call_master<T: Expected>(
+pub(super) async fn call_master<T: FromReply>(
     client: &Client,
     partition: PartitionId,
     request: Request,
@@ -100,7 +100,7 @@ pub(super) struct Relay<'a> {
 impl Relay<'_> {
     /// Makes one attempt at a call to the proxy that `request` names. The call is not retried,
     /// since a dead proxy stays listed until its lease runs out.
-    pub async fn call<T: Expected>(self, request: Request) -> Result<T> {
+    pub async fn call<T: FromReply>(self, request: Request) -> Result<T> {
         let outcome = self.client.router().attempt(self.partition, request, CALL_HOLD).await;
         outcome.and_then(T::from_reply).map_err(Error::from_failure)
     }

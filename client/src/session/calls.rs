@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rimlock_carrier::{CarrierState, Detail, Found, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
-    Expected, JoinNumber, PartitionId, Request,
+    FromReply, JoinNumber, PartitionId, Request,
     v1::{ChangeReply, ReadDirReply, ReadReply, RequestId},
 };
 

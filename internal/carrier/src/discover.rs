@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
-    CellId, Endpoint, Expected, Failure, Request,
+    CellId, Endpoint, Failure, FromReply, Request,
     v1::{GetCellReply, GetCellRequest, Mastership},
 };
 use rimlock_transport::Env;

@@ -4,7 +4,7 @@ use std::{num::NonZeroU64, sync::Arc};
 
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
-    Expected, Failure, Reply, Request, Tenure,
+    Failure, FromReply, Reply, Request, Tenure,
     v1::{ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
 

@@ -42,7 +42,7 @@ mod tests {
     };
     use parking_lot::Mutex;
     use rimlock_proto::{CellId, Outcome, Request, time::Time};
-    use rimlock_transport::{Broken, Clock, Network, TimeSource};
+    use rimlock_transport::{Clock, ConnectionError, Network, TimeSource};
 
     use super::*;
 
@@ -69,7 +69,7 @@ mod tests {
             _: &Endpoint,
             _: CellId,
             _: Request,
-        ) -> BoxFuture<'static, Result<Outcome, Broken>> {
+        ) -> BoxFuture<'static, Result<Outcome, ConnectionError>> {
             std::future::pending().boxed()
         }
 

@@ -49,7 +49,7 @@ mod tests {
     #[test]
     fn a_dead_servers_masterships_pass_to_different_servers() {
         let server = |id| (ServerId(id), format!("s{id}").parse().unwrap());
-        let map = PartitionMap::first(CellId(1), "", &[1, 2, 3].map(server), 4, 3).unwrap();
+        let map = PartitionMap::for_new_cell(CellId(1), "", &[1, 2, 3].map(server), 4, 3).unwrap();
         assert_eq!(master_preference(&map, PartitionId(0)), [1, 2, 3].map(ServerId));
         assert_eq!(master_preference(&map, PartitionId(3)), [1, 3, 2].map(ServerId));
     }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use rimlock_proto::{
     PartitionId, Request,
-    datagram::{MAX_DATAGRAM_BYTES, Unproved, seal_answer},
+    datagram::{MAX_DATAGRAM_BYTES, UnverifiedRequest, seal_answer},
 };
 use tokio::net::UdpSocket;
 
@@ -25,9 +25,9 @@ pub fn answer_datagram(
     backend: &Arc<dyn Backend>,
     datagram: &[u8],
 ) -> Option<impl Future<Output = Option<Bytes>> + use<>> {
-    let unproved = Unproved::parse(datagram)?;
-    let secret = backend.secret_of(PartitionId(unproved.partition), unproved.session)?;
-    let request = unproved.prove(secret.clone())?;
+    let unverified = UnverifiedRequest::parse(datagram)?;
+    let secret = backend.secret_of(PartitionId(unverified.partition), unverified.session)?;
+    let request = unverified.verify(secret.clone())?;
     let call_number = request.call;
     let outcome = backend.clone().call(ANY_CELL, Request::KeepAlive(request));
     Some(async move { seal_answer(&secret, call_number, outcome.await) })

@@ -9,7 +9,7 @@ use h2::{RecvStream, server::SendResponse};
 use http::{Request, Response};
 use rimlock_proto::Failure;
 use rimlock_transport::{
-    batch::{BATCH, Batch, poll_room, send_status},
+    batch::{BATCH_PATH, Batch, poll_room, send_status},
     deadline, drive, net,
 };
 use tokio::{
@@ -43,7 +43,7 @@ pub(crate) async fn serve(
             while tasks.try_join_next().is_some() {}
             match admit(&caller, &request) {
                 Err(refusal) => _ = respond.send_response(refusal.into_http(), true),
-                Ok(Admitted { caller, deadline }) if request.uri().path() == BATCH => {
+                Ok(Admitted { caller, deadline }) if request.uri().path() == BATCH_PATH => {
                     let inbound = request.into_body();
                     let backend = backend.clone();
                     let handler =
@@ -84,7 +84,7 @@ fn admit(
 ) -> Result<Admitted, Status> {
     let caller = caller.clone()?;
     caller.check_method(request.uri().path())?;
-    Ok(Admitted { caller, deadline: deadline::of(request.headers())? })
+    Ok(Admitted { caller, deadline: deadline::from_headers(request.headers())? })
 }
 
 /// Has tonic serve a call, and sends the response. The call is dropped if the caller hangs up or
@@ -96,7 +96,7 @@ async fn pass_to_tonic(
     mut respond: SendResponse<Bytes>,
 ) -> Option<()> {
     let service = Service::of(request.uri().path());
-    let mut too_late = pin!(deadline::passed(deadline));
+    let mut too_late = pin!(deadline::sleep_until(deadline));
     let response = tokio::select! {
         biased;
         response = routes.oneshot(request.map(request_body)) => with_code(response.ok()?, service),
@@ -149,7 +149,7 @@ impl Service {
 /// an interruption, and would send the call again.
 fn with_code<B: Default>(response: Response<B>, service: Service) -> Response<B> {
     let status = Status::from_header_map(response.headers());
-    let Some(status) = status.filter(|status| !Failure::is_in(status)) else {
+    let Some(status) = status.filter(|status| !Failure::is_carried_by(status)) else {
         return response;
     };
     let code = match status.code() {

@@ -4,7 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, stream::BoxStream};
 use rimlock_proto::{
-    CellId, Code, DESCRIPTORS, Expected, Failure, Request,
+    CellId, Code, DESCRIPTORS, Failure, FromReply, Request,
     limits::MAX_MESSAGE_BYTES,
     v1::{
         self,
@@ -85,7 +85,7 @@ fn caller<T>(request: &tonic::Request<T>) -> Result<Caller, Status> {
 struct Service(Arc<dyn Backend>);
 
 impl Service {
-    async fn unary<Q, A: Expected>(
+    async fn unary<Q, A: FromReply>(
         &self,
         request: tonic::Request<Q>,
         wrap: fn(Q) -> Request,

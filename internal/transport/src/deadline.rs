@@ -12,7 +12,7 @@ const MAX_DIGITS: usize = 8;
 
 /// Returns when the caller will stop waiting for a request that has just arrived with `headers`, or
 /// `None` if the caller sets no deadline. It fails if the header is malformed or allows no time.
-pub fn of(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
+pub fn from_headers(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
     let Some(value) = headers.get("grpc-timeout") else { return Ok(None) };
     let timeout = value.to_str().ok().and_then(parse_timeout).ok_or_else(|| {
         Failure::invalid("grpc-timeout is up to 8 digits and one of the units H, M, S, m, u and n")
@@ -31,7 +31,7 @@ pub fn exceeded() -> Status {
 }
 
 /// Ends at `deadline`, or never if there is none.
-pub async fn passed(deadline: Option<Instant>) {
+pub async fn sleep_until(deadline: Option<Instant>) {
     match deadline {
         Some(deadline) => tokio::time::sleep_until(deadline).await,
         None => std::future::pending().await,

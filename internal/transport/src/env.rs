@@ -43,7 +43,7 @@ impl Env {
     }
 
     /// Returns a random duration between zero and `longest`.
-    pub fn part_of(&self, longest: Duration) -> Duration {
+    pub fn random_up_to(&self, longest: Duration) -> Duration {
         longest.mul_f64(self.rng.lock().random())
     }
 

@@ -20,5 +20,5 @@ pub use backoff::Backoff;
 pub use clock::{Clock, TimeSource};
 pub use drive::drive;
 pub use env::Env;
-pub use network::{Broken, Network};
+pub use network::{ConnectionError, Network};
 pub use signal::Signal;

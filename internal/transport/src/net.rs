@@ -88,7 +88,7 @@ impl Dialer {
 pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     let addresses = tokio::net::lookup_host((endpoint.host(), endpoint.port())).await?;
     #[cfg(feature = "faults")]
-    let addresses = addresses.map(detours::follow);
+    let addresses = addresses.map(redirects::follow);
     Ok(addresses.collect())
 }
 
@@ -96,19 +96,19 @@ pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
 /// dials. A relay in front of a server would not do, since it could not cut the connections that
 /// the server itself dials.
 #[cfg(feature = "faults")]
-pub mod detours {
+pub mod redirects {
     use std::{collections::HashMap, net::SocketAddr, sync::OnceLock};
 
-    static DETOURS: OnceLock<HashMap<SocketAddr, SocketAddr>> = OnceLock::new();
+    static REDIRECTS: OnceLock<HashMap<SocketAddr, SocketAddr>> = OnceLock::new();
 
     /// Makes this process dial the second address of each pair in place of the first. Later calls
     /// of this function do nothing.
-    pub fn set(detours: impl IntoIterator<Item = (SocketAddr, SocketAddr)>) {
-        DETOURS.get_or_init(|| detours.into_iter().collect());
+    pub fn set(redirects: impl IntoIterator<Item = (SocketAddr, SocketAddr)>) {
+        REDIRECTS.get_or_init(|| redirects.into_iter().collect());
     }
 
     pub(super) fn follow(address: SocketAddr) -> SocketAddr {
-        *DETOURS.get().and_then(|detours| detours.get(&address)).unwrap_or(&address)
+        *REDIRECTS.get().and_then(|redirects| redirects.get(&address)).unwrap_or(&address)
     }
 }
 

@@ -8,7 +8,7 @@ use rimlock_proto::{CellId, Endpoint, Outcome, Request};
 
 /// Why a call got no answer: its connection could not be made, or has failed.
 #[derive(Clone, Debug)]
-pub struct Broken {
+pub struct ConnectionError {
     /// Whether the request may have reached the peer. If not, the call has certainly had no effect.
     pub sent: bool,
     /// What went wrong, in words for a user.
@@ -24,7 +24,7 @@ pub trait Network: Send + Sync + 'static {
         to: &Endpoint,
         cell: CellId,
         request: Request,
-    ) -> BoxFuture<'static, Result<Outcome, Broken>>;
+    ) -> BoxFuture<'static, Result<Outcome, ConnectionError>>;
 
     /// Asks for later calls to `to` to use a new connection, since the present one seems to be
     /// dead. Calls that are in flight stay on the old one.
@@ -38,7 +38,11 @@ pub trait Network: Send + Sync + 'static {
 
     /// Sends a datagram, and ends with the first datagram that comes back, or with `None` on an
     /// error. The caller sets the timeout. The default acts as a network that refuses UDP.
-    fn ask(&self, _to: &Endpoint, _datagram: Bytes) -> BoxFuture<'static, Option<Bytes>> {
+    fn exchange_datagram(
+        &self,
+        _to: &Endpoint,
+        _datagram: Bytes,
+    ) -> BoxFuture<'static, Option<Bytes>> {
         Box::pin(std::future::ready(None))
     }
 }

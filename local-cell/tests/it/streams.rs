@@ -11,7 +11,7 @@ use rimlock_proto::{
         SetAclRequest, rimlock_client::RimlockClient,
     },
 };
-use rimlock_transport::batch::BATCH;
+use rimlock_transport::batch::BATCH_PATH;
 use tokio::sync::mpsc::{self, Sender};
 use tonic::{Status, Streaming, client::Grpc, transport::Channel};
 use tonic_prost::ProstCodec;
@@ -157,7 +157,7 @@ async fn an_undecodable_message_ends_only_its_own_stream_with_a_final_code() {
     raw.ready().await.unwrap();
     let messages = tonic::Request::new(stream::iter([first, vec![0x08]]));
     let codec = ProstCodec::<Vec<u8>, Answers>::default();
-    let call = raw.streaming(messages, BATCH.parse().unwrap(), codec);
+    let call = raw.streaming(messages, BATCH_PATH.parse().unwrap(), codec);
     let mut answers = soon(call).await.unwrap().into_inner();
 
     let interrupted = soon(answers.message()).await.unwrap().unwrap().answers.remove(0);

@@ -228,7 +228,7 @@ mod tests {
 
     fn map(partitions: u32) -> PartitionMap {
         let servers = [(ServerId(1), "s".parse().unwrap())];
-        PartitionMap::first(CellId(1), "test", &servers, partitions, 1).unwrap()
+        PartitionMap::for_new_cell(CellId(1), "test", &servers, partitions, 1).unwrap()
     }
 
     /// What a backup of the cell that `backup` is restored into would be.

@@ -102,8 +102,13 @@ mod tests {
         let mut tree = TreeBuilder::default();
         tree.add(&early);
         tree.add(&late);
-        let map =
-            PartitionMap::first(CellId(1), "test", &[(ServerId(1), "s".parse().unwrap())], 2, 1);
+        let map = PartitionMap::for_new_cell(
+            CellId(1),
+            "test",
+            &[(ServerId(1), "s".parse().unwrap())],
+            2,
+            1,
+        );
         let backup = tree.finish(&map.unwrap());
         let paths = Vec::from_iter(backup.nodes.keys().map(Path::as_str));
         assert_eq!(paths, ["/", "/new", "/new/deep", "/new/deep/file", "/was-a-file"]);

@@ -8,7 +8,7 @@ use rimlock_carrier::{LeaseHandler, Notice, Scope, Urgency};
 use rimlock_grantor::{LeasePolicy, Metrics, NamedJoin};
 use rimlock_partition_map::{Key, PartitionMap, Path};
 use rimlock_proto::{
-    CellId, Code, Epoch, Expected, Failure, Outcome, PartitionId, ServerId, SessionId, Tenure,
+    CellId, Code, Epoch, Failure, FromReply, Outcome, PartitionId, ServerId, SessionId, Tenure,
     lease::{self, DEFAULT_LEASE},
     time::{Time, from_ms},
     v1::{AttachReply, Join, KeepAliveReply, KeepAliveRequest, notice::What},
@@ -113,7 +113,7 @@ struct ScriptedProxy {
 impl ScriptedProxy {
     fn new() -> Self {
         let servers = [(ServerId(1), "server:1".parse().unwrap())];
-        let map = PartitionMap::first(CellId(1), "test", &servers, 1, 1).unwrap();
+        let map = PartitionMap::for_new_cell(CellId(1), "test", &servers, 1, 1).unwrap();
         let settings = Settings::new(LeasePolicy::new(DEFAULT_LEASE, DEFAULT_LEASE).unwrap(), 0);
         Self {
             proxy: Clients::new(map, settings, Metrics::default(), StdRng::seed_from_u64(0)),

@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use rimlock_carrier::CarrierState;
 use rimlock_proto::{
-    Expected, PartitionId, Request, SessionId,
+    FromReply, PartitionId, Request, SessionId,
     v1::{AttachReply, AttachRequest, Binding, EndSessionRequest},
 };
 use rimlock_transport::Backoff;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rimlock_carrier::{CarrierState, Detail, Found, Query, Source};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
-    Expected, Failure, Outcome, PartitionId, Reply, Request, Tenure,
+    Failure, FromReply, Outcome, PartitionId, Reply, Request, Tenure,
     limits::CALL_HOLD,
     v1::{ChangeReply, ReadDirReply, ReadReply, SetContentsRequest},
 };

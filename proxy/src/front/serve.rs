@@ -8,7 +8,7 @@ use rimlock_carrier::{CarrierState, Detail, Query};
 use rimlock_grantor::NamedJoin;
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    CellId, Expected, Failure, Outcome, PartitionId, Reply, Request, Sequencer, SessionId,
+    CellId, Failure, FromReply, Outcome, PartitionId, Reply, Request, Sequencer, SessionId,
     time::Time,
     v1::{CheckSequencerReply, Done, EndSessionRequest, GetCellReply, ReadReply},
 };

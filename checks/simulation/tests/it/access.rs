@@ -4,7 +4,7 @@ use std::{pin::pin, sync::Arc};
 
 use rimlock_client::{AclChange, Entry, EventKind, LockOptions, Mode, OpenOptions, Status};
 use rimlock_proto::{
-    Expected,
+    FromReply,
     v1::{ChangeReply, Context, MakeDirectoryRequest, OpenRequest},
 };
 

@@ -9,7 +9,7 @@ use rimlock_carrier::Router;
 use rimlock_client::{Builder, Client, Lock, LockOptions, OpenOptions, Status};
 pub use rimlock_client::{Create, Error};
 use rimlock_proto::{
-    CellId, Expected, Failure, Outcome, PartitionId,
+    CellId, Failure, FromReply, Outcome, PartitionId,
     lease::{DEFAULT_LEASE, proxy_lease},
     v1::{
         ChangeReply, Context, Join, KeepAliveReply, KeepAliveRequest, Key, ReadReply, ReadRequest,
@@ -294,7 +294,7 @@ impl Raw {
         raw
     }
 
-    async fn call<T: Expected>(&self, request: Request) -> Result<T, Failure> {
+    async fn call<T: FromReply>(&self, request: Request) -> Result<T, Failure> {
         T::from_reply(self.router.attempt(PartitionId(0), request, secs(60)).await?)
     }
 

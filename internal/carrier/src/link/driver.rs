@@ -3,7 +3,7 @@
 use std::{future::pending, sync::Arc, time::Duration};
 
 use rimlock_proto::{
-    Expected, PartitionId, Request,
+    FromReply, PartitionId, Request,
     datagram::{open_answer, seal_request},
     v1::{KeepAliveReply, KeepAliveRequest},
 };
@@ -86,7 +86,7 @@ impl<H: LeaseHandler> Driver<H> {
             return None;
         };
         let mut exchange = Exchange { scope: &self.scope, links, handler };
-        let random_part = |longest| self.carrier.router().env().part_of(longest);
+        let random_part = |longest| self.carrier.router().env().random_up_to(longest);
         Some(machine.step(now, event, &mut exchange, random_part))
     }
 
@@ -131,7 +131,7 @@ impl<H: LeaseHandler> Driver<H> {
         timeout: Duration,
     ) -> Option<KeepAliveReply> {
         let router = self.carrier.router();
-        let answer = router.env().network.ask(to.endpoint(), seal_request(request)?);
+        let answer = router.env().network.exchange_datagram(to.endpoint(), seal_request(request)?);
         let new_master = router.route_replaced(self.scope.first(), to);
         let answer = tokio::select! {
             biased;

@@ -101,7 +101,7 @@ struct ScriptedLink {
 impl ScriptedLink {
     fn new(via: Via) -> Self {
         let servers = [(ServerId(1), "server:1".parse().unwrap())];
-        let map = PartitionMap::first(CellId(1), "test", &servers, 1, 1).unwrap();
+        let map = PartitionMap::for_new_cell(CellId(1), "test", &servers, 1, 1).unwrap();
         let cache = Cache::new(1, 1 << 20);
         Self {
             machine: LinkMachine::new(via),

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use rimlock_proto::{
-    Code, Expected, Failure, Outcome, PartitionId, Request,
+    Code, Failure, FromReply, Outcome, PartitionId, Request,
     limits::{ACQUIRE_HOLD, CALL_HOLD},
     v1::{GetCellReply, GetCellRequest},
 };
-use rimlock_transport::Broken;
+use rimlock_transport::ConnectionError;
 
 use super::{
     Grantors, Router,
@@ -113,10 +113,10 @@ impl Router {
                 Failure::unavailable(format!("{to}: {refusal}"))
             }
             Some(Ok(outcome)) => return outcome,
-            Some(Err(Broken { sent: false, cause })) => {
+            Some(Err(ConnectionError { sent: false, cause })) => {
                 Failure::unavailable(format!("{to}: {cause}"))
             }
-            Some(Err(Broken { sent: true, cause })) => {
+            Some(Err(ConnectionError { sent: true, cause })) => {
                 Failure::interrupted(format!("{to}: {cause}"))
             }
             None => {

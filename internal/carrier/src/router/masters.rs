@@ -23,7 +23,7 @@ use futures_util::{
 use parking_lot::Mutex;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
-    Endpoint, Epoch, Expected, PartitionId, Request,
+    Endpoint, Epoch, FromReply, PartitionId, Request,
     lease::LONGEST_LEASE,
     limits::{AWAIT_MASTER_HOLD, CALL_HOLD},
     v1::{AwaitMasterReply, AwaitMasterRequest, Mastership},

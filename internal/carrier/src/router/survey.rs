@@ -155,7 +155,7 @@ fn judge(
 mod tests {
     use futures_util::future::BoxFuture;
     use rimlock_proto::{Outcome, Reply, Request, ServerId, v1::GetCellReply};
-    use rimlock_transport::{Broken, Clock, Network};
+    use rimlock_transport::{Clock, ConnectionError, Network};
 
     use super::*;
 
@@ -178,11 +178,11 @@ mod tests {
             to: &Endpoint,
             _: CellId,
             _: Request,
-        ) -> BoxFuture<'static, Result<Outcome, Broken>> {
+        ) -> BoxFuture<'static, Result<Outcome, ConnectionError>> {
             let proxy = *to == self.proxy;
             let cell = CellId(if proxy { 1 } else { 2 });
-            let map =
-                PartitionMap::first(cell, "test", &[(ServerId(1), to.clone())], 1, 1).unwrap();
+            let map = PartitionMap::for_new_cell(cell, "test", &[(ServerId(1), to.clone())], 1, 1)
+                .unwrap();
             let reply = GetCellReply { map: Some(map.wire().clone()), proxy, masters: Vec::new() };
             Box::pin(std::future::ready(Ok(Ok(Reply::Cell(reply)))))
         }

@@ -60,8 +60,13 @@ async fn start(data: &tempfile::TempDir, floor: Option<LogId>) -> Arc<Replica> {
     let first = Entry { log_id: id(0, 0), payload: EntryPayload::Membership(members) };
     let floor = (keys::floor(PARTITION), floor.map(|id| id.to_bytes()));
     disk.write(vec![(keys::entry(PARTITION, 0), Some(first.to_bytes())), floor]).await.unwrap();
-    let map =
-        PartitionMap::first(CellId(1), "test", &[(disk.server, config.advertise.clone())], 1, 1);
+    let map = PartitionMap::for_new_cell(
+        CellId(1),
+        "test",
+        &[(disk.server, config.advertise.clone())],
+        1,
+        1,
+    );
     let maps = MapStore::new(disk.clone(), map.unwrap());
     let links = Arc::new(PeerLinks::new(maps.clone(), lifecycle.clone(), Default::default()));
     let context = ReplicaContext {

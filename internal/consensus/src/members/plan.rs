@@ -289,7 +289,7 @@ mod tests {
     fn first(servers: u64, partitions: u32, replicas: usize) -> CellMap {
         let servers =
             Vec::from_iter((1..=servers).map(|id| (ServerId(id), at(id).parse().unwrap())));
-        PartitionMap::first(CellId(1), "test", &servers, partitions, replicas)
+        PartitionMap::for_new_cell(CellId(1), "test", &servers, partitions, replicas)
             .unwrap()
             .wire()
             .clone()

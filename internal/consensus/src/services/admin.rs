@@ -54,7 +54,7 @@ impl Admin for AdminService {
         let servers: Result<Vec<_>, rimlock_proto::InvalidEndpoint> =
             servers.into_iter().map(server).collect();
         let cell = CellId(rand::random_range(1..=u64::MAX));
-        let map = PartitionMap::first(
+        let map = PartitionMap::for_new_cell(
             cell,
             &name,
             &servers.map_err(invalid)?,

@@ -65,7 +65,8 @@ async fn open(directory: &TempDir) -> Opened {
     let machine = Arc::<Keys>::default();
     let log = LogStore::open(disk.clone(), PARTITION).await.unwrap();
     let hosted = Arc::new(HostedMachine::new(machine.clone()));
-    let map = PartitionMap::first(CellId(1), "test", &[(disk.server, config.advertise)], 1, 1);
+    let map =
+        PartitionMap::for_new_cell(CellId(1), "test", &[(disk.server, config.advertise)], 1, 1);
     let maps = MapStore::new(disk.clone(), map.unwrap());
     let state =
         StateMachineStore::open(disk.clone(), PARTITION, hosted, maps, TaskTracker::new().token())

@@ -11,7 +11,7 @@ use rimlock_proto::limits::MAX_MESSAGE_BYTES;
 use tonic::Status;
 
 /// The HTTP path of the `Batch` method.
-pub const BATCH: &str = "/rimlock.v1.Rimlock/Batch";
+pub const BATCH_PATH: &str = "/rimlock.v1.Rimlock/Batch";
 /// The size of the header before each message: one byte that says whether the message is
 /// compressed, and the message's length in four big-endian bytes.
 pub(super) const HEADER_BYTES: usize = 5;

@@ -11,5 +11,5 @@ pub(crate) mod client;
 mod frames;
 mod server;
 
-pub use frames::{BATCH, frame, poll_room, send_status};
+pub use frames::{BATCH_PATH, frame, poll_room, send_status};
 pub use server::{Batch, Handler};

@@ -77,7 +77,7 @@ pub fn take_over(time: Time, state: &mut State, map: &PartitionMap, settings: Se
 impl Harness {
     pub fn new() -> Self {
         let servers = [(ServerId(1), "server:1".parse().unwrap())];
-        let map = PartitionMap::first(CellId(1), "test", &servers, 2, 1).unwrap();
+        let map = PartitionMap::for_new_cell(CellId(1), "test", &servers, 2, 1).unwrap();
         let settings =
             Settings::new(LeasePolicy::new(DEFAULT_LEASE, DEFAULT_MAX_LEASE).unwrap(), 5000);
         let mut state = State::blank(&map, partition_of(&map));

@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use rimlock_proto::{CellId, Endpoint, Outcome, Request};
 use tokio::sync::oneshot;
 
-use crate::{Broken, Network, net::Dialer, udp};
+use crate::{ConnectionError, Network, net::Dialer, udp};
 
 /// A connection is not replaced until it is this old. Many sessions may share it and time out
 /// together, and each of them would otherwise replace the connection that the last one has just
@@ -78,7 +78,7 @@ impl Network for GrpcNetwork {
         to: &Endpoint,
         cell: CellId,
         request: Request,
-    ) -> BoxFuture<'static, Result<Outcome, Broken>> {
+    ) -> BoxFuture<'static, Result<Outcome, ConnectionError>> {
         let is_leaving = matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some());
         if is_leaving && let Some(old) = self.retired.lock().get(to) {
             let (unheeded, _) = oneshot::channel();
@@ -99,7 +99,11 @@ impl Network for GrpcNetwork {
         Some(answered.elapsed())
     }
 
-    fn ask(&self, to: &Endpoint, datagram: Bytes) -> BoxFuture<'static, Option<Bytes>> {
+    fn exchange_datagram(
+        &self,
+        to: &Endpoint,
+        datagram: Bytes,
+    ) -> BoxFuture<'static, Option<Bytes>> {
         let to = to.clone();
         Box::pin(async move { udp::exchange(&to, &datagram).await.ok() })
     }
@@ -122,14 +126,15 @@ struct InFlight {
     connection: Arc<Connection>,
     kind: StreamKind,
     id: u64,
-    answer: oneshot::Receiver<Result<Outcome, Broken>>,
+    answer: oneshot::Receiver<Result<Outcome, ConnectionError>>,
 }
 
 impl Future for InFlight {
-    type Output = Result<Outcome, Broken>;
+    type Output = Result<Outcome, ConnectionError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let dropped = |_| Err(Broken { sent: true, cause: "the connection closed".into() });
+        let dropped =
+            |_| Err(ConnectionError { sent: true, cause: "the connection closed".into() });
         self.answer.poll_unpin(cx).map(|answer| answer.unwrap_or_else(dropped))
     }
 }

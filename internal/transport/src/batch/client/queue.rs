@@ -15,7 +15,7 @@ use rimlock_proto::{
 };
 use tokio::sync::oneshot;
 
-use crate::{Broken, batch::frames::ENVELOPE_BYTES};
+use crate::{ConnectionError, batch::frames::ENVELOPE_BYTES};
 
 /// The most calls that wait for an answer, together with those that the server has yet to be told
 /// are abandoned.
@@ -28,7 +28,7 @@ const MAX_PREALLOCATED_CALLS: usize = 1024;
 
 /// Where the result of one call goes. Sending to it fails only if the caller has gone, so such
 /// failures are ignored.
-pub(super) type ResultSender = oneshot::Sender<Result<Outcome, Broken>>;
+pub(super) type ResultSender = oneshot::Sender<Result<Outcome, ConnectionError>>;
 
 #[derive(Default)]
 pub(super) struct Queue {
@@ -66,7 +66,7 @@ impl Queue {
         if let Err(refusal) = request.check_size() {
             let _ = sender.send(Ok(Err(refusal)));
         } else if let Some(cause) = self.failure.clone() {
-            let _ = sender.send(Err(Broken { sent: false, cause }));
+            let _ = sender.send(Err(ConnectionError { sent: false, cause }));
         } else if self.is_full() {
             let full = Failure::unavailable("too many calls are waiting on one connection");
             let _ = sender.send(Ok(Err(full)));
@@ -142,7 +142,8 @@ impl Queue {
     /// Fails every call that is waiting, and makes all later ones fail with the first such `cause`.
     pub fn fail_all(&mut self, cause: &str) {
         for (id, sender) in self.waiting.drain() {
-            let _ = sender.send(Err(Broken { sent: id <= self.last_sent, cause: cause.into() }));
+            let _ = sender
+                .send(Err(ConnectionError { sent: id <= self.last_sent, cause: cause.into() }));
         }
         self.unsent.clear();
         self.unsent_bytes = 0;

@@ -15,7 +15,7 @@ use rimlock_proto::{
 };
 use tonic::Status;
 
-use crate::batch::frames::{BATCH, MessageReader, frame, poll_room};
+use crate::batch::frames::{BATCH_PATH, MessageReader, frame, poll_room};
 
 /// Why a stream or its connection has ended, in words for a user.
 pub(super) struct Ended(pub String);
@@ -108,7 +108,7 @@ impl Stream {
 
 /// The headers of a gRPC call of the method `Batch`.
 fn request_headers() -> Request<()> {
-    let uri = Uri::builder().scheme(Scheme::HTTP).authority("rimlock").path_and_query(BATCH);
+    let uri = Uri::builder().scheme(Scheme::HTTP).authority("rimlock").path_and_query(BATCH_PATH);
     Request::post(uri.build().expect("the URI is a valid constant"))
         .header(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"))
         .header(header::TE, HeaderValue::from_static("trailers"))
