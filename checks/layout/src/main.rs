@@ -1,5 +1,5 @@
 //! Checks the layout of the workspace that it is run in: which crates depend on which, and that no
-//! crate's files import each other in a circle.
+//! crate's files import each other in a circle. `cargo test` runs the same check.
 
 mod circles;
 mod dependencies;
@@ -18,4 +18,14 @@ fn main() -> Result<()> {
     }
     ensure!(problems.is_empty(), "{}", problems.join("\n"));
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn this_workspace_is_well_laid_out() {
+        if let Err(problems) = super::main() {
+            panic!("{problems:#}");
+        }
+    }
 }
