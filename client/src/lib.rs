@@ -103,3 +103,7 @@ pub use watch::{Event, EventKind, Watch};
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/recipes.md")]
 struct RecipesPage;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/tutorial.md")]
+struct TutorialPage;
