@@ -207,10 +207,12 @@ impl Shared {
             current.last_used = now;
         } else if now >= current.last_used + idle_timeout {
             let id = session.carrier.secret().id();
-            tracing::debug!(session = %id, "ending the session: it was idle for {idle_timeout:?}");
+
             // A jeopardy ends with the session, since the next session starts out safe.
             self.events.publish(Condition::Safe, 0);
             current.session = None;
+            drop(current);
+            tracing::debug!(session = %id, "ending the session: it was idle for {idle_timeout:?}");
             return None;
         }
         Some((current.last_used + idle_timeout).max(now + MIN_IDLE_CHECK_PERIOD))

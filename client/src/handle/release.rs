@@ -10,12 +10,12 @@ use tokio::{sync::OwnedMutexGuard, task::JoinHandle};
 use super::OpenHandle;
 use crate::session::{RemoteHandle, Session, Slot};
 
-/// Has a handle's turn, and sends a `Release` if one is due when it is dropped. The turn passes on
-/// only once the master has answered that `Release`.
+/// Holds a handle's `turn` mutex, and sends a `Release` if one is due when the guard is dropped.
+/// The mutex is unlocked only once the master has answered that `Release`.
 pub(crate) struct ReleaseGuard {
     handle: Arc<OpenHandle>,
     session: Arc<Session>,
-    /// This is `None` once the turn has gone to the task that sends the `Release`.
+    /// This is `None` once the mutex has been handed to the task that sends the `Release`.
     turn: Option<OwnedMutexGuard<()>>,
     /// This is set while the master may have granted a lock that the application does not hold.
     pub due: Option<DueRelease>,

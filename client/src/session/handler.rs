@@ -8,11 +8,14 @@ use rimlock_carrier::{
 };
 use rimlock_partition_map::Key;
 use rimlock_proto::{
+    Failure,
     limits::MAX_SUBSCRIPTIONS,
     time::{Time, from_ms},
     v1::KeepAliveRequest,
 };
 use rimlock_transport::Signal;
+use tokio::runtime::Handle;
+use tracing::Level;
 
 use super::{
     events::{Condition, SessionEventSource},
@@ -33,10 +36,11 @@ pub(crate) struct SessionHandler {
     /// The condition that was last logged.
     logged: Condition,
     has_warned_of_short_lease: bool,
+    runtime: Handle,
 }
 
 impl SessionHandler {
-    pub fn new(leases: SessionLeases, events: Arc<SessionEventSource>) -> Self {
+    pub fn new(leases: SessionLeases, events: Arc<SessionEventSource>, runtime: Handle) -> Self {
         Self {
             leases,
             ended: Arc::default(),
@@ -44,6 +48,7 @@ impl SessionHandler {
             watches: BTreeMap::new(),
             logged: Condition::Safe,
             has_warned_of_short_lease: false,
+            runtime,
         }
     }
 
@@ -72,21 +77,38 @@ impl SessionHandler {
 
     #[cold]
     fn log_condition(&self, now: Time, links: &Links) {
+        if !tracing::enabled!(Level::INFO) {
+            return;
+        }
         let session = links.carrier_id();
-        match (self.leases.end(), self.leases.lapsed_partition(now)) {
+        match (self.leases.end().cloned(), self.leases.lapsed_partition(now)) {
             (Some(End::Expired(why)), _) => {
-                tracing::info!(%session, why, "the session has expired")
+                self.log_later(move || tracing::info!(%session, why, "the session has expired"));
             }
             // Closing is logged where its cause is known.
             (Some(End::Closed), _) => {}
-            (None, Some(partition)) => tracing::info!(
-                %session,
-                %partition,
-                last_failure = links.last_failure(partition).map(|failure| &failure.message),
-                "the session is in jeopardy: its lease on a partition has run out"
-            ),
-            (None, None) => tracing::info!(%session, "the session is safe again"),
+            (None, Some(partition)) => {
+                let last_failure = links.last_failure(partition).map(Failure::to_string);
+                self.log_later(move || {
+                    tracing::info!(
+                        %session,
+                        %partition,
+                        last_failure,
+                        "the session is in jeopardy: its lease on a partition has run out"
+                    );
+                });
+            }
+            (None, None) => {
+                self.log_later(move || tracing::info!(%session, "the session is safe again"));
+            }
         }
+    }
+
+    /// Writes a line of the log from a task of its own. The application's subscriber may block, or
+    /// may call the client, so it must not run under the carrier's lock. The holder of a lock could
+    /// then not learn of jeopardy.
+    fn log_later(&self, write_line: impl FnOnce() + Send + 'static) {
+        self.runtime.spawn(async { write_line() });
     }
 
     /// Fails if the session has ended, with the error that its calls get.
@@ -133,10 +155,12 @@ impl SessionHandler {
         let given = received.lease;
         if !self.has_warned_of_short_lease && !given.is_zero() && given < asked {
             self.has_warned_of_short_lease = true;
-            tracing::warn!(
-                "asked for a lease of {asked:?} and got {given:?}, which is the --max-lease of the \
-                 proxy or master"
-            );
+            self.log_later(move || {
+                tracing::warn!(
+                    "asked for a lease of {asked:?} and got {given:?}, which is the --max-lease of \
+                     the proxy or master"
+                );
+            });
         }
     }
 }

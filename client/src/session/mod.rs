@@ -82,7 +82,7 @@ impl Session {
     ) -> Self {
         let map = router.map();
         let leases = SessionLeases::new(map.partitions().len(), router.via(), settings.grace);
-        let handler = SessionHandler::new(leases, events);
+        let handler = SessionHandler::new(leases, events, runtime.clone());
         let ended = handler.ended.clone();
         let profile = Profile {
             lease: settings.lease,
@@ -155,6 +155,11 @@ impl Session {
             // not wait for it to acknowledge that.
             join_all(leaves.into_iter().map(|call| carrier.send_leave(call))).await;
             let Some(joins) = joins else { return };
+            let why = match cause {
+                CloseCause::Requested => "the client was closed",
+                CloseCause::Unused => "nothing uses it any more",
+            };
+            tracing::debug!(session = %carrier.secret().id(), "the session has ended: {why}");
             let ends =
                 carrier.router().map().partitions().zip(joins).filter_map(|(partition, join)| {
                     let is_known_there = join.is_some() || checked_in.contains(&partition.0);
@@ -174,11 +179,7 @@ impl Session {
             handler.refresh(now, links);
             return None;
         }
-        let why = match cause {
-            CloseCause::Requested => "the client was closed",
-            CloseCause::Unused => "nothing uses it any more",
-        };
-        tracing::debug!(session = %links.carrier_id(), "the session has ended: {why}");
+
         handler.leases.finish(End::Closed);
         if cause == CloseCause::Unused {
             handler.events = None;

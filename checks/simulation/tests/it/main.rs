@@ -14,6 +14,7 @@ mod gate;
 mod leases;
 mod limits;
 mod locks;
+mod logs;
 mod memory;
 mod proxies;
 mod restores;
