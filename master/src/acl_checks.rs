@@ -35,7 +35,21 @@ impl AclChecks {
             Request::SetAcl(set) => &set.path,
             Request::Delete(delete) => &delete.path,
             Request::Acquire(ask) | Request::TryAcquire(ask) => &ask.path,
-            _ => return None,
+            // A session may always give up what it has.
+            Request::Close(_) | Request::Release(_) => return None,
+            // The other calls are listed so that a new change cannot skip its ACL unnoticed.
+            Request::KeepAlive(_)
+            | Request::GetContentsAndStat(_)
+            | Request::GetStat(_)
+            | Request::ReadDir(_)
+            | Request::CheckSequencer(_)
+            | Request::EndSession(_)
+            | Request::Attach(_)
+            | Request::ChangeBody(_)
+            | Request::GetCell(_)
+            | Request::AwaitMaster(_)
+            | Request::Inspect(_)
+            | Request::Evict(_) => return None,
         };
         let acl = match request {
             Request::Open(open) if right.may_create() => open.acl.as_ref(),

@@ -128,7 +128,7 @@ impl Replicas {
             return Ok(self.pass_to_proxy(id, proxy.to_owned(), request).boxed());
         }
         let asker = caller.clone();
-        Ok(access.screened(&caller, request, move |request| {
+        Ok(access.call_filtered(&caller, request, move |request| {
             let checks = AclChecks::of(&asker, &request);
             self.clone().call_reign(id, partition.clone(), request, checks, timed)
         }))

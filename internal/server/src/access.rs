@@ -127,7 +127,7 @@ impl<H: LeaseHandler> Access<H> {
 
     /// Starts a call with `start`, and lets through only what `caller` may see of its reply. A read
     /// may be started more than once.
-    pub fn screened(
+    pub fn call_filtered(
         &self,
         caller: &Caller,
         request: Request,
@@ -146,7 +146,7 @@ impl<H: LeaseHandler> Access<H> {
             let outcome = start(request);
             return Box::pin(async move {
                 let mut reply = outcome.await?;
-                access.screen_at_once(&principal, began, &mut reply);
+                access.filter_at_once(&principal, began, &mut reply);
                 Ok(reply)
             });
         };
@@ -154,8 +154,8 @@ impl<H: LeaseHandler> Access<H> {
         Box::pin(async move {
             for reads in 1.. {
                 let reply = outcome.await?;
-                match Box::pin(access.screen(&principal, &path, began, reply)).await? {
-                    Some(screened) => return Ok(screened),
+                match Box::pin(access.filter_read(&principal, &path, began, reply)).await? {
+                    Some(filtered) => return Ok(filtered),
                     None if reads == MAX_READS => break,
                     None => began = access.versions.now(),
                 }
@@ -167,7 +167,7 @@ impl<H: LeaseHandler> Access<H> {
 
     /// Refuses, or cuts down, the reply to a read of `path` that started at `began`. Returns `None`
     /// if an ACL file may have changed since then.
-    async fn screen(
+    async fn filter_read(
         &self,
         principal: &str,
         path: &str,
@@ -177,7 +177,8 @@ impl<H: LeaseHandler> Access<H> {
         let name = match &reply {
             Reply::Read(node) => read_acl_name(node.stat.as_ref()),
             Reply::ReadDir(page) => &page.read_acl,
-            _ => "",
+            // A reply with no ACL name to check is never let through.
+            _ => return Err(Failure::interrupted("a read got a reply of another kind")),
         };
         match self.verdict(principal, name).await?.throughout(began) {
             Some(true) => {}
@@ -207,11 +208,11 @@ impl<H: LeaseHandler> Access<H> {
 
     /// Cuts down a reply that must not wait for an ACL file to be read: a KeepAlive's, whose lease
     /// would suffer, or that of a change which has already been made.
-    fn screen_at_once(&self, principal: &str, began: Moment, reply: &mut Reply) {
+    fn filter_at_once(&self, principal: &str, began: Moment, reply: &mut Reply) {
         match reply {
             Reply::KeepAlive(reply) => {
                 for notice in &mut reply.notices {
-                    self.screen_notice(principal, began, notice);
+                    self.filter_notice(principal, began, notice);
                 }
             }
             // A caller that may open or lock a node is not always allowed to read it.
@@ -224,7 +225,7 @@ impl<H: LeaseHandler> Access<H> {
 
     /// An event that the cache does not show to be allowed becomes a recheck, and the subscriber's
     /// read is then checked in full.
-    fn screen_notice(&self, principal: &str, began: Moment, notice: &mut Notice) {
+    fn filter_notice(&self, principal: &str, began: Moment, notice: &mut Notice) {
         let Some(What::Event(event)) = &mut notice.what else { return };
         let allows = |name: &str| self.cached_verdict(principal, name)?.throughout(began);
         let may_list = || allows(&event.directory_read_acl) == Some(true);

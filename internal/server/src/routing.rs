@@ -20,7 +20,25 @@ pub(crate) fn path_read(request: &Request) -> Option<&str> {
     match request {
         Request::GetContentsAndStat(read) | Request::GetStat(read) => Some(&read.path),
         Request::ReadDir(read) => Some(&read.path),
-        _ => None,
+        // The calls are listed so that a new read cannot skip its ACL unnoticed.
+        Request::KeepAlive(_)
+        | Request::CheckSequencer(_)
+        | Request::Open(_)
+        | Request::Close(_)
+        | Request::SetContents(_)
+        | Request::MakeDirectory(_)
+        | Request::Delete(_)
+        | Request::SetAcl(_)
+        | Request::Acquire(_)
+        | Request::TryAcquire(_)
+        | Request::Release(_)
+        | Request::EndSession(_)
+        | Request::Attach(_)
+        | Request::ChangeBody(_)
+        | Request::GetCell(_)
+        | Request::AwaitMaster(_)
+        | Request::Inspect(_)
+        | Request::Evict(_) => None,
     }
 }
 

@@ -46,7 +46,14 @@ impl Growth {
         let size = match op {
             Op::SetContents(write) => write.contents.len(),
             Op::Open(open) => open.contents.len(),
-            _ => 0,
+            Op::Close(_)
+            | Op::MakeDirectory(_)
+            | Op::Delete(_)
+            | Op::SetAcl(_)
+            | Op::Acquire(_)
+            | Op::TryAcquire(_)
+            | Op::Release(_)
+            | Op::Sweep(_) => 0,
         };
         let bytes = match (node, op) {
             (None, _) if RequiredRight::of_op(op).may_create() => {

@@ -216,7 +216,12 @@ fn check_op(op: &Op, path: &Path) -> Result<(), Failure> {
         }
         Op::MakeDirectory(make) => check_acl(make.acl.as_ref()),
         Op::SetAcl(set) => check_acl(set.acl.as_ref()),
-        _ => Ok(()),
+        Op::Close(_)
+        | Op::Delete(_)
+        | Op::Acquire(_)
+        | Op::TryAcquire(_)
+        | Op::Release(_)
+        | Op::Sweep(_) => Ok(()),
     }
 }
 

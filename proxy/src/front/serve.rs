@@ -37,7 +37,7 @@ impl Backend for Front {
             Ok(caller) => {
                 let front = self.clone();
                 let start = move |request| front.clone().start(request, began);
-                self.access.screened(&caller, request, start)
+                self.access.call_filtered(&caller, request, start)
             }
             Err(failure) => std::future::ready(Err(failure)).boxed(),
         }
