@@ -4,10 +4,11 @@ use rimlock_grantor::Metrics;
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     PartitionId,
+    time::Time,
     v1::{Event, Stat},
 };
 
-use super::context::Context;
+use super::{context::Context, log_limit::LogLimit};
 use crate::state::{ChangeScope, EndedSession};
 
 /// Tells the watchers of the node at `path`, and of its parent, that the node is now as in `stat`.
@@ -42,8 +43,10 @@ pub(super) fn publish(
 /// Logs why a session ended, and counts it if it expired. Idle sessions can end by the hundred
 /// thousand, so only a session that has lost something is logged at `info`.
 pub(super) fn report_session_end(
+    now: Time,
     partition: PartitionId,
     metrics: &Metrics,
+    limit: &mut LogLimit,
     session: &EndedSession,
 ) {
     if session.counts_as_expiry {
@@ -67,9 +70,16 @@ pub(super) fn report_session_end(
             )
         };
     }
-    if session.lost_something() {
+    if session.lost_something() && limit.allows(now) {
         log_at!(tracing::Level::INFO);
     } else {
         log_at!(tracing::Level::DEBUG);
+    }
+}
+
+/// Logs how many of the sessions that lost something have gone unnamed, if any have.
+pub(super) fn report_unnamed_session_ends(now: Time, partition: PartitionId, limit: &mut LogLimit) {
+    if let Some(sessions) = limit.take_left_out(now) {
+        tracing::info!(%partition, sessions, "more sessions have ended, and lost what they held");
     }
 }

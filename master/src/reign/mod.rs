@@ -39,6 +39,7 @@ mod inspect;
 mod job;
 mod lease_record;
 mod leases;
+mod log_limit;
 mod pace;
 mod peer_call;
 mod proposer;
@@ -70,6 +71,7 @@ use self::{
     gate::{Blockers, Gate},
     job::{Job, JobId},
     leases::Leases,
+    log_limit::LogLimit,
     pace::Pace,
     proposer::Proposer,
     reads::Reads,
@@ -103,6 +105,7 @@ pub(crate) struct Reign {
     capacity: Capacity,
     restore: Restore,
     unused_sessions: UnusedSessions,
+    session_end_lines: LogLimit,
 }
 
 /// The steps that the driver takes.
@@ -138,6 +141,7 @@ impl Reign {
             capacity: Capacity::new(partition, settings.max_partition_bytes),
             restore: Restore::new(partition, now.state, &map, &settings),
             unused_sessions: UnusedSessions::new(now.state, settings.leases.default),
+            session_end_lines: LogLimit::default(),
             metrics,
         };
         let cx = &mut reign.shared.at(now);
@@ -204,6 +208,7 @@ impl Reign {
         self.rounds.tick(now.time, self.partition, cx.grantor);
         self.follow_ups.tick(cx);
         self.capacity.log_fullness(now.state);
+        events::report_unnamed_session_ends(now.time, self.partition, &mut self.session_end_lines);
         self.finish_step(now);
 
         self.shared.outputs.jobs.shrink_to(KEPT_JOB_CAPACITY);
@@ -445,7 +450,13 @@ impl Reign {
             Effect::WaitEnded(handle) => self.gate.lock_wait_ended(now.state, handle),
             Effect::IntentFinished { path, answer } => self.intent_finished(now, &path, &answer),
             Effect::SessionEnded(session) => {
-                events::report_session_end(self.partition, &self.metrics, &session);
+                events::report_session_end(
+                    now.time,
+                    self.partition,
+                    &self.metrics,
+                    &mut self.session_end_lines,
+                    &session,
+                );
             }
             Effect::SessionRemoved(join) => self.gate.session_removed(join),
             Effect::FollowUp(follow_up) => self.follow_ups.add(&mut self.shared.at(now), follow_up),

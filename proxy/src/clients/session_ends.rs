@@ -54,7 +54,8 @@ impl Clients {
         self.bindings(partition).on_report_answered(session, moves, outcome);
         match outcome {
             ReportOutcome::Expired => {
-                tracing::info!(%session, %partition, "a session has expired: its lease ran out");
+                // The master logs the sessions that have lost something, and limits those lines.
+                tracing::debug!(%session, %partition, "a session has expired: its lease ran out");
                 if !self.partitions.iter().any(|state| state.bindings.carries(session)) {
                     self.metrics.sessions_expired.increment(1);
                 }

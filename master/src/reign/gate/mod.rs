@@ -174,7 +174,7 @@ impl Gate {
         self.enter(cx, blockers, id);
     }
 
-    /// Takes a job that is in no list from step 1 as far as it can go.
+    /// Advances a job as far as it can go, starting at step 1. The job must be in none of the lists.
     pub fn enter(&mut self, cx: &mut Context<'_>, blockers: Blockers<'_>, id: JobId) {
         let active = self.jobs.get_mut(id);
         let job = &active.job;

@@ -40,7 +40,7 @@ struct SlowCacher {
     deadline: Time,
 }
 
-/// The carrier that a change may have to wait longest for, among those that lack `subject`.
+/// Of the carriers that have not acknowledged `subject`, the one with the latest deadline.
 fn slowest_to_ack(cx: &Context<'_>, subject: &AckSubject) -> Option<SlowCacher> {
     let (carrier, deadline) = cx.grantor.slowest_to_ack(subject)?;
     Some(SlowCacher { id: carrier.id, identity: carrier.identity.clone(), deadline })

@@ -1,20 +1,14 @@
 //! Logs the carriers whose lease has run out, without flooding the log when a network fails.
 
-use std::time::Duration;
-
 use rimlock_grantor::KnownCarrier;
 use rimlock_proto::{PartitionId, time::Time};
 
-use crate::reign::lease_record::LeaseRecord;
-
-/// At most one client is named in this time. Proxies are few, so each is named.
-const NAME_A_CLIENT_EVERY: Duration = Duration::from_secs(1);
+use crate::reign::{lease_record::LeaseRecord, log_limit::LogLimit};
 
 #[derive(Default)]
 pub(super) struct ExpiryLog {
-    quiet_until: Time,
-    /// How many clients have expired since the last line, and have not been named.
-    unnamed: u64,
+    /// The limit is only for clients. Proxies are few, so each is named.
+    clients: LogLimit,
 }
 
 impl ExpiryLog {
@@ -28,10 +22,7 @@ impl ExpiryLog {
         if carrier.is_proxy() {
             let proxy = &identity.proxy_address;
             tracing::warn!(%partition, carrier = %carrier.id, ?proxy, "a proxy's lease has run out");
-        } else if now < self.quiet_until {
-            self.unnamed += 1;
-        } else {
-            self.quiet_until = now + NAME_A_CLIENT_EVERY;
+        } else if self.clients.allows(now) {
             tracing::info!(
                 %partition,
                 carrier = %carrier.id,
@@ -42,10 +33,9 @@ impl ExpiryLog {
         }
     }
 
-    /// Logs how many clients have gone unnamed, once the quiet time is over.
+    /// Logs how many clients have gone unnamed, if any have.
     pub fn flush(&mut self, now: Time, partition: PartitionId) {
-        if self.unnamed > 0 && now >= self.quiet_until {
-            let clients = std::mem::take(&mut self.unnamed);
+        if let Some(clients) = self.clients.take_left_out(now) {
             tracing::info!(%partition, clients, "the leases of more clients have run out");
         }
     }
