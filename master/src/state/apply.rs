@@ -89,7 +89,7 @@ impl State {
         let path = Path::parse(&change.path)?;
         let id = change.origin.as_ref().map(ChangeId::from_origin).transpose()?;
         let result = match self.validate(&path, id, change) {
-            Ok(valid) => self.commit(valid),
+            Ok(valid) => self.carry_out(valid),
             Err(Rejection::Refused(failure)) => Applied::Answer(Err(failure)),
             Err(Rejection::TryAgain(failure)) => return Err(failure),
             Err(Rejection::Blocked) => return Ok(Applied::Blocked),

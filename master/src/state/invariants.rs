@@ -5,7 +5,7 @@
 //! - **Nodes.** An ephemeral node counts its handles, and an ephemeral file exists only while a
 //!   handle or its lock keeps it alive. Only a directory has an intent.
 //! - **Generations.** A node's generations lie between its instance and the partition's highest
-//!   generation, which is below 2^53.
+//!   generation, which is below 2^53. Only a directory's ACL generation can be ahead of that.
 //! - **Sessions.** A bound session's carrier is in the roster. An unbound session still has time
 //!   left. An ended session has handles left to close, and no stored answers.
 //! - **Numbers.** Join numbers, places, and the numbers of intents and roster entries are versions
@@ -198,13 +198,13 @@ impl State {
         handles: usize,
     ) -> Result<(), String> {
         let given = node.instance..=self.meta.generation;
-        // An ACL generation raises the partition's highest only when its intent is finished.
-        let is_acl_pending =
-            node.intent().is_some() && node.acl_generation == self.meta.generation + 1;
+        // A directory's ACL generation raises the partition's highest only once its intent has been
+        // carried out. Until then, or if the body refuses the intent, it stays ahead.
+        let is_acl_ahead = node.directory && node.acl_generation > self.meta.generation;
         ensure!(
             given.contains(&node.content_generation)
                 && given.contains(&node.lock_generation)
-                && (given.contains(&node.acl_generation) || is_acl_pending),
+                && (given.contains(&node.acl_generation) || is_acl_ahead),
             "has a generation below its instance, or above the partition's highest"
         );
         let counted = node.activity.as_ref().map_or(0, |activity| activity.open_handles);

@@ -13,7 +13,7 @@
 //! - **An entry.** `levels` checks that this program understands it, `apply` runs its commands, and
 //!   `outputs` has what comes of them.
 //! - **A client's change.** `answers` recognises a retry, `validate` makes every check with the
-//!   help of `rights`, and `commit` carries the change out.
+//!   help of `rights`, and `carry_out` alters the state.
 //! - **The rules** that commands share are in `locking`, `waiter_checks`, `intents` for
 //!   directories, and `sessions` for sessions and carriers.
 //! - **Checkpoints.** `dirty` notes what to write, `records` writes it and `load` reads it.
@@ -24,7 +24,7 @@
 mod answers;
 mod apply;
 mod backup;
-mod commit;
+mod carry_out;
 mod data;
 mod dirty;
 mod handle;

@@ -1,7 +1,7 @@
 //! The first phase of a client's change: every check that can refuse it.
 //!
 //! Validation only reads the state. It returns a [`ValidChange`], which says exactly what is to be
-//! done and which `commit` cannot refuse. So a refused change leaves nothing behind but its stored
+//! done and which `carry_out` cannot refuse. So a refused change leaves nothing behind but its stored
 //! answer.
 //!
 //! The order of the checks decides which refusal a caller gets. Refusals are stored, so that order
@@ -28,7 +28,7 @@ use super::{
 use crate::log::{Change, SlotSerial, change::Op};
 
 /// A change that has passed every check. Only [`State::validate`] makes one. It is valid for the
-/// state that it was checked against, and must be committed before anything else alters its node,
+/// state that it was checked against, and must be carried out before anything else alters its node,
 /// its directory or its session.
 #[must_use]
 pub(super) struct ValidChange<'a> {
@@ -95,7 +95,7 @@ pub(super) struct LockRequest<'a> {
     pub principal: Option<&'a str>,
 }
 
-/// Why a change is not committed.
+/// Why a change is not carried out.
 #[derive(Debug, PartialEq)]
 pub(super) enum Rejection {
     /// The node has an unfinished intent. The master logs the change again after it.

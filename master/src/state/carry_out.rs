@@ -1,6 +1,6 @@
 //! The second phase of a client's change: carrying out what `validate` has allowed.
 //!
-//! Nothing here can refuse. A check that could belongs in `validate`.
+//! Nothing here can refuse. A check that could fail belongs in `validate`.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use super::{
 };
 
 impl State {
-    pub(super) fn commit(&mut self, change: ValidChange<'_>) -> Applied {
+    pub(super) fn carry_out(&mut self, change: ValidChange<'_>) -> Applied {
         let path = change.path();
         let id = change.id();
         match change.into_action() {
