@@ -14,7 +14,7 @@ from urllib.request import ProxyHandler, build_opener
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 # This is far longer than anything should take, and serves only to turn a hang into a failure.
-PATIENCE = 90
+TIMEOUT = 90
 # A command that starts with these words dies with this process, even if this process is killed.
 TIED = ("setpriv", "--pdeathsig", "KILL")
 ANY = "127.0.0.1:0"
@@ -23,7 +23,7 @@ ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.lower().endswith("_p
 
 
 def until(what: str, condition: Callable[[], object]) -> None:
-    give_up = time.monotonic() + PATIENCE
+    give_up = time.monotonic() + TIMEOUT
     while time.monotonic() < give_up:
         with suppress(OSError):
             if condition():
@@ -33,11 +33,11 @@ def until(what: str, condition: Callable[[], object]) -> None:
 
 
 def run(*command: str | Path) -> str:
-    return subprocess.check_output(command, env=ENVIRONMENT, text=True, timeout=PATIENCE)
+    return subprocess.check_output(command, env=ENVIRONMENT, text=True, timeout=TIMEOUT)
 
 
 def get(address: str, path: str) -> str:
-    with build_opener(ProxyHandler({})).open(f"http://{address}{path}", timeout=PATIENCE) as reply:
+    with build_opener(ProxyHandler({})).open(f"http://{address}{path}", timeout=TIMEOUT) as reply:
         return str(reply.read().decode())
 
 
@@ -78,7 +78,7 @@ class Process(subprocess.Popen[bytes]):
 
     def stop(self) -> int:
         self.send_signal(signal.SIGTERM)
-        return self.wait(PATIENCE)
+        return self.wait(TIMEOUT)
 
 
 class Cell(ExitStack):

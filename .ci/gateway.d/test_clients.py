@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPException
 
 from benchmark import measure
-from cell import PATIENCE, REPOSITORY, Cell, Process, free_port, get, metric, run, until
+from cell import REPOSITORY, TIMEOUT, Cell, Process, free_port, get, metric, run, until
 
 CURL = ("curl", "-q", "--silent", "--show-error")
 
@@ -101,7 +101,7 @@ def long_poll(cell: Cell, path: str) -> Process:
 
 
 def ending(curl: Process) -> tuple[str, str]:
-    assert curl.wait(PATIENCE) == 0
+    assert curl.wait(TIMEOUT) == 0
     body, code = curl.log.read_text().rsplit(" ", 1)
     return code, body
 

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import pytest
 from playwright.sync_api import Page, expect, sync_playwright
 
-from cell import ENVIRONMENT, PATIENCE, Cell, until
+from cell import ENVIRONMENT, TIMEOUT, Cell, until
 
 QUIET = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-expect.set_options(timeout=PATIENCE * 1000)
+expect.set_options(timeout=TIMEOUT * 1000)
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_it_shows_a_lock_a_new_master_and_a_write_that_waits(cell: Cell, page: P
         page.evaluate("scrollTo(0, 0)")
         page.screenshot(path=screenshot, full_page=True)
     cell.gateway.send_signal(signal.SIGCONT)
-    assert writer.wait(PATIENCE) == 0
+    assert writer.wait(TIMEOUT) == 0
     expect(page.locator("#delays")).to_have_text("No write is held up.")
 
 

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 
-from cell import PATIENCE, REPOSITORY, Cell, Process, run, until
+from cell import REPOSITORY, TIMEOUT, Cell, Process, run, until
 
 DEMO = (sys.executable, REPOSITORY / "examples/python/demo.py")
 
@@ -20,7 +20,7 @@ def hold(cell: Cell, *options: str) -> tuple[Process, str]:
 
 
 def is_valid(cell: Cell, sequencer: str) -> bool:
-    status = cell.rimlock("check", sequencer).wait(PATIENCE)
+    status = cell.rimlock("check", sequencer).wait(TIMEOUT)
     assert status in (0, 4)
     return status == 0
 
@@ -70,7 +70,7 @@ def test_it_reports_jeopardy_and_then_safety_or_expiry(cell: Cell) -> None:
     for server in cell.servers.values():
         server.send_signal(signal.SIGSTOP)
     holder.expect("jeopardy")
-    assert impatient.wait(PATIENCE) == 1 and impatient.lines()[-2:] == ["jeopardy", "expired"]
+    assert impatient.wait(TIMEOUT) == 1 and impatient.lines()[-2:] == ["jeopardy", "expired"]
     assert holder.lines()[-1] == "jeopardy"
     for server in cell.servers.values():
         server.send_signal(signal.SIGCONT)
@@ -82,4 +82,4 @@ def test_it_reports_jeopardy_and_then_safety_or_expiry(cell: Cell) -> None:
     cell.ask("lock", "/lead", "--", "true")
     told = len(holder.lines())
     holder.send_signal(signal.SIGCONT)
-    assert holder.wait(PATIENCE) == 1 and "safe" not in holder.lines()[told:]
+    assert holder.wait(TIMEOUT) == 1 and "safe" not in holder.lines()[told:]

@@ -1,6 +1,6 @@
 //! The arithmetic of leases: their bounds, and each time that is derived from a lease's length.
 //!
-//! One lease, as its carrier sees it:
+//! One lease, as its carrier sees it. A lease of a few seconds has somewhat longer timeouts.
 //!
 //! ```text
 //! request sent         renewal due      gives up on a silent proxy      jeopardy
@@ -149,7 +149,8 @@ const fn check(lease: Duration) {
         is_less(fraction(counted, 100 + MAX_DRIFT_PERCENT, 100), lease),
         "a carrier with a slow clock must see its lease end before its grantor does"
     );
-    let reserve = renewal_reserve(lease);
+    // This is the renewal's reserve as the carrier counts it, which is shorter by the drift.
+    let reserve = counted.saturating_sub(renewal_period(lease));
     assert!(
         is_less(renewal_period(lease), counted),
         "a grantor must renew a lease before its carrier is in jeopardy"
@@ -186,6 +187,8 @@ const _: () = {
     check(LONGEST_LEASE);
 };
 
+// From about 48 s the drift is more than the margin leaves, and a proxy's grants are up to 2% short
+// just before its own renewal. That only makes its clients renew a little sooner.
 const _: () = assert!(
     is_less(
         DEFAULT_LEASE.saturating_add(PROXY_RENEWAL_PERIOD),

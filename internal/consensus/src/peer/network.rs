@@ -221,10 +221,9 @@ impl RaftNetworkV2<Types> for Peer {
         let failed = |why: &str| StreamingError::from(Unreachable::from_string(why));
         // Sending a snapshot holds back the trimming of the log, which a dead server must not be
         // able to do.
-        let (true, SnapshotData::Stored(reader)) =
-            (contacts.is_live(self.server), snapshot.snapshot)
-        else {
-            return Err(failed("the server does not answer heartbeats"));
+        let reader = match snapshot.snapshot {
+            SnapshotData::Stored(reader) if contacts.is_live(self.server) => reader,
+            _ => return Err(failed("the server does not answer heartbeats")),
         };
         let _pin = contacts.pin_log();
         let on_read_error = |error: &io::Error| {
