@@ -22,7 +22,7 @@ use rimlock_proto::{
     Code, Epoch, Failure, FromReply, PartitionId, Request, SessionId,
     v1::{Done, ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
-use rimlock_server::Access;
+use rimlock_server::{Access, Admission, SeenSweeps};
 use rimlock_transport::{Backoff, Signal};
 use tokio::{sync::Notify, task::JoinSet};
 
@@ -49,12 +49,22 @@ const PEER_CALL_SLACK: Duration = Duration::from_secs(2);
 const GUESSED_COMMAND_BYTES: usize = 128;
 const MAX_GUESSED_COMMANDS: usize = 64;
 
+/// What all the replicas of one server share.
+pub(crate) struct Surroundings {
+    pub router: Arc<Router>,
+    pub access: Arc<Access<AclReader>>,
+    pub admission: Arc<Admission>,
+    pub runtime: tokio::runtime::Handle,
+    pub panics: Panics,
+}
+
 pub(crate) struct Partition {
     id: PartitionId,
     this: Weak<Self>,
     /// The source of the clock and the map, and the way for calls to other partitions.
     router: Arc<Router>,
     access: Arc<Access<AclReader>>,
+    admission: Arc<Admission>,
     settings: Settings,
     pub metrics: Metrics,
     gauges: PartitionGauges,
@@ -90,12 +100,9 @@ struct Wakers {
 impl Partition {
     pub fn new(
         id: PartitionId,
-        router: Arc<Router>,
-        access: Arc<Access<AclReader>>,
+        Surroundings { router, access, admission, runtime, panics }: Surroundings,
         settings: Settings,
         recorder: &dyn Recorder,
-        runtime: tokio::runtime::Handle,
-        panics: Panics,
     ) -> Arc<Self> {
         let labels = [Label::new("partition", id.to_string())];
         let metrics = Metrics::new(recorder, &labels);
@@ -106,6 +113,7 @@ impl Partition {
             this: this.clone(),
             router,
             access,
+            admission,
             settings,
             metrics,
             gauges,
@@ -235,10 +243,14 @@ impl Partition {
     }
 
     async fn tick(&self, epoch: Epoch) {
+        let mut seen_sweeps = SeenSweeps::default();
         for count in (0..TICKS_PER_GAUGE_UPDATE).cycle() {
             self.router.env().clock.sleep(TICK).await;
             self.decide_in(epoch, |reign, now| {
                 reign.adopt_level(self.router.map().level());
+                if self.admission.has_swept(&mut seen_sweeps) {
+                    reign.swept(now.time);
+                }
                 reign.tick(now);
                 if count == 0 {
                     self.gauges.update(reign, now.state);

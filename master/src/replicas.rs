@@ -21,7 +21,7 @@ use rimlock_proto::{
         Mastership,
     },
 };
-use rimlock_server::{Access, Backend, Caller, check_cell, partition_of};
+use rimlock_server::{Access, Admission, Backend, Caller, check_cell, partition_of};
 use rimlock_transport::{Env, Signal};
 use tokio::sync::oneshot;
 
@@ -29,7 +29,7 @@ use crate::{
     acl_checks::AclChecks,
     acl_reader::AclReader,
     panics::Panics,
-    partition::Partition,
+    partition::{Partition, Surroundings},
     reign::{Authorization, Settings},
 };
 
@@ -39,6 +39,7 @@ const TAKEOVER_WAIT: Duration = Duration::from_millis(500);
 /// A server without its Raft groups and its sockets, which a simulation supplies itself.
 pub struct Replicas {
     env: Env,
+    admission: Arc<Admission>,
     address: Endpoint,
     settings: Settings,
     recorder: Arc<dyn Recorder + Send + Sync>,
@@ -63,12 +64,14 @@ impl Replicas {
     /// A server that others reach at `address`, and that is in no cell yet.
     pub fn new(
         env: Env,
+        admission: Arc<Admission>,
         address: Endpoint,
         settings: Settings,
         recorder: Arc<dyn Recorder + Send + Sync>,
     ) -> Arc<Self> {
         Arc::new(Self {
             env,
+            admission,
             address,
             settings,
             recorder,
@@ -300,12 +303,15 @@ impl Host for Replicas {
         let cell = cell.as_mut().expect("a host adopts a map before it opens a partition");
         let partition = Partition::new(
             id,
-            cell.router.clone(),
-            cell.access.clone(),
+            Surroundings {
+                router: cell.router.clone(),
+                access: cell.access.clone(),
+                admission: self.admission.clone(),
+                runtime: self.runtime.clone(),
+                panics: self.panics.clone(),
+            },
             self.settings,
             &*self.recorder,
-            self.runtime.clone(),
-            self.panics.clone(),
         );
         cell.partitions.insert(id, partition.clone());
         partition

@@ -8,7 +8,7 @@ use rimlock_proto::{
     Endpoint,
     lease::{DEFAULT_LEASE, DEFAULT_MAX_LEASE},
 };
-use rimlock_server::{Listener, Security, Serving, Telemetry, advertised, routes};
+use rimlock_server::{Admission, Listener, Security, Serving, Telemetry, advertised, routes};
 use rimlock_transport::{Env, net::Dialer};
 
 use crate::{Replicas, Settings};
@@ -116,8 +116,11 @@ impl Master {
 
         let telemetry = Telemetry::new()?;
         let dialer = Dialer(config.security.as_ref().map(|security| security.tls.clone()));
+        let env = Env::real(dialer.clone());
+        let admission = Admission::new(&env, &*telemetry.recorder());
         let replicas = Replicas::new(
-            Env::real(dialer.clone()),
+            env,
+            admission.clone(),
             advertise.clone(),
             settings,
             telemetry.recorder(),
@@ -130,6 +133,7 @@ impl Master {
         let raft = Server::open(raft, replicas.clone()).await?;
 
         let serving = Serving::default();
+        serving.spawn(admission.clone().run());
         let panics = replicas.panics.clone();
         let to_stop = raft.clone();
         serving.spawn(async move {
@@ -138,10 +142,12 @@ impl Master {
         });
         let probed = raft.clone();
         let is_ready = move || probed.is_ready();
+        let backend = admission.guard(replicas.clone());
         serving.serve_grpc(
             listener,
-            raft.routes(routes(&serving, replicas.clone(), is_ready.clone())?),
-            replicas.clone(),
+            raft.routes(routes(&serving, backend.clone(), is_ready.clone())?),
+            backend,
+            &admission,
             config.security,
         );
         if let Some(tls) = dialer.0 {

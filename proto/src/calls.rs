@@ -1,9 +1,11 @@
 //! Any call of the API as one value, so that it can be batched, routed and counted.
 
+use std::time::Duration;
+
 pub use crate::v1::{answer::Reply, call::Request};
 use crate::{
     Failure,
-    limits::{MAX_FILE_BYTES, MAX_NAME_BYTES},
+    limits::{ACQUIRE_HOLD, CALL_HOLD, MAX_FILE_BYTES, MAX_NAME_BYTES},
     v1::{self, Context},
 };
 
@@ -69,6 +71,12 @@ impl Request {
                 length => Err(too_large(length)),
             },
         }
+    }
+
+    /// The longest that a working grantor keeps the call without an answer. A KeepAlive and an
+    /// `AwaitMaster` have holds of their own.
+    pub fn longest_hold(&self) -> Duration {
+        if matches!(self, Self::Acquire(_)) { ACQUIRE_HOLD } else { CALL_HOLD }
     }
 
     /// Whether the call only reads, and so is safe to send again however it has ended.

@@ -3,15 +3,20 @@
 //! gRPC's own codes are too coarse to tell a caller what to do next, so a failure's [`Code`] and
 //! hints travel in trailers. The gRPC code is for libraries and service meshes that know no better.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use tonic::Status;
 
-use crate::{Code, Failure, PartitionId};
+use crate::{
+    Code, Failure, PartitionId,
+    time::{from_ms, to_ms},
+};
 
 const CODE_TRAILER: &str = "rimlock-code";
 const PARTITION_TRAILER: &str = "rimlock-partition";
 const MASTER_TRAILER: &str = "rimlock-master";
+/// gRPC libraries that retry by themselves heed this trailer.
+const RETRY_AFTER_TRAILER: &str = "grpc-retry-pushback-ms";
 /// The longest message that is sent. A message may repeat what the caller sent, so it needs a
 /// bound. It travels in a header, where percent-encoding may turn each byte into three, and gRPC
 /// libraries take 8 KiB of headers by default.
@@ -31,6 +36,17 @@ impl Failure {
     /// A failure that says that nothing happened, and that the call may work later.
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(Code::Unavailable, message)
+    }
+
+    /// A failure that says that nothing happened, and that the caller should come back to the same
+    /// process after `retry_after`.
+    pub fn overloaded(message: impl Into<String>, retry_after: Duration) -> Self {
+        Self { retry_after_ms: to_ms(retry_after).max(1), ..Self::unavailable(message) }
+    }
+
+    /// How long an overloaded process has asked its caller to wait, if it has.
+    pub fn retry_after(&self) -> Option<Duration> {
+        (self.retry_after_ms != 0).then(|| from_ms(self.retry_after_ms))
     }
 
     /// A failure that leaves it open whether the call took effect.
@@ -81,6 +97,9 @@ impl Failure {
         }
         if !failure.master.is_empty() {
             add_trailer(&mut status, MASTER_TRAILER, &failure.master);
+        }
+        if failure.retry_after_ms != 0 {
+            add_trailer(&mut status, RETRY_AFTER_TRAILER, &failure.retry_after_ms.to_string());
         }
         status
     }
@@ -156,6 +175,9 @@ impl From<Status> for Failure {
             message: status.message().to_owned(),
             partition: trailer(PARTITION_TRAILER).and_then(|number| number.parse().ok()),
             master: trailer(MASTER_TRAILER).unwrap_or_default().to_owned(),
+            retry_after_ms: trailer(RETRY_AFTER_TRAILER)
+                .and_then(|ms| ms.parse().ok())
+                .unwrap_or(0),
         }
     }
 }

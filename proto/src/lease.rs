@@ -5,7 +5,7 @@
 //! ```text
 //! request sent         renewal due      gives up on a silent proxy      jeopardy
 //! |--------------------------|---------------|-----------------------------|--|
-//! 0                         2/3          7/9 or 8/9                      98%  the grantor's deadline
+//! 0                         2/3             7/9                          98%  the grantor's deadline
 //! ```
 //!
 //! **Safety** rests on three inequalities. The first is checked below as the crate compiles. The
@@ -80,11 +80,6 @@ pub const fn answer_slack(lease: Duration) -> Duration {
     longer(fraction(lease, 1, 9), MIN_ANSWER_SLACK)
 }
 
-/// How much longer a client waits for a proxy that is answering others on the same connection.
-pub const fn busy_proxy_slack(lease: Duration) -> Duration {
-    fraction(lease, 1, 9)
-}
-
 /// How long a client first stays with a proxy that answers but cannot renew one of its partitions.
 pub const fn wait_before_move(lease: Duration) -> Duration {
     longer(fraction(lease, 1, 12), Duration::from_millis(300))
@@ -156,7 +151,7 @@ const fn check(lease: Duration) {
         "a grantor must renew a lease before its carrier is in jeopardy"
     );
     assert!(
-        is_less(answer_slack(lease).saturating_add(busy_proxy_slack(lease)), reserve),
+        is_less(answer_slack(lease), reserve),
         "a client that gives up on a proxy must have some of its lease left for the move"
     );
     assert!(is_less(LONGEST_BACKOFF, reserve), "one pause must not use up a lease");

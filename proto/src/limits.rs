@@ -36,6 +36,8 @@ pub const ACQUIRE_HOLD: Duration = Duration::from_secs(20);
 pub const AWAIT_MASTER_HOLD: Duration = Duration::from_secs(300);
 /// The longest that a grantor asks a carrier to wait before its next KeepAlive.
 pub const LONGEST_REST: Duration = Duration::from_millis(50);
+/// The longest that an overloaded process asks a caller to stay away.
+pub const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(8);
 
 // The largest message is a nearly full batch whose last answer is a nearly full page, whose last
 // child is the largest file. A second file's worth of bytes is left for metadata and framing.

@@ -11,7 +11,9 @@ use rimlock_grantor::LeasePolicy;
 use rimlock_proto::{
     CellId, Code, Endpoint, Failure, Outcome, PartitionId, Request, SessionId, lease::DEFAULT_LEASE,
 };
-use rimlock_server::{Backend, Caller, Listener, Security, Serving, Telemetry, advertised, routes};
+use rimlock_server::{
+    Admission, Backend, Caller, Listener, Security, Serving, Telemetry, advertised, routes,
+};
 use rimlock_transport::{Backoff, Env, net::Dialer};
 
 use crate::{Front, Settings};
@@ -135,8 +137,12 @@ impl Proxy {
             telemetry.watch_tls(&serving, tls.clone());
         }
         let front = Arc::<CurrentFront>::default();
+        let env = Env::real(Dialer(tls));
+        let admission = Admission::new(&env, &*telemetry.recorder());
+        serving.spawn(admission.clone().run());
         serving.spawn(serve_cells(
-            Dialer(tls),
+            env,
+            admission.clone(),
             config.endpoints,
             advertise,
             settings,
@@ -147,8 +153,9 @@ impl Proxy {
             let front = front.clone();
             move || front.get().is_some_and(|front| front.leases() > 0)
         };
-        let routes = routes(&serving, front.clone(), is_ready.clone())?;
-        serving.serve_grpc(listener, routes, front.clone(), config.security);
+        let backend = admission.guard(front.clone());
+        let routes = routes(&serving, backend.clone(), is_ready.clone())?;
+        serving.serve_grpc(listener, routes, backend, &admission, config.security);
         telemetry.serve(&serving, http, is_ready);
         Ok(Self { address, http_address, front, telemetry, serving })
     }
@@ -192,18 +199,19 @@ impl Proxy {
 /// Finds the cell and serves it. Each time a restore replaces the cell, the proxy starts afresh
 /// with a new front, from which its clients learn of the new cell.
 async fn serve_cells(
-    dialer: Dialer,
+    env: Env,
+    admission: Arc<Admission>,
     endpoints: Vec<Endpoint>,
     advertise: Endpoint,
     settings: Settings,
     recorder: Arc<dyn Recorder + Send + Sync>,
     current: Arc<CurrentFront>,
 ) {
-    let env = Env::real(dialer);
     let mut contact = find_cell(&env, &endpoints).await;
     loop {
         tracing::info!("carrying sessions for cell {}", contact.map.name());
-        let front = Front::new(env.clone(), contact, &advertise, settings, &*recorder);
+        let front =
+            Front::new(env.clone(), admission.clone(), contact, &advertise, settings, &*recorder);
         current.set(front.clone());
         let replaced = async {
             let map = front.replaced().await;

@@ -17,7 +17,7 @@ use rimlock_proto::{
     v1::{CellMap, EvictRequest},
 };
 use rimlock_proxy::Front;
-use rimlock_server::Telemetry;
+use rimlock_server::{Admission, Telemetry};
 use rimlock_transport::Backoff;
 use tokio::task::AbortHandle;
 
@@ -153,8 +153,7 @@ impl Cell {
         let map = PartitionMap::from_wire(map).expect("the same placement");
         let admin = processes.start(&scheduler, &network, "admin");
         let history = Arc::<SharedHistory>::default();
-        let reference =
-            Replicas::new(admin.env(), address(SERVERS), plan.master, Arc::new(NoopRecorder));
+        let (reference, _) = new_server(&admin, SERVERS, &plan);
         reference.adopt(&map);
         let log = |id| {
             Log::new(scheduler.clone(), network.clone(), id, reference.open(id), history.clone())
@@ -254,14 +253,12 @@ impl Cell {
         let slot = &mut self.servers.lock()[server];
         if slot.as_ref().is_none_or(|old| old.process.crash().is_some()) {
             let process = self.start_process(&format!("s{server}"));
-            let settings = self.plan.master;
-            let replicas =
-                Replicas::new(process.env(), address(server), settings, Arc::new(NoopRecorder));
+            let (replicas, admission) = new_server(&process, server, &self.plan);
             replicas.adopt(&self.stored_maps.lock()[server]);
             for log in &self.logs {
                 log.start_replica(server, process.clone(), replicas.clone());
             }
-            *process.backend.lock() = Some(replicas.clone());
+            *process.backend.lock() = Some(admission.guard(replicas.clone()));
             *slot = Some(Server { process, replicas });
         }
     }
@@ -340,8 +337,12 @@ impl Cell {
         };
         let address = process.name().parse().expect("a plain name");
         let telemetry = Telemetry::new().expect("the buckets are valid");
-        let front = Front::new(env, contact, &address, self.plan.proxy, &*telemetry.recorder());
-        *process.backend.lock() = Some(front.clone());
+        let recorder = telemetry.recorder();
+        let admission = Admission::new(&env, &*recorder);
+        tokio::spawn(admission.clone().run());
+        let settings = self.plan.proxy;
+        let front = Front::new(env, admission.clone(), contact, &address, settings, &*recorder);
+        *process.backend.lock() = Some(admission.guard(front.clone()));
         if let Some(proxy) = &mut self.proxies.lock()[proxy] {
             proxy.front = Some(front.clone());
             proxy.telemetry = Some(telemetry);
@@ -365,4 +366,17 @@ impl Cell {
         let request = EvictRequest { partition: partition.0, session, ..EvictRequest::default() };
         self.call(partition, Request::Evict(request)).await
     }
+}
+
+/// The parts of the server with the number `server`, which runs in `process`.
+fn new_server(
+    process: &Arc<Process>,
+    server: usize,
+    plan: &Plan,
+) -> (Arc<Replicas>, Arc<Admission>) {
+    let env = process.env();
+    let admission = Admission::new(&env, &NoopRecorder);
+    tokio::spawn(admission.clone().run());
+    let recorder = Arc::new(NoopRecorder);
+    (Replicas::new(env, admission.clone(), address(server), plan.master, recorder), admission)
 }

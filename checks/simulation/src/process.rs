@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use rimlock_proto::{Endpoint, lease::MAX_DRIFT_PERCENT, time::Time};
 use rimlock_server::{Backend, Caller, Roles};
+use rimlock_transport::Backlog;
 
 use crate::{network::Network, rng::SeededRng, scheduler::Scheduler};
 
@@ -40,6 +41,8 @@ pub struct Process {
     state: Mutex<RunState>,
     /// Who the process's calls come from. By default no access is checked.
     pub(crate) caller: Mutex<Caller>,
+    /// What has reached the process, and has yet to be read.
+    pub(crate) backlog: Backlog,
     /// What serves calls to the process. A client has none.
     pub(crate) backend: Mutex<Option<Arc<dyn Backend>>>,
     /// The process's connection through each load balancer that it has dialled.
@@ -90,6 +93,7 @@ impl ProcessTable {
             rng,
             state: Mutex::default(),
             caller: Mutex::default(),
+            backlog: Backlog::default(),
             backend: Mutex::default(),
             balanced: Mutex::default(),
         });

@@ -5,7 +5,7 @@ use std::{future::pending, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use rimlock_proto::{CellId, Endpoint, Request, time::Time};
-use rimlock_transport::{Clock, ConnectionError, Env, TimeSource};
+use rimlock_transport::{Clock, ConnectionError, Env, PendingAnswer, TimeSource};
 use tokio::sync::oneshot;
 
 use crate::{
@@ -18,7 +18,7 @@ impl Process {
     /// The clock, network and random seed for code that runs in this process.
     pub fn env(self: &Arc<Self>) -> Env {
         let view = Arc::new(ProcessEnv { process: self.clone() });
-        Env::simulated(Clock::new(view.clone()), view, self.rng.number())
+        Env::simulated(Clock::new(view.clone()), view, self.backlog.clone(), self.rng.number())
     }
 }
 
@@ -67,10 +67,13 @@ impl ProcessEnv {
         }
         connection.current.clone()
     }
-}
 
-impl rimlock_transport::Network for ProcessEnv {
-    fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> BoxFuture<'static, Answer> {
+    fn start_call(
+        &self,
+        to: &Endpoint,
+        cell: CellId,
+        request: Request,
+    ) -> BoxFuture<'static, Answer> {
         let caller = self.process.clone();
         let rng = self.process.scheduler.rng.fork();
         let Some(callee) = self.dial(to).filter(|_| caller.is_alive()) else {
@@ -106,6 +109,12 @@ impl rimlock_transport::Network for ProcessEnv {
                 Err(_) => pending().await,
             }
         })
+    }
+}
+
+impl rimlock_transport::Network for ProcessEnv {
+    fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> Box<dyn PendingAnswer> {
+        Box::new(self.start_call(to, cell, request))
     }
 
     fn exchange_datagram(

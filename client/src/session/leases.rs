@@ -327,8 +327,14 @@ mod tests {
     }
 
     fn grant(partition: PartitionId, join: JoinNumber, until: u64) -> TimedGrant {
-        let grant =
-            Grant { partition: partition.0, lease_ms: 1, join: join.0, lost: false, epoch: 1 };
+        let grant = Grant {
+            partition: partition.0,
+            lease_ms: 1,
+            join: join.0,
+            lost: false,
+            epoch: 1,
+            ..Grant::default()
+        };
         TimedGrant { grant, until: at(until) }
     }
 

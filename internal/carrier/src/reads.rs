@@ -73,6 +73,7 @@ impl<H> Filling<'_, H> {
             partition: reply.partition,
             version: reply.version,
             cache_from: reply.cache_from,
+            term_ms: reply.term_ms,
         };
         let query = Query::node(path.clone(), Detail::Contents);
         self.finish(&query, Found::Node(Arc::new(node)), |state, _, source| serve(state, source))

@@ -2,6 +2,9 @@
 //!
 //! Sessions expire and lock-delays end on this clock. While a partition has no working master, its
 //! carriers cannot renew, so the clock stands still and the outage costs nobody a lock.
+//!
+//! The clock also waits for a grantor that is behind with its reading, since the renewals of live
+//! carriers may be among what it has not read.
 
 use std::{
     ops::{Add, Sub},
@@ -12,6 +15,10 @@ use rimlock_proto::time::Time;
 
 /// After a stall the clock stands still for as long again, up to this, so that carriers can reconnect.
 const LONGEST_RESTART_DELAY: Duration = Duration::from_secs(1);
+
+/// The clock advances by at most this much for each sweep, in which the grantor reads all that has
+/// reached it. So even the shortest lease lasts for several sweeps, however long each one takes.
+pub const LONGEST_COUNTED_SWEEP: Duration = Duration::from_millis(250);
 
 /// A reading of a [`PartitionClock`], in nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,17 +48,28 @@ pub struct PartitionClock {
     base: PartitionTime,
     runs_from: Time,
     runs_until: Time,
+    /// The reading at which the clock waits for the next sweep. There is none before the first.
+    ceiling: Option<PartitionTime>,
 }
 
 impl PartitionClock {
     /// A clock that stands at `time` until it is first [allowed to run](Self::run_until).
     pub fn new(now: Time, time: PartitionTime) -> Self {
-        Self { base: time, runs_from: now, runs_until: now }
+        Self { base: time, runs_from: now, runs_until: now, ceiling: None }
     }
 
     /// The reading at `now`.
     pub fn read(&self, now: Time) -> PartitionTime {
-        self.base + (now.min(self.runs_until) - self.runs_from)
+        let reading = self.base + (now.min(self.runs_until) - self.runs_from);
+        self.ceiling.map_or(reading, |ceiling| reading.min(ceiling))
+    }
+
+    /// Takes the news that the grantor has finished a sweep. The time for which the clock has waited
+    /// is never made up.
+    pub fn swept(&mut self, now: Time) {
+        self.base = self.read(now);
+        self.runs_from = self.runs_from.max(now);
+        self.ceiling = Some(self.base + LONGEST_COUNTED_SWEEP);
     }
 
     /// Lets the clock run until `until`, since the partition is known to work. Returns whether this

@@ -30,7 +30,7 @@ mod responder;
 mod watching;
 
 pub use carrier::KnownCarrier;
-pub use clock::{PartitionClock, PartitionTime};
+pub use clock::{LONGEST_COUNTED_SWEEP, PartitionClock, PartitionTime};
 pub use grantor::Grantor;
 pub use held::{HeldKeepAlive, NamedJoin};
 pub use keep_alive::Admitted;

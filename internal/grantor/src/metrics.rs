@@ -71,10 +71,7 @@ impl Metrics {
     pub fn new(recorder: &dyn Recorder, labels: &[Label]) -> Self {
         let with = |name, value: String| [labels, &[Label::new(name, value)]].concat();
         let counter = |name, help| Self::counter(recorder, name, help, labels);
-        let histogram = |name: &'static str, help: &'static str| {
-            recorder.describe_histogram(name.into(), None, help.into());
-            recorder.register_histogram(&Key::from_parts(name, labels.to_vec()), &METADATA)
-        };
+        let histogram = |name, help| Self::histogram(recorder, name, help, labels);
         let requests = METHODS.iter().map(|&method| {
             let help = "Calls served, batched ones counted singly.";
             Self::counter(recorder, "rimlock_requests_total", help, &with("method", method.into()))
@@ -139,6 +136,17 @@ impl Metrics {
     ) -> Counter {
         recorder.describe_counter(name.into(), None, help.into());
         recorder.register_counter(&Key::from_parts(name, labels.to_vec()), &METADATA)
+    }
+
+    /// Registers a histogram.
+    pub fn histogram(
+        recorder: &dyn Recorder,
+        name: &'static str,
+        help: &'static str,
+        labels: &[Label],
+    ) -> Histogram {
+        recorder.describe_histogram(name.into(), None, help.into());
+        recorder.register_histogram(&Key::from_parts(name, labels.to_vec()), &METADATA)
     }
 
     /// Registers a gauge.

@@ -30,20 +30,23 @@ impl Roles {
     /// The caller that has proved to be `principal`.
     pub fn caller(self: &Arc<Self>, principal: &str) -> Caller {
         let among = |names: &[String]| names.iter().any(|name| name == principal);
-        Caller(Some(Arc::new(Authenticated {
+        Caller::of(Arc::new(Authenticated {
             principal: principal.to_owned(),
             server: among(&self.servers),
             proxy: among(&self.proxies),
             admin: among(&self.admins),
             roles: self.clone(),
-        })))
+        }))
     }
 }
 
 /// Who made a call. The default is a caller without TLS, which has no principal and passes every
 /// check.
 #[derive(Clone, Debug, Default)]
-pub struct Caller(Option<Arc<Authenticated>>);
+pub struct Caller {
+    proved: Option<Arc<Authenticated>>,
+    connection: u64,
+}
 
 /// A caller that has proved its principal, and the roles that the principal has.
 #[derive(Debug)]
@@ -57,14 +60,29 @@ struct Authenticated {
 }
 
 impl Caller {
+    fn of(proved: Arc<Authenticated>) -> Self {
+        Self { proved: Some(proved), connection: 0 }
+    }
+
+    /// Names the connection that the caller's calls come on, by a number that no other has.
+    #[must_use]
+    pub fn on_connection(self, connection: u64) -> Self {
+        Self { connection, ..self }
+    }
+
+    /// The number of the caller's connection. Calls that come on none share the number 0.
+    pub fn connection(&self) -> u64 {
+        self.connection
+    }
+
     /// The caller's principal, if the caller must pass ACLs to change a node.
     pub fn checked_writer(&self) -> Option<&str> {
-        self.0.as_ref().filter(|caller| !caller.admin).map(|caller| caller.principal.as_str())
+        self.proved.as_ref().filter(|caller| !caller.admin).map(|caller| caller.principal.as_str())
     }
 
     /// The caller's principal, if the caller must pass ACLs to read a node.
     pub fn checked_reader(&self) -> Option<&str> {
-        let caller = self.0.as_ref()?;
+        let caller = self.proved.as_ref()?;
         let reads_anything = caller.admin || caller.server || caller.proxy;
         (!reads_anything).then_some(caller.principal.as_str())
     }
@@ -75,7 +93,7 @@ impl Caller {
         allowed: impl FnOnce(&Authenticated) -> bool,
         who_may: &str,
     ) -> Result<(), Failure> {
-        match &self.0 {
+        match &self.proved {
             Some(caller) if !allowed(caller) => Err(Failure::new(
                 Code::Denied,
                 format!("only {who_may}, and {} is not one", caller.principal),
@@ -112,7 +130,7 @@ impl Caller {
     /// that it is made for. Returns the caller with that principal, which differs from this caller
     /// only when a proxy speaks for one of its clients.
     pub fn vouch(&self, request: &mut Request) -> Result<Self, Failure> {
-        let Some(caller) = &self.0 else { return Ok(Self(None)) };
+        let Some(caller) = &self.proved else { return Ok(Self::default()) };
         let is_proxy = |caller: &Authenticated| caller.proxy;
         match request {
             Request::KeepAlive(call) => {

@@ -9,6 +9,7 @@ use h2::{RecvStream, server::SendResponse};
 use http::{Request, Response};
 use rimlock_proto::Failure;
 use rimlock_transport::{
+    Backlog,
     batch::{BATCH_PATH, Batch, poll_room, send_status},
     deadline, drive, net,
 };
@@ -33,11 +34,12 @@ pub(crate) async fn serve(
     Connection { io, caller }: Connection,
     backend: Arc<dyn Backend>,
     routes: Routes,
+    backlog: Backlog,
 ) -> Result<(), h2::Error> {
     let mut http2 = Box::pin(net::accept_http2(io)).await?;
     let mut batches = Vec::with_capacity(INLINE_BATCHES);
     let mut tasks = JoinSet::new();
-    drive(|cx| {
+    drive(&backlog, |cx| {
         while let Poll::Ready(accepted) = http2.poll_accept(cx)? {
             let Some((mut request, mut respond)) = accepted else { return Poll::Ready(Ok(())) };
             while tasks.try_join_next().is_some() {}

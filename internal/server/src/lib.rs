@@ -8,6 +8,7 @@
 //! | `listener`, `serving` | Bind the ports, accept connections, and stop them all together |
 //! | `connection` | Makes the TLS handshake, which says who is calling |
 //! | `http2`, `service`, `datagrams` | Decode calls from `Batch` streams, other gRPC methods, and UDP |
+//! | `admission` | Makes a call wait for its turn, or refuses it, when the process is short of CPU |
 //! | `backend` | Hands each call to a server's masters or to a proxy, which use the rest |
 //! | `routing` | Checks the call's cell, and finds its partition |
 //! | `caller`, `access` | Check the caller's role, and the ACLs of what the caller reads |
@@ -16,11 +17,13 @@
 
 mod access;
 mod acl_versions;
+mod admission;
 mod allowed_hosts;
 mod backend;
 mod caller;
 mod connection;
 mod datagrams;
+mod fair_queue;
 mod http2;
 mod listener;
 mod routing;
@@ -31,11 +34,13 @@ mod telemetry;
 mod udp;
 
 pub use access::{ACL_DIRECTORY, ADMINS_ONLY, Access, denied};
+pub use admission::{Admission, Rank, SeenSweeps};
 pub use allowed_hosts::AllowedHosts;
 pub use backend::Backend;
 pub use caller::{Caller, Roles};
 pub use connection::Security;
 pub use datagrams::answer_datagram;
+pub use fair_queue::FairQueue;
 pub use listener::{Listener, advertised};
 pub use routing::{check_cell, partition_of};
 pub use runtime::runtime;

@@ -3,12 +3,12 @@
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
-use rimlock_transport::net;
+use rimlock_transport::{Backlog, net};
 use tokio::task::JoinSet;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tonic::service::Routes;
 
-use crate::{Backend, Listener, Security, connection::Connection, datagrams, http2};
+use crate::{Admission, Backend, Listener, Security, connection::Connection, datagrams, http2};
 
 /// The most TLS handshakes that are under way at once. Further connections wait to be accepted.
 const MAX_HANDSHAKES: usize = 4096;
@@ -37,6 +37,7 @@ impl Serving {
         listener: Listener,
         routes: Routes,
         backend: Arc<dyn Backend>,
+        admission: &Admission,
         security: Option<Security>,
     ) {
         let (tcp, udp) = listener.into_sockets();
@@ -53,16 +54,22 @@ impl Serving {
         });
         let opened = accepted.map(move |tcp| Connection::open(tcp, security.clone()));
         let routes = routes.prepare();
+        let backlog = admission.backlog().clone();
         self.spawn(async move {
             let mut opened = pin!(opened.buffer_unordered(MAX_HANDSHAKES));
             // Stopping drops this set, which closes every connection.
             let mut connections = JoinSet::new();
+            let mut count = 0;
             loop {
                 tokio::select! {
                     Some(_) = connections.join_next() => {}
                     Some(opened) = opened.next() => match opened {
-                        Ok(opened) => {
-                            let serve = serve_connection(opened, backend.clone(), routes.clone());
+                        Ok(mut opened) => {
+                            count += 1;
+                            opened.caller = opened.caller.map(|it| it.on_connection(count));
+                            let backlog = backlog.clone();
+                            let serve =
+                                serve_connection(opened, backend.clone(), routes.clone(), backlog);
                             connections.spawn(serve);
                         }
                         Err(error) => tracing::debug!("a connection was refused: {error}"),
@@ -98,11 +105,16 @@ impl Drop for Serving {
     }
 }
 
-async fn serve_connection(connection: Connection, backend: Arc<dyn Backend>, routes: Routes) {
+async fn serve_connection(
+    connection: Connection,
+    backend: Arc<dyn Backend>,
+    routes: Routes,
+    backlog: Backlog,
+) {
     let ended = if connection.caller.is_ok() {
-        http2::serve(connection, backend, routes).await
+        http2::serve(connection, backend, routes, backlog).await
     } else {
-        let refuse = http2::serve(connection, backend, routes);
+        let refuse = http2::serve(connection, backend, routes, backlog);
         tokio::time::timeout(REFUSAL_TIME, refuse).await.unwrap_or(Ok(()))
     };
     if let Err(error) = ended {

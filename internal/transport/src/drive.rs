@@ -3,7 +3,8 @@
 //! A connection and its streams keep waking each other: a stream queues a frame and wakes the
 //! connection, which reads a frame and wakes a stream. When they share a task, tokio would put that
 //! task at the back of its queue each time, and wake another thread for it. [`drive`] gives them a
-//! waker of its own, which turns a wake-up during a poll into another poll on the spot.
+//! waker of its own, which turns a wake-up during a poll into another poll on the spot. The
+//! waker also holds the connection's place in the process's [`Backlog`].
 
 use std::{
     future::poll_fn,
@@ -15,6 +16,9 @@ use std::{
 };
 
 use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+
+use crate::{Backlog, backlog::Place};
 
 /// How often a step runs in one poll of its task. That is enough to read, answer and flush, and
 /// after that other tasks get their turn.
@@ -28,12 +32,44 @@ const RUNNING: u8 = 1;
 const WOKEN: u8 = 2;
 
 /// The waker that a step is given.
-#[derive(Default)]
 struct StepWaker {
     /// One of [`IDLE`], [`RUNNING`] and [`WOKEN`].
     state: AtomicU8,
     /// The waker of the task that runs the step.
     task: AtomicWaker,
+    /// This is `None` once the step has been dropped. The waker may outlive the step, and a place
+    /// that it took then would stop every sweep.
+    waiting: Mutex<Option<Waiting>>,
+}
+
+struct Waiting {
+    backlog: Backlog,
+    /// The step's place, from when its task is woken until the task is polled.
+    place: Option<Place>,
+}
+
+impl StepWaker {
+    fn wake_task(&self) {
+        if let Some(Waiting { backlog, place }) = &mut *self.waiting.lock() {
+            place.get_or_insert_with(|| backlog.enter());
+        }
+        self.task.wake();
+    }
+
+    fn leave_backlog(&self) {
+        let place = self.waiting.lock().as_mut().and_then(|waiting| waiting.place.take());
+        drop(place);
+    }
+}
+
+/// The step's own reference to its waker.
+struct Driven(Arc<StepWaker>);
+
+impl Drop for Driven {
+    fn drop(&mut self) {
+        let waiting = self.0.waiting.lock().take();
+        drop(waiting);
+    }
 }
 
 impl Wake for StepWaker {
@@ -43,17 +79,27 @@ impl Wake for StepWaker {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if self.state.swap(WOKEN, SeqCst) == IDLE {
-            self.task.wake();
+            self.wake_task();
         }
     }
 }
 
 /// Works as [`poll_fn`] does, but a `step` that is woken while it runs is run again at once.
-pub fn drive<T>(mut step: impl FnMut(&mut Context<'_>) -> Poll<T>) -> impl Future<Output = T> {
-    let shared = Arc::<StepWaker>::default();
-    let waker = Waker::from(shared.clone());
+pub fn drive<T, F: FnMut(&mut Context<'_>) -> Poll<T>>(
+    backlog: &Backlog,
+    mut step: F,
+) -> impl Future<Output = T> + use<T, F> {
+    let waiting = Waiting { backlog: backlog.clone(), place: Some(backlog.enter()) };
+    let driven = Driven(Arc::new(StepWaker {
+        state: AtomicU8::new(IDLE),
+        task: AtomicWaker::new(),
+        waiting: Mutex::new(Some(waiting)),
+    }));
+    let waker = Waker::from(driven.0.clone());
     poll_fn(move |cx| {
+        let Driven(shared) = &driven;
         shared.task.register(cx.waker());
+        shared.leave_backlog();
         for _ in 0..MAX_STEPS {
             // Unlike a store, a swap also reads. So the step sees all that its wakers did before
             // they woke it.
@@ -67,7 +113,7 @@ pub fn drive<T>(mut step: impl FnMut(&mut Context<'_>) -> Poll<T>) -> impl Futur
                 return Poll::Pending;
             }
         }
-        cx.waker().wake_by_ref();
+        shared.wake_task();
         Poll::Pending
     })
 }
@@ -104,7 +150,7 @@ mod tests {
         let steps = Cell::new(0);
         let wakes = Arc::<Wakes>::default();
         let kept = RefCell::new(None);
-        let driven = pin!(drive(|cx| {
+        let driven = pin!(drive(&Backlog::default(), |cx| {
             kept.replace(Some(cx.waker().clone()));
             if steps.replace(steps.get() + 1) < self_wakes {
                 cx.waker().wake_by_ref();

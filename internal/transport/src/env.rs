@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use crate::{Clock, Network, batch::client::GrpcNetwork, net::Dialer};
+use crate::{Backlog, Clock, Network, batch::client::GrpcNetwork, net::Dialer};
 
 /// A process's clock, network and random numbers. Code that reaches these only through an `Env` can
 /// run in a simulation, which replaces all three.
@@ -15,6 +15,8 @@ pub struct Env {
     pub clock: Clock,
     /// Carries the process's calls to masters and proxies.
     pub network: Arc<dyn Network>,
+    /// What has reached the process, and has yet to be read.
+    pub backlog: Backlog,
     /// Makes the connections for calls to the admin service, which no simulation makes.
     pub dialer: Dialer,
     rng: Arc<Mutex<StdRng>>,
@@ -24,19 +26,22 @@ impl Env {
     /// Makes an environment with the machine's clock and a new pool of real connections.
     pub fn real(dialer: Dialer) -> Self {
         let rng = Arc::new(Mutex::new(rand::make_rng()));
+        let backlog = Backlog::default();
         Self {
             clock: Clock::default(),
-            network: Arc::new(GrpcNetwork::new(dialer.clone())),
+            network: Arc::new(GrpcNetwork::new(dialer.clone(), backlog.clone())),
+            backlog,
             dialer,
             rng,
         }
     }
 
     /// Makes an environment for a simulation. All its random numbers follow from `seed`.
-    pub fn simulated(clock: Clock, network: Arc<dyn Network>, seed: u64) -> Self {
+    pub fn simulated(clock: Clock, network: Arc<dyn Network>, backlog: Backlog, seed: u64) -> Self {
         Self {
             clock,
             network,
+            backlog,
             dialer: Dialer::default(),
             rng: Arc::new(Mutex::new(StdRng::seed_from_u64(seed))),
         }

@@ -3,6 +3,7 @@
 //!
 //! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
 
+mod backlog;
 mod backoff;
 pub mod batch;
 mod clock;
@@ -16,9 +17,10 @@ mod signal;
 pub mod tls;
 mod udp;
 
+pub use backlog::{Backlog, Place};
 pub use backoff::Backoff;
 pub use clock::{Clock, TimeSource};
 pub use drive::drive;
 pub use env::Env;
-pub use network::{ConnectionError, Network};
+pub use network::{ConnectionError, Network, PendingAnswer};
 pub use signal::Signal;

@@ -15,26 +15,29 @@ pub struct ConnectionError {
     pub cause: String,
 }
 
+/// The future of a call that has been sent. Dropping it abandons the call.
+pub trait PendingAnswer: Future<Output = Result<Outcome, ConnectionError>> + Send + Unpin {
+    /// How long ago the call's own stream last brought an answer to any call, if it ever has. This
+    /// tells a peer that is busy from one that has stopped, which an open socket cannot.
+    fn last_heard(&self) -> Option<Duration>;
+}
+
+/// A plain future stands for a call that shares its stream with no other.
+impl PendingAnswer for BoxFuture<'static, Result<Outcome, ConnectionError>> {
+    fn last_heard(&self) -> Option<Duration> {
+        None
+    }
+}
+
 /// Carries calls to masters and proxies.
 pub trait Network: Send + Sync + 'static {
     /// Sends `request` at once, without waiting for the future to be polled. Dropping the future
     /// abandons the call, though a change that was sent may still take effect.
-    fn call(
-        &self,
-        to: &Endpoint,
-        cell: CellId,
-        request: Request,
-    ) -> BoxFuture<'static, Result<Outcome, ConnectionError>>;
+    fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> Box<dyn PendingAnswer>;
 
     /// Asks for later calls to `to` to use a new connection, since the present one seems to be
     /// dead. Calls that are in flight stay on the old one.
     fn redial(&self, to: &Endpoint);
-
-    /// Returns how long ago the connection to `to` last brought an answer to any carrier's
-    /// KeepAlive, if that is known. It lets a client tell a busy proxy from a dead one.
-    fn last_heard(&self, _to: &Endpoint) -> Option<Duration> {
-        None
-    }
 
     /// Sends a datagram, and ends with the first datagram that comes back, or with `None` on an
     /// error. The caller sets the timeout. The default acts as a network that refuses UDP.

@@ -216,6 +216,11 @@ impl Reign {
         self.gate.debug_check(&self.shared.grantor, self.proposer.jobs_in_flight());
     }
 
+    /// Takes the news that the server has read all that had reached it.
+    pub fn swept(&mut self, now: Time) {
+        self.shared.clock.swept(now);
+    }
+
     /// Whether [`begin_round`](Self::begin_round) would begin a round.
     pub fn wants_round(&self, now: Time) -> bool {
         self.rounds.is_due(now)

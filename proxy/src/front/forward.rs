@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rimlock_proto::{Outcome, PartitionId, Request, lease::LONGEST_LEASE};
+use rimlock_proto::{Failure, Outcome, PartitionId, Request, lease::LONGEST_LEASE};
 
 use super::state::Front;
 
@@ -16,6 +16,11 @@ impl Front {
         // A change with no request id cannot be sent again, so the master holds it until it is done.
         let is_repeatable = request.as_change().is_none_or(|(_, context)| context.id.is_some());
         let slack = if is_repeatable { MASTER_SLACK } else { LONGEST_LEASE };
-        self.carrier.router().attempt(partition, request, slack).await
+        // An attempt waits on for a master that is busy, but the client must hear from the proxy.
+        let limit = request.longest_hold() + slack + MASTER_SLACK;
+        let attempt = self.carrier.router().attempt(partition, request, slack);
+        self.carrier.clock().within(limit, attempt).await.unwrap_or_else(|| {
+            Err(Failure::interrupted(format!("the master of partition {partition} is busy")))
+        })
     }
 }

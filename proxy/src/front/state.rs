@@ -7,7 +7,7 @@ use rimlock_carrier::{Carrier, CarrierState, Contact, Profile, Router};
 use rimlock_grantor::Metrics;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{Endpoint, PartitionId, lease, time::Time};
-use rimlock_server::Access;
+use rimlock_server::{Access, Admission};
 use rimlock_transport::Env;
 
 use crate::{Settings, clients::Clients};
@@ -16,6 +16,8 @@ use crate::{Settings, clients::Clients};
 pub struct Front {
     pub(super) carrier: Arc<Carrier<Clients>>,
     pub(super) access: Access<Clients>,
+    #[expect(dead_code)]
+    pub(super) admission: Arc<Admission>,
     /// The map that the proxy started with. Later maps put every path in the same partition.
     pub(super) map: PartitionMap,
     /// Where clients reach the proxy. An admin's calls name the proxy by this address.
@@ -31,6 +33,7 @@ impl Front {
     /// A proxy that clients reach at `address`. Nothing happens until it is [`run`](Self::run).
     pub fn new(
         env: Env,
+        admission: Arc<Admission>,
         contact: Contact,
         address: &Endpoint,
         settings: Settings,
@@ -50,6 +53,7 @@ impl Front {
         let carrier = Carrier::new(Arc::new(router), profile, clients);
         Arc::new(Self {
             access: Access::new(carrier.clone()),
+            admission,
             carrier,
             address,
             metrics,

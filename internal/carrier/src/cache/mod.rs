@@ -102,6 +102,7 @@ impl Stored {
             partition: page.partition,
             version: page.version,
             cache_from: 0,
+            term_ms: None,
         })
     }
 }

@@ -35,8 +35,8 @@ use std::time::Duration;
 use rimlock_proto::{
     Code, Failure,
     lease::{
-        DEFAULT_LEASE, MIN_ANSWER_SLACK, answer_slack, busy_proxy_slack, renewal_reserve,
-        udp_first_timeout, udp_later_timeout, udp_reserve, udp_threshold,
+        DEFAULT_LEASE, MIN_ANSWER_SLACK, answer_slack, renewal_reserve, udp_first_timeout,
+        udp_later_timeout, udp_reserve, udp_threshold,
     },
     limits::LONGEST_REST,
     time::{Time, from_ms, to_ms},
@@ -270,7 +270,7 @@ impl LinkMachine {
         let timeout = self.timeout(&call, udp_due);
         // A grantor answers a change of subscriptions at once.
         let is_held = call.request.subscribe.is_empty() && call.request.unsubscribe.is_empty();
-        let tcp = TcpCall { deadline: now + timeout.span, call };
+        let tcp = TcpCall { deadline: now + timeout.span(), call };
         self.state =
             if tcp.call.is_check_in() { State::CheckingIn(tcp) } else { State::Holding(tcp) };
         let held_until = is_held.then_some(self.reply_due);
@@ -279,14 +279,11 @@ impl LinkMachine {
 
     fn timeout(&self, call: &Call, udp_due: Option<Time>) -> Timeout {
         let slack = self.usual_slack(call) * (1 << self.timeouts.min(MAX_SLACK_DOUBLINGS));
-        let span = call.hold() + slack;
-        if let Some(udp_due) = udp_due {
-            let until_udp = (udp_due - call.sent).max(MIN_ANSWER_SLACK);
-            return Timeout { span: span.min(until_udp), overtime: None };
-        }
-        // Overtime on top of a doubled slack would leave none of the lease for a move.
-        let has_overtime = self.via == Via::Proxies && self.timeouts == 0;
-        Timeout { span, overtime: has_overtime.then(|| busy_proxy_slack(self.lease)) }
+        let hold = call.hold();
+        let Some(udp_due) = udp_due else { return Timeout { hold, slack, overtime: self.lease } };
+        let span = (hold + slack).min((udp_due - call.sent).max(MIN_ANSWER_SLACK));
+        let slack = slack.min(span);
+        Timeout { hold: span - slack, slack, overtime: Duration::ZERO }
     }
 
     /// How late the reply to `call` may be, on a link that has had no timeout.

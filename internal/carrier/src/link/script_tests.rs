@@ -135,7 +135,7 @@ impl ScriptedLink {
             ["time-out"] => self.time_out(),
             ["time-out", "after-overtime"] => {
                 let Action::SendOverTcp(send) = &self.action else { panic!("no call is out") };
-                let span = send.timeout.span + send.timeout.overtime.unwrap();
+                let span = send.timeout.span() + send.timeout.overtime;
                 self.advance_to(self.action_began + span);
                 self.fail(Code::Interrupted);
             }
@@ -212,7 +212,7 @@ impl ScriptedLink {
     fn time_out(&mut self) {
         match &self.action {
             Action::SendOverTcp(send) => {
-                self.advance_to(self.action_began + send.timeout.span);
+                self.advance_to(self.action_began + send.timeout.span());
                 self.fail(Code::Interrupted);
             }
             Action::SendOverUdp { timeout, .. } => {
@@ -279,9 +279,9 @@ impl ScriptedLink {
             Action::FindRoute => return None,
             Action::FindOtherRoute(old) => format!("gives up on {}", host(old)),
             Action::SendOverTcp(send) => {
-                let mut text = self.describe_request(&send.to, send.timeout.span);
-                if let Some(overtime) = send.timeout.overtime {
-                    write!(text, " overtime={}", seconds(overtime)).unwrap();
+                let mut text = self.describe_request(&send.to, send.timeout.span());
+                if send.timeout.overtime.is_zero() {
+                    text.push_str(" with no overtime");
                 }
                 text
             }

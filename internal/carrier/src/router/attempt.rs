@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use rimlock_proto::{
     Code, Failure, FromReply, Outcome, PartitionId, Request,
-    limits::{ACQUIRE_HOLD, CALL_HOLD},
     v1::{GetCellReply, GetCellRequest},
 };
 use rimlock_transport::ConnectionError;
@@ -15,15 +14,17 @@ use super::{
 };
 use crate::{
     Route,
-    timeout::{Timeout, await_answer},
+    timeout::{TimedOut, Timeout, await_answer},
 };
 
 /// How long a call waits to learn of a master before it reports that there is none.
 const MASTER_WAIT: Duration = Duration::from_secs(1);
+/// How much longer a call waits at most for a grantor that is answering other calls.
+const OVERTIME: Duration = Duration::from_secs(15);
 
 impl Router {
     /// Makes one attempt at a call. A working grantor holds each kind of call for a known time at
-    /// most, and the attempt times out `slack` after that.
+    /// most, and the attempt times out `slack` after that, unless the grantor is only busy.
     pub async fn attempt(
         &self,
         partition: PartitionId,
@@ -41,7 +42,7 @@ impl Router {
             }
             return Err(Failure::unavailable(format!("partition {partition} has no master")));
         };
-        let timeout = Timeout { span: longest_hold(&request) + slack, overtime: None };
+        let timeout = Timeout { hold: request.longest_hold(), slack, overtime: OVERTIME };
         self.send(partition, &route, request, &timeout).await
     }
 
@@ -102,27 +103,30 @@ impl Router {
         let answer = env.network.call(to, self.map().cell(), request);
         let answer = tokio::select! {
             biased;
-            answer = await_answer(env, to, answer, timeout) => answer,
+            answer = await_answer(env, answer, timeout) => answer,
             () = self.route_replaced(partition, route) => {
                 return Err(Failure::interrupted(format!("{to} was replaced during the call")));
             }
         };
         let failure = match answer {
-            Some(Ok(Err(refusal))) if is_misdirected(&refusal) => {
+            Ok(Ok(Err(refusal))) if is_misdirected(&refusal) => {
                 self.note_refusal(&refusal);
                 Failure::unavailable(format!("{to}: {refusal}"))
             }
-            Some(Ok(outcome)) => return outcome,
-            Some(Err(ConnectionError { sent: false, cause })) => {
+            Ok(Ok(outcome)) => return outcome,
+            Ok(Err(ConnectionError { sent: false, cause })) => {
                 Failure::unavailable(format!("{to}: {cause}"))
             }
-            Some(Err(ConnectionError { sent: true, cause })) => {
+            Ok(Err(ConnectionError { sent: true, cause })) => {
                 Failure::interrupted(format!("{to}: {cause}"))
             }
-            None => {
+            Err(TimedOut::Busy) => {
+                return Err(Failure::interrupted(format!("{to} is too busy to answer")));
+            }
+            Err(TimedOut::Silent) => {
                 env.network.redial(to);
                 self.restart_search(partition);
-                Failure::interrupted(format!("{to} did not answer within {:.1?}", timeout.span))
+                Failure::interrupted(format!("{to} did not answer within {:.1?}", timeout.span()))
             }
         };
         self.give_up_on(partition, route, &failure.message);
@@ -143,12 +147,4 @@ fn is_misdirected(failure: &Failure) -> bool {
         failure.code(),
         Code::NotMaster | Code::WrongPartition | Code::WrongCell | Code::GoElsewhere
     )
-}
-
-/// The longest that a working grantor keeps `request` without an answer.
-fn longest_hold(request: &Request) -> Duration {
-    match request {
-        Request::Acquire(_) => ACQUIRE_HOLD,
-        _ => CALL_HOLD,
-    }
 }

@@ -153,9 +153,9 @@ fn judge(
 
 #[cfg(test)]
 mod tests {
-    use futures_util::future::BoxFuture;
-    use rimlock_proto::{Outcome, Reply, Request, ServerId, v1::GetCellReply};
-    use rimlock_transport::{Clock, ConnectionError, Network};
+    use futures_util::FutureExt;
+    use rimlock_proto::{Reply, Request, ServerId, v1::GetCellReply};
+    use rimlock_transport::{Backlog, Clock, Network, PendingAnswer};
 
     use super::*;
 
@@ -173,18 +173,13 @@ mod tests {
     }
 
     impl Network for AfterRestore {
-        fn call(
-            &self,
-            to: &Endpoint,
-            _: CellId,
-            _: Request,
-        ) -> BoxFuture<'static, Result<Outcome, ConnectionError>> {
+        fn call(&self, to: &Endpoint, _: CellId, _: Request) -> Box<dyn PendingAnswer> {
             let proxy = *to == self.proxy;
             let cell = CellId(if proxy { 1 } else { 2 });
             let map = PartitionMap::for_new_cell(cell, "test", &[(ServerId(1), to.clone())], 1, 1)
                 .unwrap();
             let reply = GetCellReply { map: Some(map.wire().clone()), proxy, masters: Vec::new() };
-            Box::pin(std::future::ready(Ok(Ok(Reply::Cell(reply)))))
+            Box::new(std::future::ready(Ok(Ok(Reply::Cell(reply)))).boxed())
         }
 
         fn redial(&self, _: &Endpoint) {}
@@ -194,7 +189,7 @@ mod tests {
     async fn a_proxys_word_for_a_replaced_cell_counts_only_for_a_client_of_proxies() {
         let given: Vec<Endpoint> = vec!["proxy:1".parse().unwrap(), "server:1".parse().unwrap()];
         let network = Arc::new(AfterRestore { proxy: given[0].clone() });
-        let env = Env::simulated(Clock::default(), network, 0);
+        let env = Env::simulated(Clock::default(), network, Backlog::default(), 0);
         for (via, successor) in [(Via::Masters, NEW), (Via::Proxies, None)] {
             let addresses = Addresses { given: given.clone(), learned: Vec::new(), via };
             let found = find(&env, CellId(1), &addresses).await;

@@ -299,6 +299,7 @@ impl Leases {
             join: joining.to_wire(),
             lost,
             epoch: self.epoch.0,
+            ..Grant::default()
         };
         let roster_entry = Some(entry.number);
         let renewal = Renewal { grants: vec![grant], lease, roster_entry, ..Renewal::default() };

@@ -107,7 +107,14 @@ impl Query {
                 let node = state.node(path);
                 let stat = node.map(Node::stat);
                 let contents = node.map(|node| detail.contents_of(node)).unwrap_or_default();
-                Reply::Read(ReadReply { stat, contents, partition, version, cache_from })
+                Reply::Read(ReadReply {
+                    stat,
+                    contents,
+                    partition,
+                    version,
+                    cache_from,
+                    term_ms: None,
+                })
             }
             Kind::Page { detail, after } => {
                 let page = list(state, path, after, *detail);

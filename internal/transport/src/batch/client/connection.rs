@@ -23,7 +23,7 @@ use super::{
     queue::Queue,
     stream::{Ended, Stream},
 };
-use crate::{drive, net::Dialer};
+use crate::{Backlog, drive, net::Dialer};
 
 /// Which of a connection's two streams a call goes on. KeepAlives have a stream of their own, so
 /// that they never queue behind data.
@@ -72,15 +72,16 @@ struct Shared {
 impl Connection {
     /// Starts to connect, and returns at once. Calls wait in the queues until the connection is
     /// made.
-    pub fn dial(dialer: &Dialer, to: &Endpoint) -> Arc<Self> {
+    pub fn dial(dialer: &Dialer, backlog: &Backlog, to: &Endpoint) -> Arc<Self> {
         let shared = Arc::<Shared>::default();
         let dialer = dialer.clone();
+        let backlog = backlog.clone();
         let to = to.clone();
         // The guard is made outside the task, so it also works if the task is never polled.
         let mut guard =
             FailCallsOnDrop { shared: shared.clone(), cause: "the connection closed".into() };
         let task = tokio::spawn(async move {
-            if let Err(Ended(cause)) = guard.shared.run(&dialer, &to).await {
+            if let Err(Ended(cause)) = guard.shared.run(&dialer, &backlog, &to).await {
                 guard.cause = cause;
             }
             drop(guard);
@@ -128,12 +129,12 @@ impl Drop for FailCallsOnDrop {
 
 impl Shared {
     /// Connects, and then sends calls and delivers answers until the connection closes.
-    async fn run(&self, dialer: &Dialer, to: &Endpoint) -> Result<(), Ended> {
+    async fn run(&self, dialer: &Dialer, backlog: &Backlog, to: &Endpoint) -> Result<(), Ended> {
         // The handshake's state is large. Boxing it frees that memory once the handshake is done.
         let dialled = Box::pin(dialer.http2(to)).await;
         let (mut opener, mut http2) = dialled.map_err(|error| Ended(root_cause(&error)))?;
         let mut streams = Streams::default();
-        drive(|cx| {
+        drive(backlog, |cx| {
             self.task.register(cx.waker());
             self.for_each_stream(&mut streams, |queue, stream| {
                 send_queued(queue, stream, &mut opener, cx)

@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use rimlock_proto::{CellId, Endpoint, Outcome, Request};
 use tokio::sync::oneshot;
 
-use crate::{ConnectionError, Network, net::Dialer, udp};
+use crate::{Backlog, ConnectionError, Network, PendingAnswer, net::Dialer, udp};
 
 /// A connection is not replaced until it is this old. Many sessions may share it and time out
 /// together, and each of them would otherwise replace the connection that the last one has just
@@ -36,6 +36,7 @@ type Pool = Mutex<HashMap<Endpoint, Arc<Connection>>>;
 
 pub(crate) struct GrpcNetwork {
     dialer: Dialer,
+    backlog: Backlog,
     /// The connection that new calls to each endpoint use.
     connections: Pool,
     /// Connections that have just been replaced. A carrier that leaves a proxy tells it so, but
@@ -45,8 +46,8 @@ pub(crate) struct GrpcNetwork {
 }
 
 impl GrpcNetwork {
-    pub fn new(dialer: Dialer) -> Self {
-        Self { dialer, connections: Pool::default(), retired: Arc::default() }
+    pub fn new(dialer: Dialer, backlog: Backlog) -> Self {
+        Self { dialer, backlog, connections: Pool::default(), retired: Arc::default() }
     }
 
     /// Returns the pooled connection to `to`. If there is none, or it has broken, this dials anew.
@@ -55,7 +56,7 @@ impl GrpcNetwork {
         if let Some(connection) = connections.get(to).filter(|known| !known.is_broken()) {
             return connection.clone();
         }
-        let connection = Connection::dial(&self.dialer, to);
+        let connection = Connection::dial(&self.dialer, &self.backlog, to);
         connections.insert(to.clone(), connection.clone());
         connection
     }
@@ -73,12 +74,7 @@ impl GrpcNetwork {
 }
 
 impl Network for GrpcNetwork {
-    fn call(
-        &self,
-        to: &Endpoint,
-        cell: CellId,
-        request: Request,
-    ) -> BoxFuture<'static, Result<Outcome, ConnectionError>> {
+    fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> Box<dyn PendingAnswer> {
         let is_leaving = matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some());
         if is_leaving && let Some(old) = self.retired.lock().get(to) {
             let (unheeded, _) = oneshot::channel();
@@ -90,13 +86,7 @@ impl Network for GrpcNetwork {
         let connection = self.connection(to);
         let (sender, answer) = oneshot::channel();
         let id = connection.with_queue(kind, |queue| queue.push(cell, request, sender));
-        InFlight { connection, kind, id, answer }.boxed()
-    }
-
-    fn last_heard(&self, to: &Endpoint) -> Option<Duration> {
-        let connection = self.connections.lock().get(to)?.clone();
-        let answered = connection.with_queue(StreamKind::KeepAlive, |queue| queue.last_answered)?;
-        Some(answered.elapsed())
+        Box::new(InFlight { connection, kind, id, answer })
     }
 
     fn exchange_datagram(
@@ -136,6 +126,12 @@ impl Future for InFlight {
         let dropped =
             |_| Err(ConnectionError { sent: true, cause: "the connection closed".into() });
         self.answer.poll_unpin(cx).map(|answer| answer.unwrap_or_else(dropped))
+    }
+}
+
+impl PendingAnswer for InFlight {
+    fn last_heard(&self) -> Option<Duration> {
+        Some(self.connection.with_queue(self.kind, |queue| queue.last_answered)?.elapsed())
     }
 }
 
