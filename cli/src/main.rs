@@ -23,6 +23,7 @@ use std::panic;
 
 use commands::Command;
 use exit::{Exit, Failure, Result};
+use rimlock_server::Disk;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -44,7 +45,8 @@ fn run(command: Command) -> Result {
     let runtime = if command.is_server() {
         log::never_wait_for_standard_output();
         os::raise_file_limit();
-        rimlock_server::runtime()?
+        let has_disk = matches!(command, Command::Master(_) | Command::Dev(_));
+        rimlock_server::runtime(if has_disk { Disk::Written } else { Disk::Unused })?
     } else {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?
     };

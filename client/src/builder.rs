@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use rimlock_carrier::{Router, discover};
 use rimlock_proto::{
     Endpoint,
-    lease::{LONGEST_LEASE, MIN_LEASE},
+    lease::{CACHE_TERM, LONGEST_LEASE, MIN_LEASE, SHORT_TERM},
 };
 use rimlock_transport::net::Dialer;
 
@@ -98,6 +98,18 @@ impl Builder {
     /// can never delay a writer.
     pub fn cache_bytes(mut self, bytes: u64) -> Self {
         self.settings.cache_bytes = bytes;
+        self
+    }
+
+    /// With `true`, this client can delay a write by at most 1.5 s if it dies or is paused, whatever
+    /// it has read. By default that holds only for nodes that keep changing, and the bound for all
+    /// others is 12 s.
+    ///
+    /// The client then serves its cache for only a second after each renewal. A later read first
+    /// makes one call to renew the whole cache, so in an outage it waits where it would have been
+    /// answered.
+    pub fn short_cache_term(mut self, is_short: bool) -> Self {
+        self.settings.cache_term = if is_short { SHORT_TERM } else { CACHE_TERM };
         self
     }
 

@@ -41,7 +41,8 @@ pub fn main() -> Result<()> {
     rimlock_transport::net::redirects::set(setup.relays);
     let orders = read_orders();
     let runtime = match setup.job {
-        Job::Server(_) | Job::Proxy(_) => rimlock_server::runtime()?,
+        Job::Server(_) => rimlock_server::runtime(rimlock_server::Disk::Written)?,
+        Job::Proxy(_) => rimlock_server::runtime(rimlock_server::Disk::Unused)?,
         Job::Generator(_) => tokio::runtime::Runtime::new()?,
     };
     let result = runtime.block_on(async {

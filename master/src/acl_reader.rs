@@ -3,10 +3,14 @@
 use std::sync::Arc;
 
 use rimlock_carrier::{
-    CacheAtCheckIn, Carrier, LeaseHandler, Links, Notice, Plan, Profile, ReceivedGrants, Router,
-    Scope, Urgency,
+    CacheAtCheckIn, Carrier, LeaseHandler, Links, Notice, Plan, Profile, Readers, ReceivedGrants,
+    Router, Scope, Urgency,
 };
-use rimlock_proto::{time::Time, v1::KeepAliveRequest};
+use rimlock_proto::{
+    lease::{CACHE_TERM, renewal_period},
+    time::Time,
+    v1::KeepAliveRequest,
+};
 use rimlock_server::Access;
 
 const CACHE_BYTES: u64 = 16 << 20;
@@ -19,7 +23,13 @@ impl AclReader {
     pub fn access(router: Arc<Router>) -> Access<Self> {
         Access::new(Carrier::new(
             router,
-            Profile { lease: None, cache_bytes: CACHE_BYTES, proxy_address: None },
+            Profile {
+                lease: None,
+                cache_term: CACHE_TERM,
+                cache_bytes: CACHE_BYTES,
+                readers: Readers::Many,
+                proxy_address: None,
+            },
             Self,
         ))
     }
@@ -43,6 +53,6 @@ impl LeaseHandler for AclReader {
         _: &Scope,
         grants: ReceivedGrants<'_>,
     ) -> Plan {
-        Plan::RenewAt(now + grants.lease / 2)
+        Plan::RenewAt(now + renewal_period(grants.lease))
     }
 }

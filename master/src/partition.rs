@@ -1,8 +1,8 @@
 //! One replica of one partition: the driver between Raft, the network and the decisions.
 //!
 //! Every replica applies the log to its [`State`]. A master also has a [`Reign`], under the same
-//! lock, and three loops that do its I/O: one appends entries, one has rounds confirmed, and one
-//! ticks. Every step of the reign goes through [`Partition::decide`], which wakes those loops.
+//! lock, and four loops that do its I/O. They append entries, have rounds confirmed, send events and
+//! tick. Every step of the reign goes through [`Partition::decide`], which wakes those loops.
 
 use std::{
     convert::Infallible,
@@ -90,11 +90,12 @@ struct Leading {
     tasks: JoinSet<()>,
 }
 
-/// Wakes the loop that appends entries, and the one that has rounds confirmed.
+/// Wakes the loops that append entries, have rounds confirmed and send events.
 #[derive(Default)]
 struct Wakers {
     entry: Notify,
     round: Notify,
+    events: Notify,
 }
 
 impl Partition {
@@ -175,6 +176,9 @@ impl Partition {
         if reign.wants_round(now.time) {
             wake.round.notify_one();
         }
+        if reign.has_events() {
+            wake.events.notify_one();
+        }
         for call in reign.take_peer_calls() {
             while tasks.try_join_next().is_some() {}
             tasks.spawn_on(self.this.upgrade()?.call_peer(reign.epoch(), call), &self.runtime);
@@ -198,6 +202,7 @@ impl Partition {
             _ = self.append_entries(epoch, &*log, &wake.entry) => {}
             _ = self.confirm_rounds(epoch, &*log, &wake.round) => {}
             () = self.tick(epoch) => {}
+            _ = self.send_events(epoch, &wake.events) => {}
         }
     }
 
@@ -239,6 +244,15 @@ impl Partition {
                 log.confirm().await.ok()?;
                 self.decide_in(epoch, Reign::confirmed)?;
             }
+        }
+    }
+
+    /// Sends events as the server has the CPU for them. Returns only once the reign is over.
+    async fn send_events(&self, epoch: Epoch, wake: &Notify) -> Option<Infallible> {
+        loop {
+            wake.notified().await;
+            let budget = self.admission.turn_for_events().await;
+            self.decide_in(epoch, |reign, _| reign.send_events(budget))?;
         }
     }
 

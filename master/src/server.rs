@@ -36,6 +36,9 @@ pub struct Config {
     pub max_renewals: u32,
     /// The most memory that one partition's nodes may take.
     pub max_partition_bytes: u64,
+    /// Whether every reply may be cached for only a second, so that no silent reader delays a
+    /// write for longer.
+    pub short_cache_terms: bool,
     /// The server's certificate, and who has which role. Without these no caller is checked.
     pub security: Option<Security>,
     /// The number of log entries between checkpoints.
@@ -62,6 +65,7 @@ impl Config {
             max_renewals: DEFAULT_MAX_RENEWALS,
             replace_after: None,
             max_partition_bytes: DEFAULT_MAX_PARTITION_BYTES,
+            short_cache_terms: false,
             security: None,
             #[cfg(feature = "faults")]
             skip_gate_wait: false,
@@ -105,6 +109,7 @@ impl Master {
                 .map_err(StartError::Invalid)?,
             max_renewals: config.max_renewals,
             max_partition_bytes: config.max_partition_bytes,
+            short_cache_terms: config.short_cache_terms,
             #[cfg(feature = "faults")]
             skip_gate_wait: config.skip_gate_wait,
         };

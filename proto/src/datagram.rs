@@ -50,8 +50,17 @@ impl<'a> UnverifiedRequest<'a> {
         if !has_valid_tag(&secret, self.datagram) {
             return None;
         }
-        let KeepAliveRequest { call, tenure, lease_ms, hold_ms, joins, partition, epoch, .. } =
-            self.request;
+        let KeepAliveRequest {
+            call,
+            tenure,
+            lease_ms,
+            hold_ms,
+            joins,
+            partition,
+            epoch,
+            cache_ms,
+            ..
+        } = self.request;
         Some(KeepAliveRequest {
             secret,
             call,
@@ -61,6 +70,7 @@ impl<'a> UnverifiedRequest<'a> {
             joins,
             partition,
             epoch,
+            cache_ms,
             ..Default::default()
         })
     }

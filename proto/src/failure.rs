@@ -9,6 +9,7 @@ use tonic::Status;
 
 use crate::{
     Code, Failure, PartitionId,
+    limits::LONGEST_RETRY_AFTER,
     time::{from_ms, to_ms},
 };
 
@@ -46,7 +47,7 @@ impl Failure {
 
     /// How long an overloaded process has asked its caller to wait, if it has.
     pub fn retry_after(&self) -> Option<Duration> {
-        (self.retry_after_ms != 0).then(|| from_ms(self.retry_after_ms))
+        (self.retry_after_ms != 0).then(|| from_ms(self.retry_after_ms).min(LONGEST_RETRY_AFTER))
     }
 
     /// A failure that leaves it open whether the call took effect.

@@ -18,6 +18,9 @@
 //! 3. A master's grant is no longer than the lease in the carrier's roster entry, which is as long
 //!    as the next master will wait for that carrier.
 //!
+//! A grant also has a **cache term**, which is no longer than its lease, and a reply about a busy
+//! node has a short term of its own. The same three inequalities hold for these terms.
+//!
 //! All the other times here serve **liveness**. They leave a live carrier enough of its lease to
 //! notice a failure and to check in elsewhere.
 
@@ -36,10 +39,26 @@ pub const LONGEST_PROXY_LEASE: Duration = LONGEST_LEASE.saturating_mul(2);
 /// How long a session in jeopardy waits for the cell.
 pub const DEFAULT_GRACE: Duration = Duration::from_secs(45);
 
+/// How long after a renewal a client may serve its cache, however long its lease is.
+pub const CACHE_TERM: Duration = Duration::from_secs(12);
+/// The same for a proxy, which must be able to give its clients a whole term.
+pub const PROXY_CACHE_TERM: Duration = proxy_lease(CACHE_TERM);
+/// How long a reply about a busy node may be cached. It is also the shortest cache term that a
+/// client may ask for.
+pub const SHORT_TERM: Duration = Duration::from_secs(1);
+/// A node or a listing is busy if it has changed twice within this time.
+pub const BUSY_WINDOW: Duration = Duration::from_secs(60);
+
+/// A master keeps a silent proxy's sessions for this long after one of them has moved away.
+pub const MOVE_WAIT: Duration = Duration::from_secs(4);
+/// Such moves keep the proxy's other sessions for at most this long past the end of its lease. By
+/// then their clients have given them up.
+pub const LONGEST_MOVE_WAIT: Duration = DEFAULT_GRACE;
+
 /// No clock runs more than so many percent faster than another. The guarantees assume this.
 pub const MAX_DRIFT_PERCENT: u32 = 2;
 /// A proxy holds a lease that is this much longer than any that it grants.
-pub const PROXY_MARGIN: Duration = Duration::from_secs(2);
+const PROXY_MARGIN: Duration = Duration::from_secs(2);
 /// A proxy renews its own lease this often, so that it always has a whole lease to grant.
 pub const PROXY_RENEWAL_PERIOD: Duration = Duration::from_secs(1);
 /// Partition time runs this long past a confirmation of the master.
@@ -57,6 +76,11 @@ pub const fn as_counted_by_carrier(granted: Duration) -> Duration {
 /// The lease that a proxy asks for, if the longest that it grants is `longest_granted`.
 pub const fn proxy_lease(longest_granted: Duration) -> Duration {
     longest_granted.saturating_add(PROXY_MARGIN)
+}
+
+/// The longest lease that a proxy can grant in full, if its own lease has the length `own`.
+pub const fn longest_granted_under(own: Duration) -> Duration {
+    own.saturating_sub(PROXY_MARGIN)
 }
 
 /// How long after a grant its grantor renews it.

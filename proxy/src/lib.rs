@@ -8,6 +8,7 @@
 //! |---|---|
 //! | `server` | Binds the ports, finds the cell, and starts afresh after a restore |
 //! | `front` | Serves the clients' calls, makes the calls to masters, and keeps the time |
+//! | `shards` | Divides the clients, so that the proxy can use all its cores, and joins the parts to its links |
 //! | `clients` | Decides what each client is granted and told. It does no I/O |
 //! | `bindings` | Tracks the sessions that one partition has bound to the proxy. It does no I/O |
 //!
@@ -17,8 +18,10 @@
 mod bindings;
 mod clients;
 mod front;
+mod lease_thread;
 mod server;
 mod settings;
+mod shards;
 
 pub use front::Front;
 pub use server::{Config, Proxy, StartError};

@@ -2,10 +2,10 @@
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
+use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use metrics::Recorder;
-use parking_lot::RwLock;
 use rimlock_carrier::{Contact, discover};
 use rimlock_grantor::LeasePolicy;
 use rimlock_proto::{
@@ -15,10 +15,17 @@ use rimlock_server::{
     Admission, Backend, Caller, Listener, Security, Serving, Telemetry, advertised, routes,
 };
 use rimlock_transport::{Backoff, Env, net::Dialer};
+use tokio::runtime::Handle;
 
-use crate::{Front, Settings};
+use crate::{
+    Front, Settings,
+    lease_thread::LeaseThread,
+    settings::{DEFAULT_MAX_RENEWALS, MAX_SHARDS},
+};
 
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+/// With several shards for each worker thread, two workers seldom want the same one.
+const SHARDS_PER_WORKER: usize = 2;
 /// How often [`Proxy::ready`] looks at the leases.
 const READY_POLL: Duration = Duration::from_millis(10);
 
@@ -36,8 +43,11 @@ pub struct Config {
     pub http: Option<SocketAddr>,
     /// The lease of a session that asks for none.
     pub lease: Duration,
-    /// The longest lease that a session may ask for, if longer than `lease`.
+    /// The longest lease that a session may ask for, if longer than `lease`. If it is given, the
+    /// default lease is not stretched past it.
     pub max_lease: Option<Duration>,
+    /// The number of renewals a second past which the default lease is stretched, up to 60 s.
+    pub max_renewals: u32,
     /// The most bytes that the proxy's cache holds.
     pub cache_bytes: u64,
     /// The proxy's certificate, and who has which role. With `None`, nothing is checked.
@@ -54,9 +64,25 @@ impl Config {
             http: None,
             lease: DEFAULT_LEASE,
             max_lease: None,
+            max_renewals: DEFAULT_MAX_RENEWALS,
             cache_bytes: DEFAULT_CACHE_BYTES,
             security: None,
         }
+    }
+
+    fn settings(&self) -> Result<Settings, String> {
+        if self.max_renewals == 0 {
+            return Err("the rate of renewals must be above 0".into());
+        }
+        let leases = LeasePolicy::new(self.lease, self.max_lease.unwrap_or(self.lease))?;
+        let mut settings = Settings::new(leases, self.cache_bytes);
+        settings.max_renewals = self.max_renewals;
+        if let Some(max_lease) = self.max_lease {
+            settings.longest_stretched = settings.longest_stretched.min(max_lease);
+        }
+        let workers = Handle::current().metrics().num_workers();
+        settings.shards = (SHARDS_PER_WORKER * workers).min(MAX_SHARDS);
+        Ok(settings)
     }
 }
 
@@ -84,15 +110,15 @@ pub struct Proxy {
 /// The front for the cell that the proxy serves at present. There is none until the cell has been
 /// found, and callers are sent elsewhere meanwhile.
 #[derive(Default)]
-struct CurrentFront(RwLock<Option<Arc<Front>>>);
+struct CurrentFront(ArcSwapOption<Front>);
 
 impl CurrentFront {
     fn get(&self) -> Option<Arc<Front>> {
-        self.0.read().clone()
+        self.0.load_full()
     }
 
     fn set(&self, front: Arc<Front>) {
-        *self.0.write() = Some(front);
+        self.0.store(Some(front));
     }
 }
 
@@ -121,9 +147,7 @@ impl Backend for CurrentFront {
 impl Proxy {
     /// Binds the ports and returns. The proxy then looks for its cell for as long as that takes.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let max_lease = config.max_lease.unwrap_or(config.lease);
-        let leases = LeasePolicy::new(config.lease, max_lease).map_err(StartError::Invalid)?;
-        let settings = Settings::new(leases, config.cache_bytes);
+        let settings = config.settings().map_err(StartError::Invalid)?;
         let listener = Listener::bind_with_udp(config.listen)?;
         let http = config.http.map(Listener::bind).transpose()?;
         let address = listener.address();
@@ -137,12 +161,12 @@ impl Proxy {
             telemetry.watch_tls(&serving, tls.clone());
         }
         let front = Arc::<CurrentFront>::default();
-        let env = Env::real(Dialer(tls));
+        let lease_thread = LeaseThread::start()?;
+        let env = Env::with_lease_runtime(Dialer(tls), lease_thread.handle());
         let admission = Admission::new(&env, &*telemetry.recorder());
         serving.spawn(admission.clone().run());
         serving.spawn(serve_cells(
-            env,
-            admission.clone(),
+            Process { env, admission: admission.clone(), lease_thread },
             config.endpoints,
             advertise,
             settings,
@@ -196,11 +220,17 @@ impl Proxy {
     }
 }
 
+/// The parts of a proxy that outlast a restore of its cell.
+struct Process {
+    env: Env,
+    admission: Arc<Admission>,
+    lease_thread: LeaseThread,
+}
+
 /// Finds the cell and serves it. Each time a restore replaces the cell, the proxy starts afresh
 /// with a new front, from which its clients learn of the new cell.
 async fn serve_cells(
-    env: Env,
-    admission: Arc<Admission>,
+    Process { env, admission, lease_thread }: Process,
     endpoints: Vec<Endpoint>,
     advertise: Endpoint,
     settings: Settings,
@@ -219,7 +249,7 @@ async fn serve_cells(
             map
         };
         let map = tokio::select! {
-            () = front.clone().run() => return,
+            () = front.clone().run(lease_thread.handle()) => return,
             map = replaced => map,
         };
         front.retire_gauges(&map);

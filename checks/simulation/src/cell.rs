@@ -347,7 +347,7 @@ impl Cell {
             proxy.front = Some(front.clone());
             proxy.telemetry = Some(telemetry);
         }
-        front.run().await;
+        front.run(tokio::runtime::Handle::current()).await;
     }
 
     /// Returns a builder for a client that runs in `process`.

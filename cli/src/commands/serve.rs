@@ -112,6 +112,10 @@ pub struct Master {
     /// Refuse to let a partition's nodes grow past this many MiB of memory [default: 2048]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     max_partition_mib: Option<u32>,
+    /// Let every read be cached for only 1s, so that no dead reader delays a write by more than
+    /// 1.5s. Give it to every server
+    #[arg(long)]
+    short_cache_terms: bool,
 }
 
 impl Master {
@@ -127,6 +131,7 @@ impl Master {
             self.max_partition_mib.map_or(config.max_partition_bytes, |mib| u64::from(mib) * MIB);
         config.checkpoint_entries = checkpoint_entries.unwrap_or(config.checkpoint_entries);
         config.max_renewals = max_renewals.unwrap_or(config.max_renewals);
+        config.short_cache_terms = self.short_cache_terms;
         config.replace_after = replace_after;
         let mut signals = Signals::to_stop()?;
         config.security = signals.interruptible(listening.security.of_server()).await??;
@@ -149,15 +154,20 @@ pub struct Proxy {
     /// The size of the cache, in MiB [default: 256]
     #[arg(long, value_name = "N")]
     cache_mib: Option<u32>,
+    /// Stretch leases when there are more renewals than this in a second, up to 60s or a shorter
+    /// --max-lease [default: 10000]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    max_renewals: Option<u32>,
 }
 
 impl Proxy {
     pub async fn run(self) -> Result {
-        let Self { endpoints, listening, cache_mib } = self;
+        let Self { endpoints, listening, cache_mib, max_renewals } = self;
         let endpoints = endpoint_list(&endpoints)?;
         let mut config = rimlock_proxy::Config::new(endpoints, listening.listen);
         config.lease = listening.check()?;
         config.max_lease = listening.max_lease;
+        config.max_renewals = max_renewals.unwrap_or(config.max_renewals);
         config.advertise = listening.advertise.clone();
         config.http = listening.http;
         config.cache_bytes = cache_mib.map_or(config.cache_bytes, |mib| u64::from(mib) * MIB);

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use rimlock_carrier::{CarrierState, Detail, Found, Query};
+use rimlock_carrier::{CarrierState, Detail, Found, Lookup, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     FromReply, JoinNumber, PartitionId, Request,
@@ -51,13 +51,8 @@ impl Session {
         let partition = {
             let (mut state, now) = self.carrier.lock_now();
             state.handler.check()?;
-            let cache = &state.links.cache;
-            let from_listing = || match &query.key {
-                Key::Node(path) => cache.get_from_listing(now, path, query.detail),
-                Key::Listing(_) => None,
-            };
-            if uses_cache && let Some(found) = cache.get(now, query).or_else(from_listing) {
-                return Ok(found);
+            if uses_cache && let Lookup::Hit(hit) = state.links.cache.get(now, query) {
+                return Ok(hit.found);
             }
             let partition = self.map.of_key(&query.key);
             // An uncached read needs no lease.

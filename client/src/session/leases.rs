@@ -341,6 +341,7 @@ mod tests {
     fn renew(leases: &mut SessionLeases, now: u64, grants: &[TimedGrant]) -> Plan {
         let scope = Scope::new(0..2);
         let received = ReceivedGrants {
+            sent: at(now),
             request: &KeepAliveRequest { joins: leases.joins(&scope), ..Default::default() },
             grants: grants.to_vec(),
             lease: Duration::from_secs(12),

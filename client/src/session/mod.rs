@@ -34,7 +34,7 @@ use parking_lot::Mutex;
 use remote_handle::IdleHandles;
 pub(crate) use remote_handle::{IdleHandle, RemoteHandle};
 pub(crate) use retry::{CallFailure, RetryLimit};
-use rimlock_carrier::{Carrier, CarrierState, Profile, Router, describe_replacement};
+use rimlock_carrier::{Carrier, CarrierState, Profile, Readers, Router, describe_replacement};
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{JoinNumber, PartitionId, Request, time::Time, v1::EndSessionRequest};
 use rimlock_transport::{Backoff, Signal};
@@ -86,7 +86,9 @@ impl Session {
         let ended = handler.ended.clone();
         let profile = Profile {
             lease: settings.lease,
+            cache_term: settings.cache_term,
             cache_bytes: settings.cache_bytes,
+            readers: Readers::One,
             proxy_address: None,
         };
         let carrier = Carrier::new(router, profile, handler);
@@ -212,7 +214,7 @@ async fn end_session(
     loop {
         let tried = router.current(partition);
         match router.attempt(partition, Request::EndSession(request.clone()), CLOSE_TIMEOUT).await {
-            Err(failure) if failure.is_transient() => {}
+            Err(failure) if failure.is_transient() => backoff.heed(&failure),
             _ => return,
         }
         router.pause(partition, tried.as_ref(), &mut backoff).await;

@@ -7,7 +7,7 @@ use rimlock_carrier::{Plan, ReceivedGrants, Scope, Via};
 use rimlock_proto::{
     PartitionId,
     lease::{min_renewal_period, renewal_period, renewal_reserve, wait_before_move},
-    time::Time,
+    time::{Time, from_ms},
 };
 
 /// Each move that does not help doubles the wait before the next, up to this many times.
@@ -23,6 +23,8 @@ pub(super) struct Planner {
     /// The moves since every partition was last renewed. Moves get rarer, since the partition
     /// itself may be down.
     moves: u32,
+    /// Since when the proxy has been attaching the session, if it still is.
+    attaching_since: Option<Time>,
 }
 
 /// How well the grants of one reply cover the partitions of a link.
@@ -32,11 +34,13 @@ struct Coverage {
     renewal_due: Option<Time>,
     /// Whether a partition that is in use got no grant, or a grant that is already due for renewal.
     has_gap: bool,
+    /// Whether a partition got no grant only because the proxy has yet to attach the session.
+    is_attaching: bool,
 }
 
 impl Planner {
     pub fn new(via: Via) -> Self {
-        Self { via, move_at: None, moves: 0 }
+        Self { via, move_at: None, moves: 0, attaching_since: None }
     }
 
     pub fn plan(
@@ -46,7 +50,15 @@ impl Planner {
         received: &ReceivedGrants<'_>,
         is_used: impl Fn(PartitionId) -> bool,
     ) -> Plan {
-        let coverage = Coverage::of(now, scope, received, is_used);
+        let mut coverage = Coverage::of(now, scope, received, is_used);
+        if coverage.is_attaching {
+            // The proxy answers as soon as it has attached the session. The session asks sooner
+            // only to learn whether the proxy has lost the master, and ever more seldom.
+            let waited = now - *self.attaching_since.get_or_insert(now);
+            coverage.renew_by(now + waited.min(renewal_period(received.lease)));
+        } else {
+            self.attaching_since = None;
+        }
         let soonest = now + min_renewal_period(received.lease);
         let renew_at = match coverage.renewal_due {
             Some(due) => due.max(soonest),
@@ -79,18 +91,21 @@ impl Coverage {
         is_used: impl Fn(PartitionId) -> bool,
     ) -> Self {
         let reserve = renewal_reserve(received.lease);
+        // A reply that is late says nothing against the proxy, and the lateness may be our own. So
+        // each grant is judged as of when the reply was due.
+        let due = now.min(received.sent + from_ms(received.request.hold_ms()));
         let mut coverage = Self::default();
         for partition in scope.partitions() {
             if let Some(timed) = received.grants.iter().find(|it| it.grant.partition == partition.0)
                 && !timed.grant.lost
-                && timed.until - now > reserve
+                && timed.until - due > reserve
             {
                 if is_used(partition) {
                     coverage.renew_by(timed.until - reserve);
                 }
             } else if received.attaching.contains(&partition.0) {
                 // This is no gap, since a move would only start the attaching afresh.
-                coverage.renew_by(now);
+                coverage.is_attaching = true;
             } else if is_used(partition) {
                 coverage.has_gap = true;
             }

@@ -167,8 +167,10 @@ impl Session {
             } else if now - began >= slack {
                 slack = (slack * 2).min(MAX_SLACK);
             }
-            // An attempt that took long has been pause enough.
-            if now - began < CALL_HOLD {
+            // An attempt that took long has been pause enough, unless the grantor asks for more.
+            if now - began < CALL_HOLD || failure.retry_after().is_some() {
+                backoff.heed(failure);
+                backoff.wait_at_least(router.env().budgets.take_retry(now));
                 router.pause(partition, tried.as_ref(), &mut backoff).await;
             }
         }
@@ -192,6 +194,7 @@ impl Session {
                 return Ok(value);
             }
             let last_failure = self.carrier.lock().links.last_failure(partition).cloned();
+            let is_overloaded = last_failure.as_ref().is_some_and(|it| it.retry_after().is_some());
             let cause = match last_failure {
                 Some(refusal) if matches!(refusal.code(), Code::Denied | Code::Invalid) => {
                     return Err(Error::from_failure(refusal));
@@ -199,7 +202,11 @@ impl Session {
                 Some(failure) => format!(" ({failure})"),
                 None => String::new(),
             };
-            let why = format!("partition {partition} has no master that can be reached{cause}");
+            let why = if is_overloaded {
+                format!("the session is waiting for its turn to start{cause}")
+            } else {
+                format!("partition {partition} has no master that can be reached{cause}")
+            };
             if clock.now() >= deadline {
                 return Err(Error::Unavailable(format!("gave up on {path}: {why}")));
             }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use rimlock_proto::lease::DEFAULT_GRACE;
+use rimlock_proto::lease::{CACHE_TERM, DEFAULT_GRACE};
 
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const DEFAULT_CACHE_BYTES: u64 = 32 << 20;
@@ -16,6 +16,7 @@ pub(crate) struct Settings {
     pub lease: Option<Duration>,
     pub grace: Duration,
     pub idle_timeout: Duration,
+    pub cache_term: Duration,
     pub cache_bytes: u64,
     pub on_wait: Option<OnWait>,
 }
@@ -26,6 +27,7 @@ impl Default for Settings {
             lease: None,
             grace: DEFAULT_GRACE,
             idle_timeout: DEFAULT_IDLE_TIMEOUT,
+            cache_term: CACHE_TERM,
             cache_bytes: DEFAULT_CACHE_BYTES,
             on_wait: None,
         }

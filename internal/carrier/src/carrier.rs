@@ -11,7 +11,7 @@ use rimlock_proto::{
 use rimlock_transport::{Clock, Signal};
 use tokio::task::AbortHandle;
 
-use crate::{Cache, LeaveCall, Links, Router, misses::Misses};
+use crate::{Cache, CacheReader, LeaveCall, Links, Readers, Router, misses::Misses};
 
 /// How long a carrier that is leaving a grantor waits for the grantor's answer.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -20,8 +20,12 @@ const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Profile {
     /// The lease to ask for. With `None`, the grantor chooses.
     pub lease: Option<Duration>,
+    /// How long each renewal should let the carrier serve its cache.
+    pub cache_term: Duration,
     /// The most bytes that the cache holds.
     pub cache_bytes: u64,
+    /// Whom the cache serves.
+    pub readers: Readers,
     /// The address that the carrier listens on, if it is a proxy.
     pub proxy_address: Option<String>,
 }
@@ -35,8 +39,7 @@ pub struct Carrier<H> {
     leases_changed: Arc<Signal>,
 }
 
-/// All of a carrier's state. One lock guards it, so that an invalidation cannot come between a
-/// cache hit and what the handler records about that hit.
+/// All of a carrier's state, which one lock guards.
 pub struct CarrierState<H> {
     /// The links to the grantors, and the cache.
     pub links: Links,
@@ -56,6 +59,7 @@ impl<H> Carrier<H> {
         let template = KeepAliveRequest {
             secret: secret.to_bytes(),
             lease_ms: profile.lease.map_or(0, to_ms),
+            cache_ms: to_ms(profile.cache_term),
             ..KeepAliveRequest::default()
         };
         let identity = Identity {
@@ -65,7 +69,7 @@ impl<H> Carrier<H> {
             principal: String::new(),
         };
         let map = router.map();
-        let cache = Cache::new(map.partitions().len(), profile.cache_bytes);
+        let cache = Cache::new(map.partitions().len(), profile.cache_bytes, profile.readers);
         let links = Links::new(map, router.via(), cache, template, identity);
         let leases_changed = links.leases_changed().clone();
         let state = CarrierState {
@@ -91,6 +95,14 @@ impl<H> Carrier<H> {
     /// The secret with which the carrier proves its id to grantors.
     pub fn secret(&self) -> &Secret {
         &self.secret
+    }
+
+    /// The view of the cache that serves hits without the carrier's lock.
+    ///
+    /// # Panics
+    /// If the carrier's cache has only [one reader](Readers::One).
+    pub fn cache_reader(&self) -> Arc<CacheReader> {
+        self.lock().links.cache.reader().expect("the cache has many readers")
     }
 
     /// The signal that is raised by each renewal, and by [`Links::wake_lease_waiters`].

@@ -25,7 +25,7 @@ mod route;
 mod router;
 mod timeout;
 
-pub use cache::Cache;
+pub use cache::{Cache, CacheReader, HeldLease, Hit, Lookup, Readers};
 pub use carrier::{Carrier, CarrierState, Profile};
 pub use discover::{Contact, discover};
 pub use link::{

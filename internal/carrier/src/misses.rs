@@ -40,6 +40,10 @@ impl Misses {
         if Arc::strong_count(&queue) == LAST_READ {
             self.queues.remove(query);
         }
+        if self.queues.is_empty() {
+            // A process may have very many sessions, most of which miss seldom.
+            self.queues = HashMap::default();
+        }
     }
 
     /// How many fetches have begun. Any fetch with a higher number begins after this call.

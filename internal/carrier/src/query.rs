@@ -1,10 +1,11 @@
 //! The reads that can be cached, and their results.
 
-use std::{num::NonZeroU64, sync::Arc};
+use std::{num::NonZeroU64, sync::Arc, time::Duration};
 
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     Failure, FromReply, Reply, Request, Tenure,
+    time::from_ms,
     v1::{ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
 
@@ -100,6 +101,15 @@ impl Found {
             Self::Node(node) => node.cache_from,
             Self::Page(page) => page.cache_from,
         })
+    }
+
+    /// The result's own term, if the grantor has given it one.
+    pub(crate) fn term(&self) -> Option<Duration> {
+        let term_ms = match self {
+            Self::Node(node) => node.term_ms,
+            Self::Page(page) => page.term_ms,
+        };
+        term_ms.map(from_ms)
     }
 
     /// Returns the result of a query about a node.

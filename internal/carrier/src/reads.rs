@@ -5,16 +5,17 @@ use std::{sync::Arc, time::Duration};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     Failure, PartitionId, Tenure,
+    time::Time,
     v1::{ChangeReply, ReadReply},
 };
 
 use crate::{
-    Carrier, CarrierState, Detail, Found, Query, Via,
+    Carrier, CarrierState, Detail, Found, Hit, Lookup, Query, Via,
     cache::Fetch,
     misses::{Fetched, MissQueue},
 };
 
-/// How long a miss waits for a check-in at a proxy, so that its reply can be cached.
+/// How long a miss waits for a check-in or a renewal at a proxy, so that its reply can be cached.
 const PROXY_LEASE_WAIT: Duration = Duration::from_secs(1);
 /// How long a miss waits for a check-in at a master. That check-in waits for the disks, and a read
 /// must not.
@@ -24,9 +25,15 @@ const MASTER_LEASE_WAIT: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     /// The result was in the cache.
-    Hit,
-    /// The result was fetched, and the carrier's lease covers it.
-    Filled,
+    Hit {
+        /// The end of the result's own term, if it has one.
+        term_ends: Option<Time>,
+    },
+    /// The result was fetched, and the grantor counts the carrier as a cacher of it.
+    Filled {
+        /// The end of the result's own term, if it has one.
+        term_ends: Option<Time>,
+    },
     /// The result was fetched, and nobody may cache it.
     Uncached,
 }
@@ -53,9 +60,10 @@ impl<H> Filling<'_, H> {
     ) -> T {
         let (mut state, now) = self.carrier.lock_now();
         let cache = &mut state.links.cache;
-        let is_covered =
-            self.fetch.take().is_some_and(|fetch| cache.finish(now, fetch, query, &found));
-        serve(&mut state, found, if is_covered { Source::Filled } else { Source::Uncached })
+        let stored = self.fetch.take().and_then(|fetch| cache.finish(now, fetch, query, &found));
+        let source =
+            stored.map_or(Source::Uncached, |it| Source::Filled { term_ends: it.term_ends });
+        serve(&mut state, found, source)
     }
 
     /// Stores the `contents` that were written to `path`, if the write's reply allows that. Calls
@@ -119,20 +127,29 @@ impl<H> Carrier<H> {
         slack: Duration,
         serve: impl FnOnce(&mut CarrierState<H>, Found, Source) -> T,
     ) -> Result<T, Failure> {
+        let is_lapsed;
         let miss = {
             let (mut state, now) = self.lock_now();
-            if let Some(found) = state.links.cache.get(now, query) {
-                return Ok(serve(&mut state, found, Source::Hit));
-            }
+            is_lapsed = match state.links.cache.get(now, query) {
+                Lookup::Hit(Hit { found, term_ends }) => {
+                    return Ok(serve(&mut state, found, Source::Hit { term_ends }));
+                }
+                Lookup::Lapsed => true,
+                Lookup::Miss => false,
+            };
             let queue = Some(state.misses.add(query));
             Miss { carrier: self, query, queue, earlier_fetches: state.misses.fetches_begun() }
         };
+        if is_lapsed {
+            // This rare step is boxed, so that it does not make every read's future larger.
+            Box::pin(self.renew_cache(partition)).await;
+        }
         let queue = miss.queue.as_ref().expect("a miss has its queue until it is dropped");
         let mut last_fetch = queue.lock().await;
         {
             let (mut state, now) = self.lock_now();
-            if let Some(found) = state.links.cache.get(now, query) {
-                return Ok(serve(&mut state, found, Source::Hit));
+            if let Lookup::Hit(Hit { found, term_ends }) = state.links.cache.get(now, query) {
+                return Ok(serve(&mut state, found, Source::Hit { term_ends }));
             }
             // A fetch that began before this read arrived may lack a change that the reader knows
             // of.
@@ -158,13 +175,32 @@ impl<H> Carrier<H> {
             let (state, now) = self.lock_now();
             (state.is_stopped || state.links.cache.can_fill(now, partition)).then_some(())
         };
+        if self.wait_briefly(is_ready).await.is_none() {
+            self.lock().links.hurry_check_in(partition);
+        }
+    }
+
+    /// Asks for a renewal, which brings the invalidations that the cache has missed and lets its
+    /// other entries be served again. If the renewal is slow or does not help, the caller reads.
+    async fn renew_cache(&self, partition: PartitionId) {
+        let renewals = {
+            let (mut state, now) = self.lock_now();
+            if now < state.links.cache.lease(partition).cache_deadline {
+                return;
+            }
+            state.links.renew_now(partition)
+        };
+        self.wait_briefly(|| (self.lock().links.renewals(partition) != renewals).then_some(()))
+            .await;
+    }
+
+    /// Waits for `is_ready`, which depends on the leases. Returns `None` if that takes too long.
+    async fn wait_briefly(&self, is_ready: impl FnMut() -> Option<()>) -> Option<()> {
         let wait = match self.router().via() {
             Via::Masters => MASTER_LEASE_WAIT,
             Via::Proxies => PROXY_LEASE_WAIT,
         };
-        if self.clock().within(wait, self.leases_changed().wait_for(is_ready)).await.is_none() {
-            self.lock().links.hurry_check_in(partition);
-        }
+        self.clock().within(wait, self.leases_changed().wait_for(is_ready)).await
     }
 
     /// Makes one attempt at a read that neither uses nor fills the cache.

@@ -1,7 +1,14 @@
 //! Who may cache what, invalidations and evictions, and the acknowledgements that they wait for.
 
-use rimlock_partition_map::Key;
-use rimlock_proto::{CarrierId, SessionId, Tenure, limits::PAGE_KEYS, time::Time};
+use std::time::Duration;
+
+use rimlock_partition_map::{Key, Path};
+use rimlock_proto::{
+    CarrierId, SessionId, Tenure,
+    lease::SHORT_TERM,
+    limits::PAGE_KEYS,
+    time::{Time, to_ms},
+};
 
 use crate::{
     AckSubject, Grantor, KnownCarrier,
@@ -13,33 +20,88 @@ use crate::{
 /// telling the grantor, so past this number the grantor invalidates some in order to forget them.
 const MAX_CACHED_KEYS: usize = 200_000;
 
+/// What a reply says about being cached. The default says that it must not be.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CacheRight {
+    /// The number of the carrier's next notice. An invalidation with that number or a higher one
+    /// applies to the reply, even if it overtakes it.
+    pub cache_from: u64,
+    /// The reply's own term, if it has one.
+    pub term_ms: Option<u32>,
+}
+
 impl<T> Grantor<T> {
-    /// Whether the carrier with `tenure` is present, has a lease, and keeps up with its invalidations.
-    pub fn may_cache(&self, now: Time, tenure: Tenure) -> bool {
-        self.carriers.get(&tenure).is_some_and(|carrier| may_cache(now, carrier))
+    /// Gives every later reply a short term, whether or not its key is busy.
+    pub fn make_all_terms_short(&mut self) {
+        self.all_terms_are_short = true;
     }
 
-    /// Records the carrier as a cacher of `key`, unless it may not cache that key now.
-    ///
-    /// Returns the reply's `cache_from`, which is the number of the carrier's next notice. An
-    /// invalidation with that number or a higher one applies to the reply, even if it overtakes it.
-    pub fn allow_cache(&mut self, now: Time, tenure: Tenure, key: &Key) -> Option<u64> {
+    /// The term that a reply about `key` needs, if any. Only a master knows which keys are busy.
+    pub fn term_for(&self, now: Time, key: &Key) -> Option<Duration> {
+        (self.all_terms_are_short || self.recent_changes.is_busy(now, key)).then_some(SHORT_TERM)
+    }
+
+    /// Records that the node at `path` has changed, and with it its parent's listing.
+    pub fn node_changed(&mut self, now: Time, path: &Path) {
+        self.recent_changes.node_changed(now, path);
+    }
+
+    /// Records that the body of `directory` has been made, deleted or altered.
+    pub fn listing_changed(&mut self, now: Time, directory: &Path) {
+        self.recent_changes.listing_changed(now, directory.as_str());
+    }
+
+    /// Frees the records of changes that are too old to make a key busy.
+    pub fn forget_old_changes(&mut self, now: Time) {
+        self.recent_changes.forget_old(now);
+    }
+
+    /// Whether the carrier with `tenure` could cache a reply that has this `term`.
+    pub fn may_cache(&self, now: Time, tenure: Tenure, term: Option<Duration>) -> bool {
+        self.carriers.get(&tenure).is_some_and(|carrier| may_cache(now, carrier, term))
+    }
+
+    /// Records the carrier as a cacher of `key`, for `term` if that is given. Returns `None` if the
+    /// carrier may not cache that key now.
+    pub fn allow_cache(
+        &mut self,
+        now: Time,
+        tenure: Tenure,
+        key: &Key,
+        term: Option<Duration>,
+    ) -> Option<CacheRight> {
         let carrier = self.carriers.get(&tenure)?;
-        if !may_cache(now, carrier) || self.is_marked(key) {
+        if !may_cache(now, carrier, term) || self.is_marked(key) {
             return None;
         }
         if carrier.cached.len() >= carrier.limit(MAX_CACHED_KEYS) {
             let neighbours = carrier.cached.range(key..).chain(carrier.cached.range(..key));
-            for key in neighbours.take(PAGE_KEYS).cloned().collect::<Vec<_>>() {
+            for key in Vec::from_iter(neighbours.take(PAGE_KEYS).map(|(key, _)| key.clone())) {
                 self.invalidate_at(now, tenure, &key);
             }
         }
-        self.add_cacher(tenure, key);
-        Some(self.carriers[&tenure].outbox.last_number() + 1)
+        self.add_cacher(tenure, key, term.map_or(Time::NEVER, |term| now + term));
+        let cache_from = self.carriers[&tenure].outbox.last_number() + 1;
+        Some(CacheRight { cache_from, term_ms: term.map(to_ms) })
     }
 
-    pub(crate) fn add_cacher(&mut self, tenure: Tenure, key: &Key) {
-        if known(&mut self.carriers, tenure).cached.insert(key.clone()) {
+    /// Takes the word of a proxy that is checking in, that it or its clients still cache `key`.
+    pub(crate) fn add_named_cacher(&mut self, now: Time, tenure: Tenure, key: &Key) {
+        // The entry is younger than the key's last change, so it got a short term if the key is
+        // busy. Any other entry may be from an earlier master, which had other settings.
+        let is_busy = self.recent_changes.has_changed_twice(now, key);
+        self.add_cacher(tenure, key, if is_busy { now + SHORT_TERM } else { Time::NEVER });
+        if self.is_marked(key) || (!is_busy && self.term_for(now, key).is_some()) {
+            self.invalidate_at(now, tenure, key);
+        }
+    }
+
+    fn add_cacher(&mut self, tenure: Tenure, key: &Key, until: Time) {
+        let cached = &mut known(&mut self.carriers, tenure).cached;
+        if let Some(earlier) = cached.get_mut(key) {
+            *earlier = until.max(*earlier);
+        } else {
+            cached.insert(key.clone(), until);
             self.cachers.insert(key, tenure);
         }
     }
@@ -72,20 +134,23 @@ impl<T> Grantor<T> {
     }
 
     /// Tells one carrier to drop `key`.
-    pub(crate) fn invalidate_at(&mut self, now: Time, tenure: Tenure, key: &Key) {
+    fn invalidate_at(&mut self, now: Time, tenure: Tenure, key: &Key) {
         let carrier = known(&mut self.carriers, tenure);
-        carrier.cached.remove(key);
+        let term_ends = carrier.cached.remove(key).expect("only a cacher is told to drop a key");
         self.cachers.remove(key, tenure);
+        if term_ends <= now {
+            return;
+        }
         let number = carrier.outbox.invalidate(key);
-        // Any reply that extends the lease also carries this notice. So the carrier cannot use the
-        // entry past the deadline that stands now, whether or not it is renewed.
-        let deadline = carrier.cache_deadline;
+        self.metrics.invalidations.increment(1);
+        // Any reply that renews the cache also carries this notice. So the carrier cannot use the
+        // entry past the deadline that stands now, and need not be woken if that has passed.
+        let deadline = carrier.cache_deadline.min(term_ends);
         if now < deadline {
             let ack = PendingAck { subject: AckSubject::Key(key.clone()), deadline };
             self.pending_acks.insert(tenure, AckId::Notice(number), ack);
+            self.to_notify.insert(tenure);
         }
-        self.to_notify.insert(tenure);
-        self.metrics.invalidations.increment(1);
     }
 
     /// Tells the carrier `id` that `session` is evicted, and awaits its acknowledgement.
@@ -100,7 +165,7 @@ impl<T> Grantor<T> {
         self.to_notify.insert(tenure);
     }
 
-    /// Makes `subjects` await this carrier's complete check-in, or the end of its lease.
+    /// Makes `subjects` await this carrier's complete check-in, or its cache deadline.
     pub fn await_check_in(
         &mut self,
         tenure: Tenure,
@@ -149,7 +214,9 @@ impl<T> Grantor<T> {
     }
 }
 
-fn may_cache<T>(now: Time, carrier: &KnownCarrier<T>) -> bool {
+/// A carrier may store replies past its cache deadline, since it serves none until it is renewed.
+fn may_cache<T>(now: Time, carrier: &KnownCarrier<T>, term: Option<Duration>) -> bool {
     let keeps_up = carrier.outbox.unmerged_len() < carrier.limit(MAX_CACHED_KEYS);
-    carrier.is_present() && now < carrier.cache_deadline && keeps_up
+    let heeds_term = term.is_none() || carrier.cache_term.is_some();
+    carrier.is_present() && now < carrier.deadline && keeps_up && heeds_term
 }

@@ -1,6 +1,9 @@
 //! What a grantor knows about one carrier.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use rimlock_partition_map::Key;
@@ -25,8 +28,11 @@ pub struct KnownCarrier<T> {
     pub deadline: Time,
     /// What the master or the proxy keeps about the carrier.
     pub data: T,
-    /// When the carrier's cache stops being valid, at the latest. This is `deadline`, unless the
-    /// carrier has left and has named an earlier time.
+    /// How long each renewal lets the carrier serve its cache, as its check-in said. With `None`,
+    /// the carrier knows nothing of terms, and serves its cache for as long as its lease.
+    pub cache_term: Option<Duration>,
+    /// When the carrier stops serving its cache, unless it is renewed. That is never after
+    /// `deadline`.
     pub(crate) cache_deadline: Time,
     /// The highest call number so far. A call that has no higher one is a late copy.
     pub(crate) last_call: u64,
@@ -37,8 +43,9 @@ pub struct KnownCarrier<T> {
     pub(crate) renew_at: Time,
     pub(crate) outbox: Outbox,
     pub(crate) presence: Presence,
-    /// The keys that the carrier may have cached, and has not been told to drop.
-    pub(crate) cached: BTreeSet<Key>,
+    /// The keys that the carrier may have cached, and has not been told to drop. Each has the end
+    /// of its own term, which for most is [`Time::NEVER`].
+    pub(crate) cached: BTreeMap<Key, Time>,
     pub(crate) subscriptions: BTreeSet<Key>,
 }
 
@@ -60,6 +67,7 @@ impl<T> KnownCarrier<T> {
             moves: 0,
             deadline,
             data,
+            cache_term: None,
             cache_deadline: deadline,
             last_call: 0,
             secret: None,
@@ -67,14 +75,14 @@ impl<T> KnownCarrier<T> {
             renew_at: Time::ZERO,
             outbox: Outbox::default(),
             presence: Presence::Expected,
-            cached: BTreeSet::new(),
+            cached: BTreeMap::new(),
             subscriptions: BTreeSet::new(),
         }
     }
 
     /// Whether the carrier is a proxy.
     pub fn is_proxy(&self) -> bool {
-        !self.identity.proxy_address.is_empty()
+        self.identity.is_proxy()
     }
 
     /// Whether the carrier has checked in, and has not left.

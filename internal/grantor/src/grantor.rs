@@ -10,7 +10,9 @@ use rimlock_partition_map::Key;
 use rimlock_proto::{CarrierId, Code, Failure, SessionId, Tenure, time::Time, v1::Identity};
 
 use crate::{
-    HeldKeepAlive, KnownCarrier, Metrics,
+    HeldKeepAlive, KnownCarrier, Metrics, Shard,
+    busy::RecentChanges,
+    fan_out::FanOut,
     held::Stage,
     key_index::KeyIndex,
     pending_acks::{AckId, PendingAcks},
@@ -30,29 +32,41 @@ pub struct Grantor<T> {
     pub(crate) cachers: KeyIndex,
     /// The keys that nobody may cache, each with the number of changes that wait to alter it.
     pub(crate) marks: HashMap<Key, u32>,
+    pub(crate) recent_changes: RecentChanges,
+    /// Whether every reply gets a short term, as if its key were busy.
+    pub(crate) all_terms_are_short: bool,
     /// The inverse of each carrier's `subscriptions`.
     pub(crate) watchers: KeyIndex,
     /// The keys that have lost their last watcher, until they are taken.
     pub(crate) unwatched: Vec<Key>,
+    pub(crate) fan_out: FanOut,
     pub(crate) pending_acks: PendingAcks,
     /// The held calls that are not yet being renewed, by when each is due.
     pub(crate) due: BTreeSet<(Time, Tenure)>,
     /// The carriers that may have both a held call and a notice that they have not received.
     pub(crate) to_notify: BTreeSet<Tenure>,
     pub(crate) metrics: Metrics,
+    pub(crate) shard: Shard,
+    /// How many carriers the other shards had when they were last counted.
+    pub carriers_elsewhere: usize,
     rng: StdRng,
 }
 
 impl<T> Grantor<T> {
     /// A grantor with no carriers. Tenures are drawn from `rng`.
-    pub fn new(rng: StdRng, metrics: Metrics) -> Self {
+    pub fn new(shard: Shard, mut rng: StdRng, metrics: Metrics) -> Self {
         Self {
             carriers: HashMap::default(),
             tenures: HashMap::default(),
             cachers: KeyIndex::default(),
             marks: HashMap::default(),
             watchers: KeyIndex::default(),
+            recent_changes: RecentChanges::new(rng.next_u64()),
+            all_terms_are_short: false,
             unwatched: Vec::new(),
+            fan_out: FanOut::default(),
+            shard,
+            carriers_elsewhere: 0,
             pending_acks: PendingAcks::default(),
             due: BTreeSet::new(),
             to_notify: BTreeSet::new(),
@@ -88,23 +102,25 @@ impl<T> Grantor<T> {
         self.carriers.iter().map(|(tenure, carrier)| (*tenure, carrier))
     }
 
-    /// Records a carrier that may hold a lease from an earlier master until `deadline`, and has not
-    /// checked in here.
+    /// Records a carrier that may hold a lease from an earlier master until `deadline`, and may
+    /// serve its cache until `cache_deadline`. It has not checked in here.
     pub fn add_expected(
         &mut self,
         id: CarrierId,
         identity: Identity,
         deadline: Time,
+        cache_deadline: Time,
         data: T,
     ) -> Tenure {
-        self.insert(KnownCarrier::expected(id, identity, deadline, data))
+        let carrier = KnownCarrier::expected(id, identity, deadline, data);
+        self.insert(KnownCarrier { cache_deadline, ..carrier })
     }
 
     /// Gives `carrier` a new tenure.
     pub(crate) fn insert(&mut self, carrier: KnownCarrier<T>) -> Tenure {
         let tenure = loop {
             // A KeepAlive with tenure 0 is a check-in, so no carrier is given that number.
-            let tenure = Tenure(self.rng.next_u64());
+            let tenure = self.shard.tenure_from(self.rng.next_u64());
             if tenure.0 != 0 && !self.carriers.contains_key(&tenure) {
                 break tenure;
             }
@@ -127,7 +143,7 @@ impl<T> Grantor<T> {
     }
 
     pub(crate) fn forget_cached(&mut self, tenure: Tenure) {
-        for key in std::mem::take(&mut known(&mut self.carriers, tenure).cached) {
+        for key in std::mem::take(&mut known(&mut self.carriers, tenure).cached).into_keys() {
             self.cachers.remove(&key, tenure);
         }
     }

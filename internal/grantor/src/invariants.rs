@@ -33,7 +33,7 @@ impl<T> Grantor<T> {
 
         assert_eq!(self.cachers.pairs().count(), cached, "each cacher is indexed");
         for (key, tenure) in self.cachers.pairs() {
-            assert!(self.carriers[&tenure].cached.contains(key));
+            assert!(self.carriers[&tenure].cached.contains_key(key));
             assert!(!self.is_marked(key), "nobody caches a key that a change waits to alter");
         }
         assert_eq!(self.watchers.pairs().count(), subscriptions, "each watcher is indexed");

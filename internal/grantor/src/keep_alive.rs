@@ -17,6 +17,7 @@ use crate::{
     pending_acks::{AckId, PendingAck},
 };
 
+/// The most carriers of one master, or of one proxy in all its shards.
 const MAX_CARRIERS: usize = 1_000_000;
 /// The longest host name, address or principal in an [`Identity`].
 const MAX_NAME_BYTES: usize = 300;
@@ -65,10 +66,7 @@ impl<T> Grantor<T> {
         self.take_acks(tenure, request);
 
         for key in still_cached {
-            self.add_cacher(tenure, &key);
-            if self.is_marked(&key) {
-                self.invalidate_at(now, tenure, &key);
-            }
+            self.add_named_cacher(now, tenure, &key);
         }
         // A check-in is complete once the carrier has named all that it caches. A carrier that is
         // leaving may have stopped before its last page.
@@ -98,7 +96,7 @@ impl<T> Grantor<T> {
         let old_identity = || Some(self.carriers[&old_tenure?].identity.clone());
         let identity = request.identity.clone().or_else(old_identity).unwrap_or_default();
         check_identity(&identity)?;
-        if old_tenure.is_none() && self.carriers.len() >= MAX_CARRIERS {
+        if old_tenure.is_none() && self.carriers.len() + self.carriers_elsewhere >= MAX_CARRIERS {
             return Err(Failure::unavailable(format!(
                 "this process already has {MAX_CARRIERS} sessions"
             )));
@@ -112,6 +110,7 @@ impl<T> Grantor<T> {
             },
             None => KnownCarrier::expected(id, identity, Time::ZERO, new_data()),
         };
+        carrier.cache_term = request.cache_term(&carrier.identity);
         carrier.presence = Presence::CheckedIn;
         carrier.moves = request.call;
         // The copy keeps the record from pinning the buffer of a whole batch of calls.

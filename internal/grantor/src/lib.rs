@@ -6,15 +6,17 @@
 //!
 //! The grantor upholds one rule, on which "never stale" rests: once a key has been invalidated,
 //! [`Grantor::awaits_ack`] is true of that key until every carrier that cached it has acknowledged
-//! the invalidation or has outlived its lease.
+//! the invalidation or has outlived its term.
 //!
 //! Everything here is handed the time and does no I/O.
 //!
 //! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
 
+mod busy;
 mod caching;
 mod carrier;
 mod clock;
+mod fan_out;
 mod grantor;
 mod held;
 mod inspect;
@@ -27,8 +29,11 @@ mod pending_acks;
 mod policy;
 mod renewals;
 mod responder;
+mod shard;
+mod stretching;
 mod watching;
 
+pub use caching::CacheRight;
 pub use carrier::KnownCarrier;
 pub use clock::{LONGEST_COUNTED_SWEEP, PartitionClock, PartitionTime};
 pub use grantor::Grantor;
@@ -39,3 +44,6 @@ pub use pending_acks::AckSubject;
 pub use policy::LeasePolicy;
 pub use renewals::Renewal;
 pub use responder::{Responder, respond};
+pub use shard::Shard;
+pub use stretching::{RequestedLeases, Stretching};
+pub use watching::MAX_PROXY_SUBSCRIPTIONS;

@@ -37,6 +37,8 @@ pub struct Handles {
     pub sessions: Gauge,
     /// Sessions that a partition has ended, since their lease ran out.
     pub sessions_expired: Counter,
+    /// For how long silent proxies have been kept, because their sessions were still moving away.
+    pub moves_awaited_seconds: Counter,
 }
 
 impl std::ops::Deref for Metrics {
@@ -120,6 +122,10 @@ impl Metrics {
                 labels,
             ),
             sessions: Self::gauge(recorder, "rimlock_sessions", "Sessions known here.", labels),
+            moves_awaited_seconds: counter(
+                "rimlock_moves_awaited_seconds_total",
+                "Time for which a master kept a silent proxy's sessions, since others were moving.",
+            ),
             sessions_expired: counter(
                 "rimlock_sessions_expired_total",
                 "Sessions that a partition has ended, since their lease ran out.",

@@ -14,7 +14,7 @@ use rimlock_proto::{
 };
 
 /// Once this many topics are waiting, one recheck of a listing replaces the events of its children.
-const MAX_CHILD_EVENTS: usize = 8 * PAGE_KEYS;
+pub(crate) const MAX_CHILD_EVENTS: usize = 8 * PAGE_KEYS;
 
 /// What a notice is about, for merging: a subscription, and for an event the node that changed.
 type Topic = (Key, Option<Path>);

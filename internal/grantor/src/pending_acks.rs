@@ -1,7 +1,7 @@
 //! The acknowledgements that changes wait for.
 //!
 //! An acknowledgement is pending until the carrier gives it or until its deadline passes. By the
-//! deadline the carrier's lease has run out, so the carrier no longer uses what it had cached.
+//! deadline the carrier's term has run out, so the carrier no longer uses what it had cached.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

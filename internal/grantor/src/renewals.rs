@@ -8,15 +8,12 @@ use std::time::Duration;
 
 use rimlock_proto::{
     Reply, Tenure, lease,
-    limits::LONGEST_REST,
     time::{Time, from_ms, to_ms},
     v1::{Grant, KeepAliveReply, KeepAliveRequest},
 };
 
 use crate::{Grantor, HeldKeepAlive, Responder, grantor::known, held::Stage, respond};
 
-/// How long it may take to send one reply and have it received, on a slow machine.
-const TIME_PER_REPLY: Duration = Duration::from_micros(50);
 /// A grant that is shorter than a whole lease by less than this is recorded as a whole lease, so
 /// that the time for deciding on it does not show in the metric.
 const EXTENSION_ROUNDING: Duration = Duration::from_millis(100);
@@ -99,9 +96,11 @@ impl<T> Grantor<T> {
 
     /// Answers the held calls of the carriers that have notices. These replies renew nothing.
     pub fn send_notices(&mut self) {
-        // When many carriers are told of one event, the next calls of the first would delay the
-        // replies to the last. So each is asked to rest until all have been told.
-        let rest = (TIME_PER_REPLY * self.to_notify.len() as u32).min(LONGEST_REST);
+        self.answer_notified(Duration::ZERO);
+    }
+
+    /// As [`send_notices`](Self::send_notices), and asks the carriers to `rest` where they may.
+    pub(crate) fn answer_notified(&mut self, rest: Duration) {
         while let Some(tenure) = self.to_notify.pop_first() {
             if let Some(carrier) = self.carriers.get(&tenure)
                 && !carrier.outbox.is_empty()
@@ -134,7 +133,8 @@ impl<T> Grantor<T> {
         if longest_ms > 0 {
             let end = arrived + from_ms(longest_ms);
             carrier.deadline = carrier.deadline.max(end);
-            carrier.cache_deadline = carrier.cache_deadline.max(end);
+            let cache_span = renewal.grants.iter().map(Grant::cache_span).max().unwrap_or_default();
+            carrier.cache_deadline = carrier.cache_deadline.max(arrived + cache_span);
             self.metrics.extensions.increment(1);
             self.metrics
                 .extension_seconds

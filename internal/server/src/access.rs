@@ -10,9 +10,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use rimlock_carrier::{Carrier, Detail, Found, LeaseHandler, Query};
+use rimlock_carrier::{CacheReader, Carrier, Detail, Found, LeaseHandler, Query};
 pub use rimlock_partition_map::ACL_DIRECTORY;
-use rimlock_partition_map::{Key, Path};
+use rimlock_partition_map::{Key, PartitionMap, Path};
 use rimlock_proto::{
     Code, Failure, Outcome, Reply, Request, acl_file,
     limits::CALL_HOLD,
@@ -34,7 +34,10 @@ const MAX_READS: usize = 8;
 /// counts from the next call.
 pub struct Access<H> {
     carrier: Arc<Carrier<H>>,
-    versions: Arc<AclVersions>,
+    cache: Arc<CacheReader>,
+    /// The map that the process started with. Later maps put every path in the same partition.
+    map: PartitionMap,
+    versions: AclVersions,
 }
 
 /// What an ACL says of one principal.
@@ -55,7 +58,8 @@ impl Verdict {
 impl<H: LeaseHandler> Access<H> {
     /// Creates a checker that reads ACL files through `carrier`.
     pub fn new(carrier: Arc<Carrier<H>>) -> Self {
-        Self { carrier, versions: Arc::default() }
+        let cache = carrier.cache_reader();
+        Self { map: carrier.router().map(), cache, carrier, versions: AclVersions::default() }
     }
 
     /// The carrier through which ACL files are read.
@@ -73,7 +77,7 @@ impl<H: LeaseHandler> Access<H> {
     pub async fn exists(&self, name: &str) -> Result<bool, Failure> {
         let Some(path) = Path::of_acl(name) else { return Ok(false) };
         let query = Query::node(path, Detail::Stat);
-        let partition = self.carrier.router().map().of_key(&query.key);
+        let partition = self.map.of_key(&query.key);
         let read = self.carrier.read_uncached(partition, &query, Duration::ZERO);
         let file = self.await_file(name, read).await?;
         Ok(file.stat.as_ref().is_some_and(|stat| !stat.directory))
@@ -87,7 +91,7 @@ impl<H: LeaseHandler> Access<H> {
             return Ok(Verdict { allowed: false, since: Moment::START });
         };
         let query = Query::node(path, Detail::Contents);
-        let partition = self.carrier.router().map().of_key(&query.key);
+        let partition = self.map.of_key(&query.key);
         self.carrier.start_link(&mut self.carrier.lock(), partition);
         let read = self.carrier.read(partition, &query, Duration::ZERO, |_, found, _| found);
         let file = self.await_file(name, read).await?;
@@ -100,9 +104,9 @@ impl<H: LeaseHandler> Access<H> {
             return Some(Verdict { allowed: true, since: Moment::START });
         }
         let query = Query::node(Path::of_acl(name)?, Detail::Contents);
-        let (state, now) = self.carrier.lock_now();
-        let file = state.links.cache.get(now, &query)?.into_node().ok()?;
-        drop(state);
+        let hit =
+            self.cache.get(self.carrier.clock().now(), self.map.of_key(&query.key), &query)?;
+        let file = hit.found.into_node().ok()?;
         Some(self.judge(principal, name, &file))
     }
 
@@ -128,7 +132,7 @@ impl<H: LeaseHandler> Access<H> {
     /// Starts a call with `start`, and lets through only what `caller` may see of its reply. A read
     /// may be started more than once.
     pub fn call_filtered(
-        &self,
+        self: &Arc<Self>,
         caller: &Caller,
         request: Request,
         start: impl Fn(Request) -> BoxFuture<'static, Outcome> + Send + 'static,
@@ -140,7 +144,7 @@ impl<H: LeaseHandler> Access<H> {
         let Some(principal) = caller.checked_reader().map(str::to_owned) else {
             return start(request);
         };
-        let access = Self { carrier: self.carrier.clone(), versions: self.versions.clone() };
+        let access = self.clone();
         let mut began = self.versions.now();
         let Some(path) = path_read(&request).map(str::to_owned) else {
             let outcome = start(request);

@@ -5,12 +5,10 @@
 
 use std::{
     collections::HashMap,
-    sync::{
-        Mutex, PoisonError,
-        atomic::{AtomicU64, Ordering::SeqCst},
-    },
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
 };
 
+use parking_lot::RwLock;
 use rimlock_proto::v1::ReadReply;
 
 /// The most ACL files that are remembered. Forgetting a version costs only one more read of a node.
@@ -30,7 +28,7 @@ impl Moment {
 pub(crate) struct AclVersions {
     /// How many new versions have been seen.
     count: AtomicU64,
-    by_name: Mutex<HashMap<String, Seen>>,
+    by_name: RwLock<HashMap<String, Seen>>,
 }
 
 struct Seen {
@@ -48,11 +46,16 @@ impl AclVersions {
     /// version of the file was first seen.
     pub fn see(&self, name: &str, file: &ReadReply) -> Moment {
         let content_generation = file.stat.as_ref().map(|stat| stat.content_generation);
-        let mut by_name = self.by_name.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(seen) = by_name.get(name)
-            && seen.content_generation == content_generation
-        {
-            return seen.since;
+        let known_since = |by_name: &HashMap<String, Seen>| {
+            let seen = by_name.get(name)?;
+            (seen.content_generation == content_generation).then_some(seen.since)
+        };
+        if let Some(since) = known_since(&self.by_name.read()) {
+            return since;
+        }
+        let mut by_name = self.by_name.write();
+        if let Some(since) = known_since(&by_name) {
+            return since;
         }
         if by_name.len() >= MAX_VERSIONS {
             by_name.clear();

@@ -43,7 +43,7 @@ pub use datagrams::answer_datagram;
 pub use fair_queue::FairQueue;
 pub use listener::{Listener, advertised};
 pub use routing::{check_cell, partition_of};
-pub use runtime::runtime;
+pub use runtime::{Disk, runtime};
 pub use service::routes;
 pub use serving::Serving;
 pub use telemetry::Telemetry;

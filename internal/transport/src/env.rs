@@ -1,11 +1,17 @@
 //! The clock, the network and the random numbers of a process.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use crate::{Backlog, Clock, Network, batch::client::GrpcNetwork, net::Dialer};
+use crate::{
+    Backlog, Budgets, Clock, Network, batch::client::GrpcNetwork, lease_network::LeaseNetwork,
+    net::Dialer,
+};
 
 /// A process's clock, network and random numbers. Code that reaches these only through an `Env` can
 /// run in a simulation, which replaces all three.
@@ -17,6 +23,8 @@ pub struct Env {
     pub network: Arc<dyn Network>,
     /// What has reached the process, and has yet to be read.
     pub backlog: Backlog,
+    /// Bounds the retries and the datagrams of all the sessions of the process.
+    pub budgets: Arc<Budgets>,
     /// Makes the connections for calls to the admin service, which no simulation makes.
     pub dialer: Dialer,
     rng: Arc<Mutex<StdRng>>,
@@ -26,14 +34,25 @@ impl Env {
     /// Makes an environment with the machine's clock and a new pool of real connections.
     pub fn real(dialer: Dialer) -> Self {
         let rng = Arc::new(Mutex::new(rand::make_rng()));
+        static BUDGETS: LazyLock<Arc<Budgets>> = LazyLock::new(Arc::default);
         let backlog = Backlog::default();
         Self {
             clock: Clock::default(),
             network: Arc::new(GrpcNetwork::new(dialer.clone(), backlog.clone())),
             backlog,
+            budgets: BUDGETS.clone(),
             dialer,
             rng,
         }
+    }
+
+    /// As [`real`](Self::real), but the calls that keep the process's own leases get connections of
+    /// their own, which run on `lease_runtime`.
+    pub fn with_lease_runtime(dialer: Dialer, lease_runtime: tokio::runtime::Handle) -> Self {
+        let env = Self::real(dialer.clone());
+        let leases = Arc::new(GrpcNetwork::new(dialer, env.backlog.clone()));
+        let others = env.network.clone();
+        Self { network: Arc::new(LeaseNetwork { leases, lease_runtime, others }), ..env }
     }
 
     /// Makes an environment for a simulation. All its random numbers follow from `seed`.
@@ -42,6 +61,7 @@ impl Env {
             clock,
             network,
             backlog,
+            budgets: Arc::default(),
             dialer: Dialer::default(),
             rng: Arc::new(Mutex::new(StdRng::seed_from_u64(seed))),
         }

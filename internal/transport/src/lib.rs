@@ -6,11 +6,13 @@
 mod backlog;
 mod backoff;
 pub mod batch;
+mod budget;
 mod clock;
 pub mod deadline;
 mod drive;
 mod env;
 mod io;
+mod lease_network;
 pub mod net;
 mod network;
 mod signal;
@@ -19,6 +21,7 @@ mod udp;
 
 pub use backlog::{Backlog, Place};
 pub use backoff::Backoff;
+pub use budget::Budgets;
 pub use clock::{Clock, TimeSource};
 pub use drive::drive;
 pub use env::Env;

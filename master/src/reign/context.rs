@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use rimlock_grantor::{Grantor, PartitionClock, PartitionTime};
+use rimlock_grantor::{CacheRight, Grantor, PartitionClock, PartitionTime};
 use rimlock_partition_map::Key;
 use rimlock_proto::{Failure, Tenure, time::Time};
 
@@ -72,15 +72,15 @@ impl Context<'_> {
         self.outputs.peer_calls.push(call);
     }
 
-    /// Records the carrier with `tenure` as a cacher of `key`, and returns the reply's
-    /// `cache_from`. A reply is cacheable only once the roster has its directory, because the
-    /// roster is all that tells the next master to wait for this carrier.
-    pub fn allow_cache(&mut self, tenure: Tenure, key: &Key) -> Option<u64> {
+    /// Records the carrier with `tenure` as a cacher of `key`, if it may be one. A reply is
+    /// cacheable only once the roster has its directory, because the roster is all that tells the
+    /// next master to wait for this carrier.
+    pub fn allow_cache(&mut self, tenure: Tenure, key: &Key) -> Option<CacheRight> {
         let entry = self.state.carrier(self.grantor.get(tenure)?.id)?;
         if entry.check_in_by.is_some() || !entry.may_cache.covers(key.directory()) {
             return None;
         }
-        self.grantor.allow_cache(self.time, tenure, key)
+        self.grantor.allow_cache(self.time, tenure, key, self.grantor.term_for(self.time, key))
     }
 }
 

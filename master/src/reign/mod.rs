@@ -56,7 +56,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rand::rngs::StdRng;
-use rimlock_grantor::{Grantor, Metrics, PartitionClock, Responder, respond};
+use rimlock_grantor::{Grantor, Metrics, PartitionClock, Responder, Shard, respond};
 use rimlock_partition_map::{PartitionMap, Path};
 use rimlock_proto::{
     CarrierId, Epoch, Failure, Level, Outcome, PartitionId, Reply, Request, SessionId, time::Time,
@@ -128,7 +128,7 @@ impl Reign {
             partition,
             shared: Shared {
                 clock: PartitionClock::new(now.time, now.state.time()),
-                grantor: Grantor::new(rng, metrics.clone()),
+                grantor: Grantor::new(Shard::WHOLE, rng, metrics.clone()),
                 outputs: Outputs::default(),
             },
             gate: Gate::new(partition, map.clone(), settings, metrics.clone()),
@@ -145,6 +145,9 @@ impl Reign {
             metrics,
         };
         let cx = &mut reign.shared.at(now);
+        if settings.short_cache_terms {
+            cx.grantor.make_all_terms_short();
+        }
         if let Some(why) = reign.restore.explain_wait(cx) {
             tracing::info!(%partition, "{why}");
         }
@@ -207,6 +210,7 @@ impl Reign {
         self.reads.tick(cx);
         self.rounds.tick(now.time, self.partition, cx.grantor);
         self.follow_ups.tick(cx);
+        cx.grantor.forget_old_changes(now.time);
         self.capacity.log_fullness(now.state);
         events::report_unnamed_session_ends(now.time, self.partition, &mut self.session_end_lines);
         self.finish_step(now);
@@ -219,6 +223,16 @@ impl Reign {
     /// Takes the news that the server has read all that had reached it.
     pub fn swept(&mut self, now: Time) {
         self.shared.clock.swept(now);
+    }
+
+    /// Whether [`send_events`](Self::send_events) has anything to send.
+    pub fn has_events(&self) -> bool {
+        self.shared.grantor.has_events()
+    }
+
+    /// Sends events to about `budget` watchers.
+    pub fn send_events(&mut self, budget: usize) {
+        self.shared.grantor.send_events(budget);
     }
 
     /// Whether [`begin_round`](Self::begin_round) would begin a round.
@@ -270,6 +284,12 @@ impl Reign {
         let entry = self.proposer.committed(now.time, &self.gate);
         assert_eq!(results.len(), entry.jobs.len(), "an entry has one result for each job");
         self.reads.entry_committed(entry.took);
+        // A writer may cache its reply, whose term depends on the write itself.
+        for effect in &effects {
+            if let Effect::Changed { path, .. } = effect {
+                self.shared.grantor.node_changed(now.time, path);
+            }
+        }
         for (id, result) in entry.jobs.into_iter().zip(results) {
             self.job_applied(now, id, result);
         }
@@ -390,6 +410,9 @@ impl Reign {
     }
 
     fn submit_call(&mut self, now: Now<'_>, job: Job, responder: Responder) {
+        if let What::Attach(attach) = &job.command {
+            leases::wait_for_moves(&mut self.shared.at(now), &self.metrics, attach);
+        }
         let blockers = Blockers { reads: &self.reads, restore: &self.restore };
         self.gate.submit_call(&mut self.shared.at(now), blockers, job, responder);
     }
@@ -441,6 +464,10 @@ impl Reign {
             What::Expire(id) | What::CloseSession(id) => self.leases.forget(cx, carrier_id(id)),
             What::MayCache(command) => {
                 self.reads.directory_logged(cx, carrier_id(&command.carrier), &command.directory);
+            }
+            What::Body(_) if matches!(result, Applied::Answer(Ok(_))) => {
+                let directory = ended.job.only_path().expect("a body belongs to one directory");
+                cx.grantor.listing_changed(now.time, directory);
             }
             _ => self.follow_ups.job_ended(now.time, &ended.job),
         }

@@ -11,6 +11,8 @@ pub struct Settings {
     pub max_renewals: u32,
     /// The most memory that one partition's nodes may take.
     pub max_partition_bytes: u64,
+    /// Whether every reply gets a short term, and not only those about busy nodes.
+    pub short_cache_terms: bool,
     /// Lets changes ignore cachers, to show that the checks can fail.
     #[cfg(feature = "faults")]
     pub skip_gate_wait: bool,
@@ -23,6 +25,7 @@ impl Settings {
             leases,
             max_renewals,
             max_partition_bytes: u64::MAX,
+            short_cache_terms: false,
             #[cfg(feature = "faults")]
             skip_gate_wait: false,
         }

@@ -147,6 +147,7 @@ fn read_carrier(record: CarrierRecord) -> RosterEntry {
     RosterEntry {
         number: record.number,
         longest_lease: from_ms(record.longest_lease_ms),
+        cache_term: record.cache_term_ms.map(from_ms),
         identity: record.identity,
         may_cache: if record.caches_anything {
             CacheScope::Anywhere

@@ -69,6 +69,7 @@ fn carrier_record(entry: &RosterEntry) -> CarrierRecord {
     CarrierRecord {
         number: entry.number,
         longest_lease_ms: to_ms(entry.longest_lease),
+        cache_term_ms: entry.cache_term.map(to_ms),
         identity: entry.identity.clone(),
         directories: match &entry.may_cache {
             CacheScope::Directories(directories) => directories.clone(),

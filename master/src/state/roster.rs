@@ -19,6 +19,9 @@ pub(crate) struct RosterEntry {
     pub number: u64,
     /// No master grants the carrier a longer lease than this.
     pub longest_lease: Duration,
+    /// The carrier serves no cached entry for longer than this after a renewal. With `None`, it may
+    /// do so for as long as its lease.
+    pub cache_term: Option<Duration>,
     pub identity: Option<Identity>,
     pub may_cache: CacheScope,
     /// When the lease from an earlier master runs out, if the carrier has not checked in since a

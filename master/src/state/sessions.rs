@@ -33,6 +33,7 @@ impl State {
         let entry = RosterEntry {
             number: earlier.as_ref().map_or(self.meta.version, |earlier| earlier.number),
             longest_lease,
+            cache_term: enrol.cache_term_ms.map(from_ms),
             identity: enrol.identity.clone(),
             may_cache: earlier.map_or(CacheScope::NOWHERE, |earlier| earlier.may_cache),
             check_in_by: None,

@@ -3,21 +3,13 @@
 use std::time::Duration;
 
 use rimlock_grantor::{NamedJoin, PartitionClock, PartitionTime};
-use rimlock_proto::{Code, Epoch, Outcome, SessionId, lease::PROXY_RENEWAL_PERIOD, time::Time};
+use rimlock_proto::{Code, Epoch, Outcome, SessionId, time::Time};
 
 use super::{
     binding::{Binding, RosterEntry, Stage},
     calls::{BindingCall, ReportEnd},
-    table::Bindings,
+    table::{Bindings, MASTER_SLACK},
 };
-
-/// The sessions' clock runs this long past each of the proxy's own renewals.
-const CLOCK_SLACK: Duration = Duration::from_millis(1600);
-
-const _: () = assert!(
-    PROXY_RENEWAL_PERIOD.as_nanos() < CLOCK_SLACK.as_nanos(),
-    "the sessions' clock must not stop between two punctual renewals"
-);
 
 /// What came of reporting a session's end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,10 +95,11 @@ impl Bindings {
             // The time before the first lease was no stall, so the clock starts without a delay.
             self.clock = PartitionClock::new(now, PartitionTime::default());
         }
-        let clock_had_stopped = self.clock.run_until(now, now + CLOCK_SLACK);
+        let clock_had_stopped = self.clock.run_until(now, now + MASTER_SLACK);
         if clock_had_stopped || epoch != self.epoch || roster != self.roster {
             self.extend_after_outage(now);
         }
+        self.master_heard = Some(now);
         self.epoch = epoch;
         self.roster = roster;
         while let Some(session) = self.first_overdue(self.asked_at) {

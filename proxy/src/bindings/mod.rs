@@ -33,6 +33,9 @@
 //! up. That renewal proves that the partition worked through the client's last lease, so a live
 //! client could have moved to another proxy. If it did, the master ignores the report, whose move
 //! count is then too low.
+//!
+//! Load must cost nobody a lock either. So the same clock also waits while the proxy is behind with
+//! its reading, since a client's KeepAlive may be among what has not been read.
 
 mod binding;
 mod calls;

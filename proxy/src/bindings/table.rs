@@ -8,6 +8,7 @@ use std::{
 use rimlock_grantor::{NamedJoin, PartitionClock, PartitionTime};
 use rimlock_proto::{
     Code, Epoch, Failure, SessionId,
+    lease::PROXY_RENEWAL_PERIOD,
     time::Time,
     v1::{AttachReply, Identity},
 };
@@ -17,12 +18,19 @@ use super::{
     calls::{Attach, BindingCall, CallQueue},
 };
 
-/// For this long after an `Attach` is answered, waiting clients are told that attaching goes on.
-const ATTACH_PROGRESS_WINDOW: Duration = Duration::from_millis(1600);
+/// The master counts as within reach for this long after it has answered. The sessions' clock runs
+/// as long past each of the proxy's own renewals.
+pub(super) const MASTER_SLACK: Duration = Duration::from_millis(1600);
+
+const _: () = assert!(
+    PROXY_RENEWAL_PERIOD.as_nanos() < MASTER_SLACK.as_nanos(),
+    "the sessions' clock must not stop between two punctual renewals"
+);
 
 /// The proxy's bindings in one partition.
 pub(crate) struct Bindings {
-    /// The sessions' clock, which runs only while the proxy's own lease keeps being renewed.
+    /// The sessions' clock, which runs only while the proxy's own lease keeps being renewed, and
+    /// while the proxy keeps up with its reading.
     pub(super) clock: PartitionClock,
     /// The reading of `clock` when the proxy's last KeepAlive left for the master.
     pub(super) asked_at: PartitionTime,
@@ -34,7 +42,8 @@ pub(crate) struct Bindings {
     /// An entry for each binding that has a `timer`.
     pub(super) timers: BTreeSet<(PartitionTime, SessionId)>,
     pub(super) calls: CallQueue,
-    attaches_progress_until: Time,
+    /// When the master last renewed the proxy or answered an `Attach`.
+    pub(super) master_heard: Option<Time>,
 }
 
 impl Bindings {
@@ -47,7 +56,7 @@ impl Bindings {
             sessions: BTreeMap::new(),
             timers: BTreeSet::new(),
             calls: CallQueue::default(),
-            attaches_progress_until: Time::ZERO,
+            master_heard: None,
         }
     }
 
@@ -72,9 +81,14 @@ impl Bindings {
         binding.is_some_and(|binding| binding.moves == moves && binding.stage == Stage::Attaching)
     }
 
-    /// Whether the master is answering `Attach` calls, so that one that waits will have its turn.
-    pub fn attaches_progress(&self, now: Time) -> bool {
-        now < self.attaches_progress_until
+    /// Whether the master is answering, so that an `Attach` that waits will have its turn.
+    pub fn reaches_master(&self, now: Time) -> bool {
+        self.master_heard.is_some_and(|heard| now < heard + MASTER_SLACK)
+    }
+
+    /// Takes the news that the proxy has read all that had reached it.
+    pub fn on_swept(&mut self, now: Time) {
+        self.clock.swept(now);
     }
 
     pub fn has_calls(&self) -> bool {
@@ -126,7 +140,7 @@ impl Bindings {
         moves: u64,
         answer: Result<AttachReply, Failure>,
     ) {
-        self.attaches_progress_until = now + ATTACH_PROGRESS_WINDOW;
+        self.master_heard = Some(now);
         let Some(binding) = self.binding_in(Stage::Attaching, session, moves) else { return };
         match answer {
             Ok(reply) => {

@@ -1,81 +1,64 @@
-//! The proxy's part in its own KeepAlives, and what the masters' answers mean for its clients.
-//!
-//! A proxy has one link for each partition, so the scope of a link is always a single partition.
+//! A shard's part in the proxy's own KeepAlives, and what the masters' answers mean for its clients.
 
-use rimlock_carrier::{
-    CacheAtCheckIn, LeaseHandler, Links, Notice, Plan, ReceivedGrants, Scope, Urgency,
-};
+use rimlock_carrier::{HeldLease, Notice, Urgency};
 use rimlock_grantor::{AckSubject, NamedJoin};
+use rimlock_partition_map::Key;
 use rimlock_proto::{
     Epoch, Failure, PartitionId, SessionId,
-    lease::PROXY_RENEWAL_PERIOD,
     time::Time,
     v1::{AttachReply, KeepAliveRequest},
 };
 
-use super::{state::Clients, upstream::Upstream};
+use super::state::Clients;
 use crate::bindings::RosterEntry;
 
-impl LeaseHandler for Clients {
-    fn on_check_in(&mut self, scope: &Scope) -> CacheAtCheckIn {
-        let partition = scope.first();
-        // The withheld numbers belong to the old tenure. Their keys are among those that the
-        // check-in names, so a master that still waits for one will invalidate it again.
-        self.partitions[partition.index()].withheld.clear();
-        let keys = self.grantor.cached_keys().filter(|key| self.map.of_key(key) == partition);
-        CacheAtCheckIn::Keep { downstream: keys.cloned().collect() }
-    }
-
-    fn prepare_request(
-        &mut self,
-        now: Time,
-        scope: &Scope,
-        request: &mut KeepAliveRequest,
-    ) -> Urgency {
-        let state = &mut self.partitions[scope.first().index()];
-        request.withheld = state.withheld.numbers();
-        state.bindings.on_renewal_requested(now);
-        // The end of an overdue session can be reported only once this call has been answered.
-        state.urgency =
-            if state.bindings.has_overdue(now) { Urgency::AtOnce } else { Urgency::WhenDue };
-        state.urgency
-    }
-
-    fn on_notice(&mut self, now: Time, _: &mut Links, scope: &Scope, notice: Notice) {
-        self.take_notice(now, scope.first(), notice);
-    }
-
-    fn on_grants(
-        &mut self,
-        now: Time,
-        _: &mut Links,
-        scope: &Scope,
-        received: ReceivedGrants<'_>,
-    ) -> Plan {
-        let epoch = received.grants.first().map(|timed| Epoch(timed.grant.epoch));
-        let epoch = epoch.filter(|epoch| epoch.0 != 0);
-        self.take_renewal(now, scope.first(), epoch, RosterEntry::from_wire(received.roster));
-        Plan::RenewAt(now + PROXY_RENEWAL_PERIOD)
-    }
-
-    fn after_reply(&mut self, now: Time, links: &mut Links) {
-        self.follow_up(now, links);
-    }
+/// A renewal of the proxy's own lease on one partition.
+#[derive(Clone, Copy)]
+pub(crate) struct OwnRenewal {
+    pub lease: HeldLease,
+    pub epoch: Option<Epoch>,
+    pub roster: Option<RosterEntry>,
 }
 
 impl Clients {
+    /// Starts a new tenure of the proxy's at the master of `partition`. Adds to `keys` what the
+    /// clients may have cached from there.
+    pub fn on_check_in(&mut self, partition: PartitionId, keys: &mut Vec<Key>) {
+        // The withheld numbers belong to the old tenure. Their keys are among those that the
+        // check-in names, so a master that still waits for one will invalidate it again.
+        self.partitions[partition.index()].withheld.clear();
+        let cached = self.grantor.cached_keys().filter(|key| self.map.of_key(key) == partition);
+        keys.extend(cached.cloned());
+    }
+
+    /// Adds this shard's part to the proxy's KeepAlive, and says how soon it needs the reply.
+    pub fn prepare_request(
+        &mut self,
+        now: Time,
+        partition: PartitionId,
+        request: &mut KeepAliveRequest,
+    ) -> Urgency {
+        self.to_hurry.remove(&partition);
+        let state = &mut self.partitions[partition.index()];
+        request.withheld.extend(state.withheld.numbers());
+        state.bindings.on_renewal_requested(now);
+        // The end of an overdue session can be reported only once this call has been answered.
+        state.has_asked_to_report = state.bindings.has_overdue(now);
+        if state.has_asked_to_report { Urgency::AtOnce } else { Urgency::WhenDue }
+    }
+
     /// Passes a notice from the master of `partition` on to the clients concerned.
-    pub(super) fn take_notice(&mut self, now: Time, partition: PartitionId, notice: Notice) {
-        match notice {
-            Notice::Invalidated { key, number } => {
-                self.grantor.invalidate(now, &key);
-                self.withhold_if_awaited(now, partition, AckSubject::Key(key), number);
+    pub fn take_notice(&mut self, now: Time, partition: PartitionId, notice: &Notice) {
+        match *notice {
+            Notice::Invalidated { ref key, number } => {
+                self.grantor.invalidate(now, key);
+                self.withhold_if_awaited(now, partition, AckSubject::Key(key.clone()), number);
             }
-            Notice::Event { subscription, path, event } => {
-                self.grantor.publish(&subscription, &path, &event);
+            Notice::Event { ref subscription, ref path, ref event } => {
+                self.grantor.publish(subscription, path, event);
             }
-            Notice::Recheck(key) => self.grantor.recheck_all(&key),
-            Notice::Unused(unused) => {
+            Notice::Recheck(ref key) => self.grantor.recheck_all(key),
+            Notice::Unused(ref unused) => {
                 if let Ok(session) = SessionId::from_bytes(&unused.session) {
                     let join = NamedJoin::from_wire(unused.join);
                     self.bindings(partition).end_unless_carried(session, unused.moves, join);
@@ -104,20 +87,10 @@ impl Clients {
     }
 
     /// Takes a renewal of the proxy's own lease on `partition`.
-    pub(super) fn take_renewal(
-        &mut self,
-        now: Time,
-        partition: PartitionId,
-        epoch: Option<Epoch>,
-        roster: Option<RosterEntry>,
-    ) {
+    pub fn take_renewal(&mut self, now: Time, partition: PartitionId, renewal: OwnRenewal) {
         let state = &mut self.partitions[partition.index()];
-        if let Some(epoch) = epoch
-            && state.bindings.epoch() != Some(epoch)
-        {
-            tracing::info!(%partition, %epoch, "checked in with the master");
-        }
-        state.bindings.on_renewed(now, epoch, roster);
+        state.lease = renewal.lease;
+        state.bindings.on_renewed(now, renewal.epoch, renewal.roster);
         for tenure in std::mem::take(&mut state.short_granted) {
             self.grantor.renew_soon(tenure);
         }
@@ -127,7 +100,6 @@ impl Clients {
     pub fn on_attach_answered(
         &mut self,
         now: Time,
-        upstream: &mut impl Upstream,
         partition: PartitionId,
         session: SessionId,
         moves: u64,
@@ -139,6 +111,6 @@ impl Clients {
             state.short_granted.remove(&tenure);
             self.grantor.renew_soon(tenure);
         }
-        self.follow_up(now, upstream);
+        self.follow_up(now);
     }
 }

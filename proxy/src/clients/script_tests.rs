@@ -1,21 +1,21 @@
 //! Runs the scripts in `testdata/clients` against a proxy's decisions. The README there lists the
 //! commands. A script plays the clients, the master, and the proxy's link to that master.
 
-use std::{collections::BTreeMap, fmt::Write, time::Duration};
+use std::{collections::BTreeMap, fmt::Write, num::NonZeroU64, time::Duration};
 
 use rand::{SeedableRng, rngs::StdRng};
-use rimlock_carrier::{LeaseHandler, Notice, Scope, Urgency};
-use rimlock_grantor::{LeasePolicy, Metrics, NamedJoin};
+use rimlock_carrier::{HeldLease, Notice, Source, Urgency};
+use rimlock_grantor::{LONGEST_COUNTED_SWEEP, LeasePolicy, Metrics, NamedJoin, Shard};
 use rimlock_partition_map::{Key, PartitionMap, Path};
 use rimlock_proto::{
     CellId, Code, Epoch, Failure, FromReply, Outcome, PartitionId, ServerId, SessionId, Tenure,
     lease::{self, DEFAULT_LEASE},
-    time::{Time, from_ms},
+    time::{Time, from_ms, to_ms},
     v1::{AttachReply, Join, KeepAliveReply, KeepAliveRequest, notice::What},
 };
 use tokio::sync::oneshot;
 
-use super::{state::Clients, upstream::Upstream};
+use super::{OwnRenewal, state::Clients};
 use crate::{
     Settings,
     bindings::{BindingCall, ReportOutcome, RosterEntry},
@@ -31,30 +31,6 @@ fn client_scripts() {
         proxy.show_effects();
         std::mem::take(&mut proxy.output)
     });
-}
-
-#[derive(Default)]
-struct ScriptedLink {
-    /// When the proxy's last KeepAlive left.
-    sent: Time,
-    lease_end: Time,
-    is_hurried: bool,
-}
-
-impl Upstream for ScriptedLink {
-    fn lease_end(&self, _: PartitionId) -> Time {
-        self.lease_end
-    }
-
-    fn hurry(&mut self, _: PartitionId) {
-        self.is_hurried = true;
-    }
-
-    fn subscribe(&mut self, _: &Key) -> bool {
-        true
-    }
-
-    fn unsubscribe(&mut self, _: &Key) {}
 }
 
 #[derive(Default)]
@@ -83,6 +59,11 @@ impl ScriptedClient {
                 join.number = grant.join;
                 write!(text, " join={}", grant.join).unwrap();
             }
+            if let Some(ms) = grant.cache_ms {
+                let until = clock(self.sent + from_ms(ms));
+                write!(text, ", cache until {until} in generation {}", grant.cache_generation)
+                    .unwrap();
+            }
             parts.push(text);
         }
         for notice in reply.notices {
@@ -100,7 +81,13 @@ impl ScriptedClient {
 /// A proxy of a cell with one partition.
 struct ScriptedProxy {
     proxy: Clients,
-    link: ScriptedLink,
+    /// When the proxy's last KeepAlive left.
+    asked: Time,
+    lease: HeldLease,
+    /// The length of the proxy's own lease.
+    own_lease: Duration,
+    /// Whether the proxy has been failing to read all that reaches it.
+    is_behind: bool,
     clients: BTreeMap<String, ScriptedClient>,
     now: Time,
     epoch: u64,
@@ -114,10 +101,20 @@ impl ScriptedProxy {
     fn new() -> Self {
         let servers = [(ServerId(1), "server:1".parse().unwrap())];
         let map = PartitionMap::for_new_cell(CellId(1), "test", &servers, 1, 1).unwrap();
-        let settings = Settings::new(LeasePolicy::new(DEFAULT_LEASE, DEFAULT_LEASE).unwrap(), 0);
+        let settings =
+            Settings::new(LeasePolicy::new(DEFAULT_LEASE, lease::DEFAULT_MAX_LEASE).unwrap(), 0);
         Self {
-            proxy: Clients::new(map, settings, Metrics::default(), StdRng::seed_from_u64(0)),
-            link: ScriptedLink::default(),
+            proxy: Clients::new(
+                Shard::WHOLE,
+                map,
+                settings,
+                Metrics::default(),
+                StdRng::seed_from_u64(0),
+            ),
+            asked: Time::ZERO,
+            lease: HeldLease { generation: NonZeroU64::new(1), ..HeldLease::default() },
+            own_lease: lease::proxy_lease(DEFAULT_LEASE),
+            is_behind: false,
             clients: BTreeMap::new(),
             now: Time::ZERO,
             epoch: 1,
@@ -129,9 +126,9 @@ impl ScriptedProxy {
 
     fn run(&mut self, words: &[&str]) {
         match *words {
-            ["advance", span] => self.advance(rimlock_proto::duration(span).unwrap()),
+            ["advance", span] => self.advance(duration(span)),
             ["work", seconds] => {
-                for _ in 0..rimlock_proto::duration(seconds).unwrap().as_secs() {
+                for _ in 0..duration(seconds).as_secs() {
                     self.ask_master();
                     self.advance(lease::PROXY_RENEWAL_PERIOD);
                     self.renew();
@@ -143,9 +140,16 @@ impl ScriptedProxy {
                 self.say(&text);
             }
             ["master", ref rest @ ..] => self.run_master(rest),
-            [name, "caches", path] => {
+            ["proxy", "falls-behind"] => self.is_behind = true,
+            ["proxy", "catches-up"] => self.is_behind = false,
+            ["proxy", "stretches", lease] => self.proxy.set_load(0, duration(lease)),
+            [name, "caches", path, ref options @ ..] => {
                 let tenure = Tenure(self.clients[name].request.tenure);
-                self.proxy.grantor.allow_cache(self.now, tenure, &key(path)).unwrap();
+                let term = options.first().map(|it| duration(it.strip_prefix("term=").unwrap()));
+                let source = Source::Hit { term_ends: term.map(|term| self.now + term) };
+                if self.proxy.allow_cache(self.now, tenure, &key(path), source).is_none() {
+                    self.say("uncacheable");
+                }
             }
             [name, "checks-in", ref options @ ..] => {
                 let request = &mut self.clients.entry(name.to_owned()).or_default().request;
@@ -165,11 +169,13 @@ impl ScriptedProxy {
                     match option.split_once('=').unwrap() {
                         ("epoch", number) => self.epoch = number.parse().unwrap(),
                         ("roster", number) => self.roster = number.parse().unwrap(),
+                        ("lease", span) => self.own_lease = duration(span),
+                        ("generation", number) => self.lease.generation = number.parse().ok(),
                         _ => panic!("unknown option {option}"),
                     }
                 }
                 self.renew();
-                self.say(&format!("the proxy's lease ends at {}", clock(self.link.lease_end)));
+                self.say(&format!("the proxy's lease ends at {}", clock(self.lease.ends)));
             }
             ["invalidates", path] => {
                 self.notify(|number| Notice::Invalidated { key: key(path), number });
@@ -202,55 +208,71 @@ impl ScriptedProxy {
     }
 
     fn advance(&mut self, span: Duration) {
-        self.now = self.now + span;
-        self.proxy.tick(self.now, &mut self.link);
+        let end = self.now + span;
+        while self.now < end {
+            self.now = end.min(self.now + LONGEST_COUNTED_SWEEP);
+            if !self.is_behind {
+                self.proxy.on_swept(self.now);
+            }
+        }
+        self.proxy.tick(self.now);
     }
 
     /// Sends the proxy's KeepAlive, and describes it.
     fn ask_master(&mut self) -> String {
         let mut request = KeepAliveRequest::default();
-        let urgency = self.proxy.prepare_request(self.now, &Scope::new(0..1), &mut request);
-        self.link.sent = self.now;
+        let urgency = self.proxy.prepare_request(self.now, PARTITION, &mut request);
+        self.asked = self.now;
         let when = if urgency == Urgency::AtOnce { "at once" } else { "when due" };
         format!("wants a renewal {when}, withholds {:?}", request.withheld)
     }
 
     /// Grants the proxy a whole lease from now, however long its call was held.
     fn renew(&mut self) {
-        let granted = (self.now - self.link.sent) + lease::proxy_lease(DEFAULT_LEASE);
-        self.link.lease_end = self.link.sent + lease::as_counted_by_carrier(granted);
+        let counted =
+            |span| self.asked + lease::as_counted_by_carrier((self.now - self.asked) + span);
+        self.lease.ends = counted(self.own_lease);
+        self.lease.cache_deadline = counted(lease::PROXY_CACHE_TERM);
         let roster = RosterEntry::from_wire(self.roster);
-        self.proxy.take_renewal(self.now, PARTITION, Some(Epoch(self.epoch)), roster);
-        self.proxy.follow_up(self.now, &mut self.link);
+        let renewal = OwnRenewal { lease: self.lease, epoch: Some(Epoch(self.epoch)), roster };
+        self.proxy.take_renewal(self.now, PARTITION, renewal);
+        self.proxy.follow_up(self.now);
     }
 
     fn notify(&mut self, notice: impl FnOnce(u64) -> Notice) {
         self.notices += 1;
-        self.proxy.take_notice(self.now, PARTITION, notice(self.notices));
-        self.proxy.follow_up(self.now, &mut self.link);
+        self.proxy.take_notice(self.now, PARTITION, &notice(self.notices));
+        self.proxy.follow_up(self.now);
     }
 
     fn answer_attach(&mut self, name: &str, answer: Result<AttachReply, Failure>) {
         let moves = self.clients[name].attach_moves;
-        let link = &mut self.link;
-        self.proxy.on_attach_answered(self.now, link, PARTITION, session(name), moves, answer);
+        self.proxy.on_attach_answered(self.now, PARTITION, session(name), moves, answer);
     }
 
     fn call(&mut self, name: &str, options: &[&str]) {
         let client = self.clients.get_mut(name).unwrap();
         client.request.secret = secret(name).into();
         client.request.call += 1;
+        client.request.hold_ms = None;
         for option in options {
-            let number = match option.strip_prefix("join=").unwrap() {
-                "new" => NamedJoin::New.to_wire(),
-                number => number.parse().unwrap(),
-            };
-            client.request.joins = vec![Join { partition: PARTITION.0, number }];
+            let request = &mut client.request;
+            match option.split_once('=').unwrap() {
+                ("join", "new") => request.joins = vec![Join { partition: PARTITION.0, number: 0 }],
+                ("join", number) => {
+                    let number = number.parse().unwrap();
+                    request.joins = vec![Join { partition: PARTITION.0, number }];
+                }
+                ("lease", span) => request.lease_ms = to_ms(duration(span)),
+                ("cache", span) => request.cache_ms = to_ms(duration(span)),
+                ("hold", span) => request.hold_ms = Some(to_ms(duration(span))),
+                _ => panic!("unknown option {option}"),
+            }
         }
         let (responder, answer) = oneshot::channel();
         client.answer = Some(answer);
         client.sent = self.now;
-        self.proxy.keep_alive(self.now, &mut self.link, client.request.clone(), responder);
+        self.proxy.keep_alive(self.now, client.request.clone(), responder, |_| true);
     }
 
     /// Shows the replies that the clients have got, and what the proxy has for the master.
@@ -269,7 +291,7 @@ impl ScriptedProxy {
         while let Some(call) = self.proxy.bindings(PARTITION).next_call() {
             lines.push(self.take_binding_call(call));
         }
-        if std::mem::take(&mut self.link.is_hurried) {
+        if !self.proxy.take_to_hurry().is_empty() {
             lines.push("hurries its next KeepAlive".to_owned());
         }
         for line in lines {
@@ -300,6 +322,10 @@ impl ScriptedProxy {
     fn say(&mut self, text: &str) {
         writeln!(self.output, "[{}] {text}", clock(self.now)).unwrap();
     }
+}
+
+fn duration(text: &str) -> Duration {
+    rimlock_proto::duration(text).unwrap()
 }
 
 fn secret(name: &str) -> String {

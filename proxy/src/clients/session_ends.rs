@@ -14,14 +14,15 @@ use crate::bindings::ReportOutcome;
 impl Clients {
     /// Forgets the clients whose grants have run out, and that have not called for a whole lease.
     pub(super) fn forget_silent_clients(&mut self, now: Time) {
+        let time = self.clock.read(now);
         while let Some(&(due, id)) = self.silence_checks.first()
-            && due <= now
+            && due <= time
         {
             self.silence_checks.pop_first();
             // A client that has closed its session is forgotten before its check comes due.
             let Some((_, carrier)) = self.grantor.find(id) else { continue };
-            let keep_until = carrier.deadline.max(carrier.data.expected_by);
-            if keep_until > now {
+            let keep_until = carrier.data.expected_by.max(time + (carrier.deadline - now));
+            if keep_until > time {
                 self.silence_checks.insert((keep_until, id));
             } else {
                 let session = id.session();
@@ -37,7 +38,8 @@ impl Clients {
         for state in &mut self.partitions {
             state.short_granted.remove(&tenure);
         }
-        self.grantor.remove(session.into());
+        let mut carrier = self.grantor.remove(session.into()).expect("the client was just found");
+        self.requested.set(&mut carrier.data.requested, None);
     }
 
     /// Takes the outcome of reporting to `partition` that a session's time is up.

@@ -1,32 +1,23 @@
 //! Doing what has become due, after each event and as time passes.
 
-use rimlock_carrier::Urgency;
 use rimlock_proto::time::Time;
 
-use super::{state::Clients, upstream::Upstream};
+use super::state::Clients;
 
 impl Clients {
-    /// Does all that the last event has made due. Renewals go before notices, since a reply that
-    /// renews carries the client's notices as well.
-    pub fn follow_up(&mut self, now: Time, upstream: &mut impl Upstream) {
-        self.release_acks(now, upstream);
+    /// Does all that the last event has made due, but for events, which wait for their turn.
+    /// Renewals go before notices, since a reply that renews carries the client's notices as well.
+    pub fn follow_up(&mut self, now: Time) {
+        self.release_acks(now);
         for tenure in self.grantor.take_due(now) {
-            self.renew(now, upstream, tenure);
-        }
-        for key in self.grantor.take_unwatched() {
-            upstream.unsubscribe(&key);
+            self.renew(now, tenure);
         }
         self.grantor.send_notices();
-        for state in &self.partitions {
-            if state.bindings.has_calls() {
-                state.calls_queued.raise();
-            }
-        }
     }
 
     /// Stops withholding the acknowledgements that no longer wait for a client. Each master is told
     /// at once, because a writer is waiting there.
-    fn release_acks(&mut self, now: Time, upstream: &mut impl Upstream) {
+    fn release_acks(&mut self, now: Time) {
         for subject in self.grantor.take_acknowledged(now) {
             if self.grantor.awaits_ack(&subject) {
                 continue;
@@ -34,24 +25,31 @@ impl Clients {
             for (partition, state) in self.map.partitions().zip(&mut self.partitions) {
                 if let Some(waited) = state.withheld.release(now, &subject) {
                     self.metrics.invalidation_wait.record(waited);
-                    upstream.hurry(partition);
+                    self.to_hurry.insert(partition);
                 }
             }
         }
     }
 
+    /// Takes the news that the proxy has read all that had reached it.
+    pub fn on_swept(&mut self, now: Time) {
+        self.clock.swept(now);
+        for state in &mut self.partitions {
+            state.bindings.on_swept(now);
+        }
+    }
+
     /// Does what the passing of time has made due. It is called every few tens of milliseconds.
-    pub fn tick(&mut self, now: Time, upstream: &mut impl Upstream) {
+    pub fn tick(&mut self, now: Time) {
+        self.follow_up(now);
         for (partition, state) in self.map.partitions().zip(&mut self.partitions) {
             // An overdue session is reported only after a renewal that is requested from now on.
-            if state.urgency == Urgency::WhenDue && state.bindings.has_overdue(now) {
-                upstream.hurry(partition);
+            if !state.has_asked_to_report && state.bindings.has_overdue(now) {
+                self.to_hurry.insert(partition);
             }
             state.bindings.debug_check();
         }
-        self.follow_up(now, upstream);
         self.forget_silent_clients(now);
-        self.metrics.sessions.set(self.grantor.carriers().len() as f64);
         self.grantor.debug_check();
     }
 }

@@ -38,8 +38,8 @@ impl WithheldAcks {
     }
 
     /// The numbers of all the withheld notices.
-    pub fn numbers(&self) -> Vec<u64> {
-        self.0.values().flat_map(|withheld| &withheld.numbers).copied().collect()
+    pub fn numbers(&self) -> impl Iterator<Item = u64> {
+        self.0.values().flat_map(|withheld| &withheld.numbers).copied()
     }
 
     pub fn clear(&mut self) {

@@ -1,7 +1,8 @@
 //! Sending the calls that the bindings queue, and handing the answers back.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use rimlock_carrier::CarrierState;
 use rimlock_proto::{
     FromReply, PartitionId, Request, SessionId,
     v1::{AttachReply, AttachRequest, Binding, EndSessionRequest},
@@ -17,15 +18,19 @@ const MAX_CALLS_IN_FLIGHT: usize = 16 * 1024;
 
 impl Front {
     /// Sends the calls for `partition` as they are queued, until the future is dropped.
-    pub(super) async fn send_binding_calls(&self, partition: PartitionId) {
-        let queued = self.with_state(|state, _| state.handler.calls_queued(partition));
-        let next_call =
-            || self.with_state(|state, _| state.handler.bindings(partition).next_call());
+    pub(super) async fn send_binding_calls(self: Arc<Self>, partition: PartitionId) {
+        let queued = self.shards.calls_queued(partition);
+        // The shards take turns, so that none has to wait until another has no calls left.
+        let mut turns = self.shards.all().cycle();
+        let mut next_call = || {
+            let take = |shard| self.shards.look(shard, |it, _| it.bindings(partition).next_call());
+            turns.by_ref().take(self.shards.all().count()).find_map(take)
+        };
         let mut in_flight = FuturesUnordered::new();
         loop {
             tokio::select! {
                 biased;
-                call = queued.wait_for(next_call), if in_flight.len() < MAX_CALLS_IN_FLIGHT => {
+                call = queued.wait_for(&mut next_call), if in_flight.len() < MAX_CALLS_IN_FLIGHT => {
                     in_flight.push(self.send_binding_call(partition, call));
                 }
                 Some(()) = in_flight.next() => {}
@@ -51,20 +56,19 @@ impl Front {
         };
         let router = self.carrier.router();
         let mut backoff = Backoff::default();
-        let is_wanted = || {
-            self.with_state(|state, _| {
-                state.handler.bindings(partition).is_attaching(session, moves)
-            })
-        };
+        let shard = self.shards.of_session(session);
+        let is_wanted =
+            || self.shards.look(shard, |it, _| it.bindings(partition).is_attaching(session, moves));
         while is_wanted() {
             let route = router.current(partition);
             let attempt = router.attempt(partition, Request::Attach(request.clone()), MASTER_SLACK);
             match attempt.await.and_then(AttachReply::from_reply) {
                 Err(failure) if failure.is_transient() => {
+                    backoff.heed(&failure);
                     router.pause(partition, route.as_ref(), &mut backoff).await;
                 }
-                answer => self.with_state(|CarrierState { links, handler, .. }, now| {
-                    handler.on_attach_answered(now, links, partition, session, moves, answer);
+                answer => self.update(shard, |clients, now| {
+                    clients.on_attach_answered(now, partition, session, moves, answer);
                 }),
             }
         }
@@ -83,8 +87,8 @@ impl Front {
         });
         let answer = self.carrier.router().attempt(partition, request, MASTER_SLACK).await;
         let outcome = ReportOutcome::of(&answer);
-        self.with_state(|state, _| {
-            state.handler.on_report_answered(partition, session, moves, outcome);
+        self.update(self.shards.of_session(session), |clients, _| {
+            clients.on_report_answered(partition, session, moves, outcome);
         });
     }
 

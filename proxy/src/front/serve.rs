@@ -1,26 +1,29 @@
 //! The proxy's policy for each call: answer it here, forward it to a master, or refuse it.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::SeqCst};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use rimlock_carrier::{CarrierState, Detail, Query};
-use rimlock_grantor::NamedJoin;
+use rimlock_grantor::{NamedJoin, Responder};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     CellId, Failure, FromReply, Outcome, PartitionId, Reply, Request, Sequencer, SessionId,
     time::Time,
-    v1::{CheckSequencerReply, Done, EndSessionRequest, GetCellReply, ReadReply},
+    v1::{
+        CheckSequencerReply, Done, EndSessionRequest, GetCellReply, InspectReply, InspectRequest,
+        KeepAliveRequest, ReadReply,
+    },
 };
 use rimlock_server::{Backend, Caller, check_cell, partition_of};
 use tokio::sync::oneshot;
 
 use super::{caching::cacher_from_wire, state::Front};
-use crate::clients::proxy_is_stopping;
+use crate::clients::{Inspection, proxy_is_stopping};
 
 impl Backend for Front {
     fn secret_of(&self, _: PartitionId, session: SessionId) -> Option<Bytes> {
-        self.carrier.lock().handler.grantor.secret_of(session)
+        self.shards.look(self.shards.of_session(session), |it, _| it.grantor.secret_of(session))
     }
 
     fn call_as(
@@ -54,21 +57,41 @@ impl Front {
         // A KeepAlive is held for seconds, so it gets a future that is no more than its channel.
         if let Request::KeepAlive(request) = request {
             let (responder, answer) = oneshot::channel();
-            self.with_state(|CarrierState { links, handler, .. }, now| {
-                handler.keep_alive(now, links, request, responder);
-            });
+            self.keep_alive(request, responder);
             return answer
                 .map(|answer| answer.unwrap_or_else(|_| Err(proxy_is_stopping())))
                 .boxed();
         }
         Box::pin(async move {
-            if self.carrier.lock().handler.is_draining() {
+            if self.is_draining.load(SeqCst) {
                 return Err(proxy_is_stopping());
             }
             let outcome = self.serve(request).await;
             self.metrics.answered(&outcome, began.map(|began| self.carrier.clock().now() - began));
             outcome
         })
+    }
+
+    fn keep_alive(&self, request: KeepAliveRequest, responder: Responder) {
+        let shard = self.shards.of_keep_alive(&request);
+        if request.subscribe.is_empty() {
+            let subscribe = |_: &_| unreachable!("the call has no new subscription");
+            self.update(shard, |clients, now| {
+                clients.keep_alive(now, request, responder, subscribe)
+            });
+        } else {
+            let CarrierState { links, handler, .. } = &mut *self.carrier.lock();
+            handler.subscribe(links, shard, request, responder);
+        }
+    }
+
+    fn inspect(&self, request: &InspectRequest) -> Outcome {
+        let mut inspection = Inspection::new(request)?;
+        for shard in self.shards.all() {
+            self.shards.look(shard, |clients, now| inspection.add(now, clients));
+        }
+        let traffic = Some(self.metrics.traffic());
+        Ok(Reply::Inspect(InspectReply { traffic, ..inspection.into_reply() }))
     }
 
     /// Serves any call but a KeepAlive. The calls that always wait for a master are boxed, so that
@@ -101,12 +124,10 @@ impl Front {
                 proxy: true,
                 masters: Vec::new(),
             })),
-            Request::Inspect(call) if call.proxy_address == self.address => self
-                .with_state(|state, now| state.handler.inspect(now, &self.address, &call))
-                .map(Reply::Inspect),
+            Request::Inspect(call) if call.proxy_address == self.address => self.inspect(&call),
             Request::Evict(call) if call.proxy_address == self.address => {
                 let session = SessionId::from_bytes(&call.session)?;
-                self.with_state(|state, _| state.handler.evict(session))?;
+                self.update(self.shards.of_session(session), |clients, _| clients.evict(session))?;
                 Ok(Reply::Done(Done {}))
             }
             Request::KeepAlive(_)
@@ -133,23 +154,20 @@ impl Front {
     async fn close_session(&self, partition: PartitionId, end: EndSessionRequest) -> Outcome {
         let session = SessionId::of(&end.secret)?;
         tracing::debug!(%session, %partition, "a client has closed its session");
-        let has_binding;
-        let is_past_attaching;
-        {
-            let (mut state, now) = self.carrier.lock_now();
-            let CarrierState { links, handler, .. } = &mut *state;
-            handler.forget(session);
-            handler.follow_up(now, links);
-            has_binding = handler.bindings(partition).carries(session);
-            is_past_attaching = handler.bindings(partition).is_past_attaching(session);
-        }
+        let shard = self.shards.of_session(session);
+        let (has_binding, is_past_attaching) = self.update(shard, |clients, now| {
+            clients.forget(session);
+            clients.follow_up(now);
+            let bindings = clients.bindings(partition);
+            (bindings.carries(session), bindings.is_past_attaching(session))
+        });
         if has_binding || NamedJoin::from_wire(end.join) != NamedJoin::New {
             self.forward(partition, Request::EndSession(end)).await?;
         }
         // An `Attach` that is under way may land after the end, and make a new record at the
         // master. Such a binding is kept, so that it lapses and its end is reported.
         if is_past_attaching {
-            self.with_state(|state, _| state.handler.bindings(partition).forget(session));
+            self.shards.look(shard, |clients, _| clients.bindings(partition).forget(session));
         }
         Ok(Reply::Done(Done {}))
     }

@@ -1,22 +1,32 @@
 //! The parts of a proxy that has found its cell, and its metrics.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use metrics::{Counter, Gauge, Label, Recorder};
-use rimlock_carrier::{Carrier, CarrierState, Contact, Profile, Router};
+use rimlock_carrier::{CacheReader, Carrier, CarrierState, Contact, Profile, Readers, Router};
 use rimlock_grantor::Metrics;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{Endpoint, PartitionId, lease, time::Time};
 use rimlock_server::{Access, Admission};
 use rimlock_transport::Env;
 
-use crate::{Settings, clients::Clients};
+use crate::{
+    Settings,
+    clients::Clients,
+    shards::{ProxyHandler, ShardId, Shards},
+};
 
 /// A proxy that has found its cell, without its sockets. A simulation supplies those itself.
 pub struct Front {
-    pub(super) carrier: Arc<Carrier<Clients>>,
-    pub(super) access: Access<Clients>,
-    #[expect(dead_code)]
+    pub(super) carrier: Arc<Carrier<ProxyHandler>>,
+    pub(super) shards: Arc<Shards>,
+    pub(super) cache: Arc<CacheReader>,
+    /// Whether the proxy is stopping. Each shard knows that too, under its own lock.
+    pub(super) is_draining: AtomicBool,
+    pub(super) access: Arc<Access<ProxyHandler>>,
     pub(super) admission: Arc<Admission>,
     /// The map that the proxy started with. Later maps put every path in the same partition.
     pub(super) map: PartitionMap,
@@ -43,16 +53,24 @@ impl Front {
         let address = address.to_string();
         let metrics = Metrics::new(recorder, &[]);
         metrics.lease.set(settings.leases.default);
-        let clients = Clients::new(map.clone(), settings, metrics.clone(), env.fork_rng());
+        let shards = Arc::new(Shards::new(&env, &map, settings, &metrics));
+        let handler =
+            ProxyHandler::new(shards.clone(), map.partitions().len(), settings, metrics.clone());
         let profile = Profile {
-            lease: Some(lease::proxy_lease(settings.leases.max)),
+            // The handler names the lease in each call, since it stretches.
+            lease: None,
+            cache_term: lease::PROXY_CACHE_TERM,
             cache_bytes: settings.cache_bytes,
+            readers: Readers::Many,
             proxy_address: Some(address.clone()),
         };
         let router = Router::found_at(env, &contact.endpoints, map.clone(), &contact.masters);
-        let carrier = Carrier::new(Arc::new(router), profile, clients);
+        let carrier = Carrier::new(Arc::new(router), profile, handler);
         Arc::new(Self {
-            access: Access::new(carrier.clone()),
+            access: Arc::new(Access::new(carrier.clone())),
+            cache: carrier.cache_reader(),
+            shards,
+            is_draining: AtomicBool::new(false),
             admission,
             carrier,
             address,
@@ -80,13 +98,13 @@ impl Front {
 
     /// How many partitions the proxy holds a lease on. No lease counts once the proxy is draining.
     pub fn leases(&self) -> usize {
-        self.with_state(|state, now| {
-            if state.handler.is_draining() {
-                return 0;
-            }
-            let is_held = |&partition: &PartitionId| now < state.links.cache.deadline(partition);
-            self.map.partitions().filter(is_held).count()
-        })
+        if self.is_draining.load(SeqCst) {
+            return 0;
+        }
+        let (state, now) = self.carrier.lock_now();
+        let is_held =
+            |&partition: &PartitionId| now < state.links.cache.lease(partition).cache_deadline;
+        self.map.partitions().filter(is_held).count()
     }
 
     /// Whether the proxy holds a lease on every partition.
@@ -94,13 +112,20 @@ impl Front {
         self.leases() == self.map.partitions().len()
     }
 
-    /// Runs `step` under the carrier's lock, with a time that was read after the lock was taken.
-    pub(super) fn with_state<T>(
+    /// Runs `step` on one shard, and then starts whatever the step has asked for.
+    pub(super) fn update<T>(
         &self,
-        step: impl FnOnce(&mut CarrierState<Clients>, Time) -> T,
+        shard: ShardId,
+        step: impl FnOnce(&mut Clients, Time) -> T,
     ) -> T {
-        let (mut state, now) = self.carrier.lock_now();
-        step(&mut state, now)
+        let (result, has_news) = self
+            .shards
+            .update(shard, |clients, now| (step(clients, now), clients.has_news_for_links()));
+        if has_news {
+            let CarrierState { links, handler, .. } = &mut *self.carrier.lock();
+            handler.take_news(links, shard);
+        }
+        result
     }
 }
 

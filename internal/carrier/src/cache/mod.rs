@@ -1,34 +1,58 @@
 //! The cache that is never stale. It is handed the time and does no I/O.
 //!
-//! A grantor holds a change back until each cacher has dropped the entry, or that cacher's lease
-//! has run out. Two rules make the cache keep its side of that agreement.
+//! A grantor holds a change back until each cacher has dropped the entry, or may no longer serve
+//! it. Three rules make the cache keep its side of that agreement.
 //!
-//! **The lease rule.** An entry is served only while its partition's lease has run without a break
-//! since the entry was stored. Every hit checks the clock, so nothing depends on a timer.
+//! **The lease rule.** An entry is served only before its partition's cache deadline, which each
+//! renewal extends, and before the end of its own term if it has one. Every hit checks the clock, so
+//! nothing depends on a timer.
+//!
+//! **The lapse rule.** Entries are kept past the cache deadline, but changes may go ahead without
+//! them then. So they are served again only after a renewal that is sure to have brought every
+//! invalidation: one in the same tenure and the same generation as the last.
 //!
 //! **The fill rule.** Replies and invalidations travel on different streams, so an invalidation can
 //! overtake the reply that it is about. A reply is stored only if the grantor allowed that, and if
-//! no later invalidation, lapse or check-in has come since its request left.
+//! no later invalidation, flush or check-in has come since its request left.
 
+mod entry;
+mod reader;
 mod store;
+#[cfg(test)]
+mod tests;
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
+pub use entry::Hit;
+use entry::{Entry, Stored};
 use foldhash::HashMap;
-use rimlock_partition_map::{Key, Path};
-use rimlock_proto::{PartitionId, Tenure, time::Time, v1::ReadReply};
-use store::{Store, Weigh};
+pub use reader::CacheReader;
+use rimlock_partition_map::Key;
+use rimlock_proto::{PartitionId, Tenure, lease::as_counted_by_carrier, time::Time};
+use store::{Store, shared_map};
 
-use crate::{Detail, Found, Query};
+use crate::{Found, Query};
 
 /// A listing with more pages than this is cached only in part.
 const MAX_PAGES: usize = 64;
+
+/// Whom a cache serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Readers {
+    /// One session. The cache starts small, and answers for a directory's children from its listing.
+    One,
+    /// The callers of a proxy or a server. Their hits take no lock, and each is about the very key
+    /// that was asked for, so that the caller can be recorded as a cacher of it.
+    Many,
+}
 
 /// What a carrier has cached, under one lease for each partition.
 pub struct Cache {
     /// The most bytes that the cache holds.
     capacity: u64,
     store: Store<Entry>,
+    /// This is `None` for a cache with one reader.
+    reader: Option<Arc<CacheReader>>,
     /// The lease on each partition.
     leases: Vec<Lease>,
     /// The keys that are being fetched.
@@ -37,73 +61,44 @@ pub struct Cache {
 
 #[derive(Clone, Default)]
 struct Lease {
-    deadline: Time,
+    ends: Time,
+    /// When the partition's entries stop being served, unless they are renewed.
+    cache_deadline: Time,
     /// How often the partition's entries have been dropped. An entry or a fetch with a lower count
     /// is void, so a flush need not visit the entries.
     flushes: u64,
     /// The tenure under which replies may be stored. There is none from the start of a check-in
     /// until the first grant after it.
     tenure: Option<Tenure>,
+    /// The generation that the last grant named, if it named one.
+    generation: Option<NonZeroU64>,
 }
 
-/// All that is cached under one key, which one invalidation drops together.
-#[derive(Clone)]
-struct Entry {
-    partition: PartitionId,
-    /// The partition's count of flushes when the entry was stored.
-    flushes: u64,
-    /// The node's result, or the result for each cached page of the listing.
-    results: Arc<[Stored]>,
+/// A lease on one partition, with its times on the carrier's clock.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct HeldLease {
+    /// When the lease runs out.
+    pub ends: Time,
+    /// When the cache stops being served, which is no later.
+    pub cache_deadline: Time,
+    /// While this stays the same, no invalidation has been missed. See `Grant.cache_generation`.
+    pub generation: Option<NonZeroU64>,
 }
 
-/// A result, with the fields of the query that fetched it.
-#[derive(Clone)]
-struct Stored {
-    detail: Detail,
-    after: Box<str>,
-    found: Found,
+/// What a cache has for a query.
+pub enum Lookup {
+    /// The answer, which may be served.
+    Hit(Hit),
+    /// An answer that has outlasted the cache deadline. A renewal may bring it back.
+    Lapsed,
+    /// No answer.
+    Miss,
 }
 
-impl Stored {
-    /// Whether this is the page that `query` asks for. That is always true for a node.
-    fn is_same_page(&self, query: &Query) -> bool {
-        // `==` would call glibc's memcmp, which is slow on the dangling pointers of two empty
-        // strings: it takes a quarter of a whole hit.
-        self.after.bytes().eq(query.after.bytes())
-    }
-
-    fn answers(&self, query: &Query) -> bool {
-        self.is_same_page(query) && self.detail >= query.detail
-    }
-
-    /// Whether the result of `query` has all that this result has.
-    fn is_replaced_by(&self, query: &Query) -> bool {
-        self.is_same_page(query) && query.detail >= self.detail
-    }
-
-    /// What this page of a listing says about the child `name`, if that answers a read of the
-    /// child.
-    fn child(&self, name: &str, detail: Detail) -> Option<ReadReply> {
-        let Found::Page(page) = &self.found else { return None };
-        if name <= &*self.after {
-            return None;
-        }
-        let child = match page.children.binary_search_by(|child| child.name.as_str().cmp(name)) {
-            Ok(_) if detail > self.detail => return None,
-            Ok(index) if page.children[index].denied => return None,
-            Ok(index) => Some(&page.children[index]),
-            // The name may be on a later page.
-            Err(index) if index == page.children.len() && page.more => return None,
-            Err(_) => None,
-        };
-        Some(ReadReply {
-            stat: child.and_then(|child| child.stat.clone()),
-            contents: child.map(|child| child.contents.clone()).unwrap_or_default(),
-            partition: page.partition,
-            version: page.version,
-            cache_from: 0,
-            term_ms: None,
-        })
+impl Lookup {
+    /// The answer, if it may be served.
+    pub fn hit(self) -> Option<Hit> {
+        if let Self::Hit(hit) = self { Some(hit) } else { None }
     }
 }
 
@@ -129,6 +124,8 @@ pub(crate) struct Fetch {
     partition: PartitionId,
     flushes: u64,
     tenure: Tenure,
+    /// A time no later than when the request left. The reply's own term counts from this time.
+    sent: Time,
 }
 
 impl Fetch {
@@ -139,47 +136,72 @@ impl Fetch {
 }
 
 impl Cache {
-    pub(crate) fn new(partitions: usize, capacity: u64) -> Self {
-        let leases = vec![Lease::default(); partitions];
-        Self { capacity, store: Store::new(capacity), leases, fetches: HashMap::default() }
+    pub(crate) fn new(partitions: usize, capacity: u64, readers: Readers) -> Self {
+        let map = (readers == Readers::Many).then(|| shared_map(capacity));
+        Self {
+            capacity,
+            reader: map.clone().map(|map| CacheReader::new(map, partitions)),
+            store: map.map_or_else(|| Store::new(capacity), Store::Many),
+            leases: vec![Lease::default(); partitions],
+            fetches: HashMap::default(),
+        }
     }
 
-    /// When the lease on `partition` runs out. With no lease, the time is in the past.
-    pub fn deadline(&self, partition: PartitionId) -> Time {
-        self.leases[partition.index()].deadline
+    /// The view that serves hits without the carrier's lock, if the cache has many readers.
+    pub(crate) fn reader(&self) -> Option<Arc<CacheReader>> {
+        self.reader.clone()
     }
 
-    /// Answers `query`, if its result is cached under a lease that still runs.
-    pub fn get(&self, now: Time, query: &Query) -> Option<Found> {
-        let entry = self.entry(now, &query.key)?;
-        entry.results.iter().find(|stored| stored.answers(query)).map(|stored| stored.found.clone())
+    /// The lease on `partition`, as a proxy may pass it on. With no lease, its times are in the past.
+    ///
+    /// The generation changes with each flush, so that a flush here empties every cache below.
+    pub fn lease(&self, partition: PartitionId) -> HeldLease {
+        let Lease { ends, cache_deadline, flushes, .. } = self.leases[partition.index()];
+        HeldLease { ends, cache_deadline, generation: NonZeroU64::new(flushes) }
     }
 
-    /// Answers a query about a node, or about its absence, from its parent's cached listing.
-    pub fn get_from_listing(&self, now: Time, path: &Path, detail: Detail) -> Option<Found> {
-        let listing = self.entry(now, &Key::Listing(path.parent()?))?;
-        let name = path.name();
-        let node = listing.results.iter().find_map(|page| page.child(name, detail))?;
-        Some(Found::Node(Arc::new(node)))
+    /// Looks for the answer to `query`.
+    pub fn get(&self, now: Time, query: &Query) -> Lookup {
+        let own = || {
+            let entry = self.entry(&query.key)?;
+            Some((entry.answer(now, query)?, entry.partition))
+        };
+        let from_listing = || {
+            let (Key::Node(path), None) = (&query.key, &self.reader) else { return None };
+            let listing = self.entry(&Key::Listing(path.parent()?))?;
+            Some((listing.answer_for_child(now, path.name(), query.detail)?, listing.partition))
+        };
+        let Some((hit, partition)) = own().or_else(from_listing) else { return Lookup::Miss };
+        let lease = &self.leases[partition.index()];
+        if now < lease.cache_deadline {
+            Lookup::Hit(hit)
+        } else if lease.generation.is_some() && self.can_fill(now, partition) {
+            Lookup::Lapsed
+        } else {
+            Lookup::Miss
+        }
     }
 
-    /// Whether anything is cached for `key` under a lease that still runs.
+    /// Whether anything is cached for `key` that is being served, or may be served again.
     pub fn holds(&self, now: Time, key: &Key) -> bool {
-        self.entry(now, key).is_some()
+        self.entry(key).is_some_and(|entry| {
+            now < self.leases[entry.partition.index()].ends
+                && entry.results.iter().any(|stored| stored.is_in_term(now))
+        })
     }
 
-    /// The entry for `key`, if the lease rule allows it to be served.
-    fn entry(&self, now: Time, key: &Key) -> Option<Entry> {
+    /// The entry for `key`, unless it has been flushed.
+    fn entry(&self, key: &Key) -> Option<Entry> {
         let entry = self.store.get(key)?;
         let lease = &self.leases[entry.partition.index()];
         debug_assert!(entry.flushes <= lease.flushes, "a count of flushes only rises");
-        (entry.flushes == lease.flushes && now < lease.deadline).then_some(entry)
+        (entry.flushes == lease.flushes).then_some(entry)
     }
 
     /// Whether the lease on `partition` would cover the reply to a request that left now.
     pub(crate) fn can_fill(&self, now: Time, partition: PartitionId) -> bool {
         let lease = &self.leases[partition.index()];
-        lease.tenure.is_some() && now < lease.deadline
+        lease.tenure.is_some() && now < lease.ends
     }
 
     /// Notes that a request for `key` is about to leave. Returns `None` if its reply could not be
@@ -191,7 +213,7 @@ impl Cache {
         let lease = &self.leases[partition.index()];
         let tenure = lease.tenure.expect("a cache is filled only under a tenure");
         self.fetches.entry(key.clone()).or_default().count += 1;
-        Some(Fetch { key: key.clone(), partition, flushes: lease.flushes, tenure })
+        Some(Fetch { key: key.clone(), partition, flushes: lease.flushes, tenure, sent: now })
     }
 
     /// Ends a fetch that has brought no result.
@@ -199,26 +221,37 @@ impl Cache {
         self.end_fetch(&fetch.key);
     }
 
-    /// Ends a fetch, and stores its result if the fill rule allows. Returns whether the rule did:
-    /// the lease then covers the result, even if there was no room to store it.
-    pub(crate) fn finish(&mut self, now: Time, fetch: Fetch, query: &Query, found: &Found) -> bool {
+    /// Ends a fetch, and stores its result if the fill rule allows. Returns the result if the rule
+    /// did: the grantor then counts this carrier as a cacher, even if there was no room to store it.
+    pub(crate) fn finish(
+        &mut self,
+        now: Time,
+        fetch: Fetch,
+        query: &Query,
+        found: &Found,
+    ) -> Option<Hit> {
         debug_assert_eq!(
             fetch.key, query.key,
             "invalidations were watched for the key that is filled"
         );
         let invalidation = self.end_fetch(&fetch.key);
-        let Some(cache_from) = found.cache_from() else { return false };
+        let cache_from = found.cache_from()?;
         let was_overtaken = invalidation.is_some_and(|notice| {
             notice.tenure == fetch.tenure && notice.number >= cache_from.get()
         });
         let lease = &self.leases[fetch.partition.index()];
         assert!(fetch.flushes <= lease.flushes, "a count of flushes only rises");
         let is_same_lease = lease.tenure == Some(fetch.tenure) && lease.flushes == fetch.flushes;
-        if was_overtaken || !is_same_lease || now >= lease.deadline {
-            return false;
+        let term_ends = found.term().map(|term| fetch.sent + as_counted_by_carrier(term));
+        if was_overtaken
+            || !is_same_lease
+            || now >= lease.ends.min(term_ends.unwrap_or(Time::NEVER))
+        {
+            return None;
         }
-        self.insert(now, fetch, query, found);
-        true
+        let hit = Hit { found: found.clone(), term_ends };
+        self.insert(now, fetch, query, hit.clone());
+        Some(hit)
     }
 
     /// Stops counting one fetch of `key`. Returns the last invalidation that came during the
@@ -230,16 +263,19 @@ impl Cache {
         if fetches.count == 0 {
             self.fetches.remove(key);
         }
+        if self.fetches.is_empty() && self.reader.is_none() {
+            // A process may have very many sessions, most of which fetch seldom.
+            self.fetches = HashMap::default();
+        }
         invalidation
     }
 
-    fn insert(&mut self, now: Time, fetch: Fetch, query: &Query, found: &Found) {
+    fn insert(&mut self, now: Time, fetch: Fetch, query: &Query, hit: Hit) {
         let Fetch { key, partition, flushes, .. } = fetch;
-        let mut results = self.entry(now, &key).map_or_else(Vec::new, |old| old.results.to_vec());
-        results.retain(|stored| !stored.is_replaced_by(query));
+        let mut results = self.entry(&key).map_or_else(Vec::new, |old| old.results.to_vec());
+        results.retain(|stored| stored.is_in_term(now) && !stored.is_replaced_by(query));
         if results.len() < MAX_PAGES {
-            let after = query.after.as_str().into();
-            results.push(Stored { detail: query.detail, after, found: found.clone() });
+            results.push(Stored::new(query, hit));
             self.store.insert(key, Entry { partition, flushes, results: results.into() });
         }
     }
@@ -252,27 +288,40 @@ impl Cache {
         }
     }
 
-    /// Extends the lease on `partition`. If the lease had run out, the partition's entries are
-    /// dropped first, since changes may have gone ahead without this cache.
+    /// Takes a grant on `partition`, whose notices have been applied. The partition's entries are
+    /// dropped first, if the lapse rule says so.
     pub(crate) fn extend(
         &mut self,
         now: Time,
         partition: PartitionId,
         tenure: Tenure,
-        until: Time,
+        granted: HeldLease,
     ) {
         let lease = &mut self.leases[partition.index()];
-        if now >= lease.deadline {
-            lease.flushes += 1;
-        }
-        lease.deadline = lease.deadline.max(until);
+        let must_flush = match granted.generation {
+            Some(_) if lease.tenure == Some(tenure) => granted.generation != lease.generation,
+            _ => now >= lease.cache_deadline,
+        };
+        lease.flushes += u64::from(must_flush);
+        lease.ends = lease.ends.max(granted.ends);
+        lease.cache_deadline = lease.cache_deadline.max(granted.cache_deadline);
         lease.tenure = Some(tenure);
+        lease.generation = granted.generation;
+        self.publish(partition);
     }
 
     /// Voids the partition's entries, its fetches and its lease.
     pub(crate) fn flush(&mut self, partition: PartitionId) {
         let lease = &mut self.leases[partition.index()];
         *lease = Lease { flushes: lease.flushes + 1, ..Lease::default() };
+        self.publish(partition);
+    }
+
+    fn publish(&self, partition: PartitionId) {
+        let lease = &self.leases[partition.index()];
+        if let Some(reader) = &self.reader {
+            reader.publish(partition, lease.flushes, lease.cache_deadline);
+        }
     }
 
     /// Stores nothing more from `partition` until the next grant, and returns the keys that are
@@ -282,148 +331,5 @@ impl Cache {
         lease.tenure = None;
         self.store
             .keys_where(|entry| entry.partition == partition && entry.flushes == lease.flushes)
-    }
-}
-
-impl Weigh for Entry {
-    fn weigh(key: &Key, entry: &Self) -> u32 {
-        /// The bytes that are counted for each entry, node and child, beside names and contents.
-        const OVERHEAD: usize = 256;
-        let size = |stored: &Stored| match &stored.found {
-            Found::Node(node) => OVERHEAD + node.contents.len(),
-            Found::Page(page) => {
-                let children = page.children.iter();
-                children.map(|child| OVERHEAD + child.name.len() + child.contents.len()).sum()
-            }
-        };
-        let bytes =
-            OVERHEAD + key.path().as_str().len() + entry.results.iter().map(size).sum::<usize>();
-        bytes.try_into().unwrap_or(u32::MAX)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use rimlock_proto::v1::{Child, ReadDirReply, Stat};
-
-    use super::*;
-
-    const P: PartitionId = PartitionId(0);
-    const TENURE: Tenure = Tenure(7);
-
-    fn at(seconds: u64) -> Time {
-        Time::ZERO + Duration::from_secs(seconds)
-    }
-
-    fn path(text: &str) -> Path {
-        Path::parse(text).unwrap()
-    }
-
-    fn query() -> Query {
-        Query::node(path("/d/f"), Detail::Contents)
-    }
-
-    /// Returns a cache with a lease until 10 s, and a fetch of `query()` under way.
-    fn fetching() -> (Cache, Fetch) {
-        let mut cache = Cache::new(1, 1 << 20);
-        cache.extend(at(0), P, TENURE, at(10));
-        let fetch = cache.begin(at(1), P, &query().key).unwrap();
-        (cache, fetch)
-    }
-
-    /// Finishes `fetch` with a reply that has this `cache_from`. Returns whether it was stored.
-    fn finish(cache: &mut Cache, now: Time, fetch: Fetch, cache_from: u64) -> bool {
-        let found = Found::Node(Arc::new(ReadReply { cache_from, ..ReadReply::default() }));
-        let stored = cache.finish(now, fetch, &query(), &found);
-        assert_eq!(stored, cache.get(now, &query()).is_some());
-        stored
-    }
-
-    #[test]
-    fn every_hit_checks_the_lease() {
-        let (mut cache, fetch) = fetching();
-        assert!(finish(&mut cache, at(1), fetch, 1));
-        assert!(cache.get(at(9), &query()).is_some());
-        assert!(cache.get(at(10), &query()).is_none());
-    }
-
-    #[test]
-    fn an_extension_after_the_deadline_empties_the_cache_first() {
-        let (mut cache, fetch) = fetching();
-        finish(&mut cache, at(1), fetch, 1);
-        cache.extend(at(9), P, TENURE, at(12));
-        assert!(cache.get(at(11), &query()).is_some());
-        cache.extend(at(12), P, TENURE, at(30));
-        assert!(cache.get(at(12), &query()).is_none());
-    }
-
-    #[test]
-    fn a_reply_that_a_later_invalidation_overtook_is_not_stored() {
-        let (mut cache, fetch) = fetching();
-        cache.invalidate(&query().key, TENURE, 5);
-        assert!(!finish(&mut cache, at(2), fetch, 5));
-    }
-
-    #[test]
-    fn a_writes_own_invalidation_does_not_stop_its_refill() {
-        let (mut cache, fetch) = fetching();
-        cache.invalidate(&query().key, TENURE, 5);
-        assert!(finish(&mut cache, at(2), fetch, 6));
-    }
-
-    #[test]
-    fn a_reply_is_not_stored_without_permission_or_across_a_lapse_or_a_check_in() {
-        let (mut cache, fetch) = fetching();
-        assert!(!finish(&mut cache, at(2), fetch, 0));
-
-        let (mut cache, fetch) = fetching();
-        cache.extend(at(11), P, TENURE, at(20));
-        assert!(!finish(&mut cache, at(12), fetch, 1));
-
-        let (mut cache, fetch) = fetching();
-        cache.seal(P);
-        cache.extend(at(2), P, Tenure(8), at(20));
-        assert!(!finish(&mut cache, at(3), fetch, 1));
-    }
-
-    #[test]
-    fn a_listing_answers_for_the_names_that_its_page_spans() {
-        let (mut cache, _) = fetching();
-        let listing = Query::page(path("/d"), "b".into(), Detail::Contents);
-        let child = Child {
-            name: "f".into(),
-            stat: Some(Stat::default()),
-            contents: "x".into(),
-            denied: false,
-        };
-        let page =
-            ReadDirReply { children: vec![child], more: true, cache_from: 1, ..Default::default() };
-        let fetch = cache.begin(at(1), P, &listing.key).unwrap();
-        cache.finish(at(1), fetch, &listing, &Found::Page(Arc::new(page)));
-        let exists = |name| {
-            let found = cache.get_from_listing(at(2), &path(name), Detail::Contents)?;
-            Some(found.into_node().unwrap().stat.is_some())
-        };
-        assert_eq!(
-            ["/d/b", "/d/c", "/d/f", "/d/g"].map(exists),
-            [None, Some(false), Some(true), None]
-        );
-    }
-
-    #[test]
-    fn the_cache_is_bounded_by_bytes() {
-        let (mut cache, _) = fetching();
-        let big =
-            ReadReply { contents: vec![0; 100_000].into(), cache_from: 1, ..Default::default() };
-        let big = Found::Node(Arc::new(big));
-        for n in 0..100 {
-            let query = Query::node(path(&format!("/{n}")), Detail::Contents);
-            let fetch = cache.begin(at(1), P, &query.key).unwrap();
-            cache.finish(at(1), fetch, &query, &big);
-        }
-        cache.store.evict_excess();
-        assert_eq!(cache.seal(P).len(), 10);
     }
 }

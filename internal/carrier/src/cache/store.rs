@@ -17,11 +17,22 @@ pub(super) trait Weigh: Clone + Send + Sync + 'static {
     fn weigh(key: &Key, value: &Self) -> u32;
 }
 
+/// The larger form of a store. Clones share their entries.
+pub(super) type SharedMap<V> = moka::sync::Cache<Key, V, RandomState>;
+
+pub(super) fn shared_map<V: Weigh>(capacity: u64) -> SharedMap<V> {
+    moka::sync::Cache::builder()
+        .eviction_policy(EvictionPolicy::lru())
+        .max_capacity(capacity)
+        .weigher(V::weigh)
+        .build_with_hasher(RandomState::default())
+}
+
 /// A map that evicts its least recently used entries. It starts as `Few`, and becomes `Many` for
 /// good once it has too many entries or too many bytes.
 pub(super) enum Store<V> {
     Few { capacity: u64, entries: Vec<(Key, V)> },
-    Many(moka::sync::Cache<Key, V, RandomState>),
+    Many(SharedMap<V>),
 }
 
 impl<V: Weigh> Store<V> {
@@ -44,14 +55,12 @@ impl<V: Weigh> Store<V> {
             Self::Many(map) => return map.insert(key, value),
         };
         entries.retain(|(other, _)| *other != key);
+        // Most small caches have one entry, and a vector would make room for four.
+        entries.reserve_exact(1);
         entries.push((key, value));
         let bytes: u64 = entries.iter().map(|(key, value)| u64::from(V::weigh(key, value))).sum();
         if entries.len() > FEW || bytes > capacity {
-            let map = moka::sync::Cache::builder()
-                .eviction_policy(EvictionPolicy::lru())
-                .max_capacity(capacity)
-                .weigher(V::weigh)
-                .build_with_hasher(RandomState::default());
+            let map = shared_map(capacity);
             for (key, value) in entries.drain(..) {
                 map.insert(key, value);
             }

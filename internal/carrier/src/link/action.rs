@@ -27,8 +27,9 @@ pub(super) enum Action {
     /// This ends with [`Event::Waited`].
     Leave { call: Box<LeaveCall>, wait: Duration },
     /// Pause after a call to `tried` has failed. `failures` counts the pauses since the last reply,
-    /// this one included. This ends with [`Event::Waited`].
-    BackOff { tried: Route, failures: u32 },
+    /// this one included. The pause lasts at least `retry_after`, if the grantor has named such a
+    /// time. This ends with [`Event::Waited`].
+    BackOff { tried: Route, failures: u32, retry_after: Option<Duration> },
 }
 
 /// How to send one KeepAlive over TCP.
@@ -60,7 +61,8 @@ pub(super) enum Event {
     Failed(Failure),
     /// The held call has been dropped, because the link was hurried.
     Replaced,
-    /// The datagram was refused or got no answer in time, or the master changed meanwhile.
+    /// The datagram was over the budget, was refused or got no answer in time, or the master changed
+    /// meanwhile.
     NoUdpReply,
     /// The rest, the wait before a move, or the pause is over.
     Waited,

@@ -65,10 +65,11 @@ impl<H: LeaseHandler> Driver<H> {
                     tokio::spawn(self.carrier.send_leave(*call));
                     self.rest(wait).await
                 }
-                Action::BackOff { ref tried, failures } => {
+                Action::BackOff { ref tried, failures, retry_after } => {
                     if failures == 1 {
                         backoff = Backoff::default();
                     }
+                    backoff.wait_at_least(retry_after.unwrap_or_default());
                     router.pause(partition, Some(tried), &mut backoff).await;
                     Event::Waited
                 }
@@ -131,6 +132,9 @@ impl<H: LeaseHandler> Driver<H> {
         timeout: Duration,
     ) -> Option<KeepAliveReply> {
         let router = self.carrier.router();
+        if !router.env().budgets.take_datagram(self.carrier.clock().now()) {
+            return None;
+        }
         let answer = router.env().network.exchange_datagram(to.endpoint(), seal_request(request)?);
         let new_master = router.route_replaced(self.scope.first(), to);
         let answer = tokio::select! {

@@ -1,6 +1,6 @@
 //! The contents of the KeepAlive exchange: what each request says, and what each reply changes.
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use rimlock_partition_map::Key;
 use rimlock_proto::{
@@ -15,7 +15,7 @@ use super::{
     CacheAtCheckIn, LeaseHandler, Links, Notice, Plan, ReceivedGrants, Scope, TimedGrant, Urgency,
     links::{CheckedIn, Link, Medium},
 };
-use crate::Route;
+use crate::{HeldLease, Route};
 
 /// A KeepAlive that is on its way.
 pub(super) struct Call {
@@ -27,7 +27,7 @@ pub(super) struct Call {
 
 impl Call {
     pub fn is_check_in(&self) -> bool {
-        self.request.tenure == 0
+        self.request.is_check_in()
     }
 
     /// How long the grantor may hold the call.
@@ -71,6 +71,7 @@ impl<H: LeaseHandler> Exchange<'_, H> {
         if self.checked_in_at() != Some(&route) || self.link().medium != medium {
             self.begin_check_in(medium);
             request.identity = Some(self.links.identity.clone());
+            request.resumes = self.link().renewals > 0;
         }
         let urgency = self.handler.prepare_request(now, self.scope, &mut request);
         let link = self.link();
@@ -106,10 +107,12 @@ impl<H: LeaseHandler> Exchange<'_, H> {
                 self.links.flush(self.scope);
                 Vec::new()
             }
-            CacheAtCheckIn::Keep { downstream: mut keys } => {
+            CacheAtCheckIn::Keep => {
+                let mut keys = Vec::new();
                 for partition in self.scope.partitions() {
                     keys.extend(self.links.cache.seal(partition));
                 }
+                keys.extend(self.handler.downstream_keys(self.scope));
                 keys.sort_unstable();
                 keys.dedup();
                 keys
@@ -149,7 +152,9 @@ impl<H: LeaseHandler> Exchange<'_, H> {
             self.handler.after_reply(now, self.links);
             return None;
         }
+        self.link().renewals += 1;
         let received = ReceivedGrants {
+            sent: call.sent,
             request: &call.request,
             grants: self.apply_grants(now, call.sent, tenure, reply.grants),
             lease: from_ms(reply.lease_ms),
@@ -181,7 +186,12 @@ impl<H: LeaseHandler> Exchange<'_, H> {
         let grants = Vec::from_iter(grants.into_iter().filter(in_scope).map(timed));
         if self.link().medium == Medium::Tcp {
             for TimedGrant { grant, until } in grants.iter().filter(|it| it.grant.lease_ms > 0) {
-                self.links.cache.extend(now, PartitionId(grant.partition), tenure, *until);
+                let granted = HeldLease {
+                    ends: *until,
+                    cache_deadline: sent + as_counted_by_carrier(grant.cache_span()),
+                    generation: NonZeroU64::new(grant.cache_generation),
+                };
+                self.links.cache.extend(now, PartitionId(grant.partition), tenure, granted);
             }
         }
         grants

@@ -15,7 +15,8 @@ use super::{Links, Scope};
 ///
 /// Every method runs under the carrier's lock. For each KeepAlive they run in this order:
 ///
-/// 1. [`on_check_in`](Self::on_check_in), if the KeepAlive is a check-in.
+/// 1. [`on_check_in`](Self::on_check_in), if the KeepAlive is a check-in, and then
+///    [`downstream_keys`](Self::downstream_keys) if the cache is kept.
 /// 2. [`prepare_request`](Self::prepare_request). The rest run only if a reply comes.
 /// 3. [`on_notice`](Self::on_notice), for each notice in the reply.
 /// 4. [`on_grants`](Self::on_grants), unless the reply only brings notices.
@@ -23,6 +24,12 @@ use super::{Links, Scope};
 pub trait LeaseHandler: Send + 'static {
     /// Decides what becomes of the cache of `scope`, as a check-in begins.
     fn on_check_in(&mut self, scope: &Scope) -> CacheAtCheckIn;
+
+    /// The keys of `scope` that a proxy's clients may have cached, which its check-in names beside
+    /// its own. By now the cache takes no more entries, so the clients can get no other key.
+    fn downstream_keys(&mut self, _scope: &Scope) -> Vec<Key> {
+        Vec::new()
+    }
 
     /// Adds the handler's own fields to `request`, and says how soon it needs the reply.
     fn prepare_request(
@@ -60,10 +67,7 @@ pub enum CacheAtCheckIn {
     /// The cache is emptied, as a client's is.
     Flush,
     /// The cache is kept, as a proxy's is, and the check-in names every key in it.
-    Keep {
-        /// The keys that the proxy's clients may have cached, which the check-in names as well.
-        downstream: Vec<Key>,
-    },
+    Keep,
 }
 
 /// How soon a handler needs the reply to a KeepAlive.
@@ -110,6 +114,8 @@ pub enum Notice {
 
 /// The contents of a reply that renews leases.
 pub struct ReceivedGrants<'a> {
+    /// When the request left.
+    pub sent: Time,
     /// The request that the reply answers.
     pub request: &'a KeepAliveRequest,
     /// The grants for the partitions in the link's scope.

@@ -47,6 +47,8 @@ pub(super) struct Link {
     pub received: u64,
     /// When the next renewal is due. In a new tenure that time has already passed.
     pub renew_at: Time,
+    /// How many replies have renewed the link's leases, or have tried to.
+    pub renewals: u64,
     /// The cached keys that a proxy's check-in has yet to name. They are sent from the end.
     pub unreported_keys: Vec<Key>,
     pub subscriptions: Subscriptions,
@@ -144,6 +146,20 @@ impl Links {
         let link = self.link(partition);
         link.is_hurried = true;
         link.hurry.notify_one();
+    }
+
+    /// Asks for a renewal on `partition` without delay, unless one is due already. Returns the
+    /// present count of [`renewals`](Self::renewals).
+    pub(crate) fn renew_now(&mut self, partition: PartitionId) -> u64 {
+        if std::mem::take(&mut self.link(partition).renew_at) != Time::ZERO {
+            self.hurry(partition);
+        }
+        self.renewals(partition)
+    }
+
+    /// How many renewals the link to `partition` has had.
+    pub(crate) fn renewals(&self, partition: PartitionId) -> u64 {
+        self.links[self.index(partition)].renewals
     }
 
     /// Ends the random wait before a check-in, by which a dead proxy's clients spread out.

@@ -333,10 +333,13 @@ impl LinkMachine {
         failure: Failure,
         exchange: &mut Exchange<'_, impl LeaseHandler>,
     ) -> Action {
-        if now >= deadline {
+        // A grantor that says when to come back has answered, however late.
+        let is_refusal = failure.retry_after().is_some();
+        if now >= deadline && !is_refusal {
             self.timeouts = self.timeouts.saturating_add(1);
         }
         if let Some(last_reply) = &mut self.last_reply
+            && !is_refusal
             && now >= call.reply_due() + MIN_ANSWER_SLACK
         {
             last_reply.is_silent_since = true;
@@ -346,10 +349,11 @@ impl LinkMachine {
             exchange.forget_tenure();
             return self.find_route(Next::Call);
         }
+        let retry_after = failure.retry_after();
         exchange.link().last_failure = Some(failure);
         self.failures = self.failures.saturating_add(1);
         self.state = State::BackingOff;
-        Action::BackOff { tried: call.route, failures: self.failures }
+        Action::BackOff { tried: call.route, failures: self.failures, retry_after }
     }
 
     fn is_tcp_silent(&self) -> bool {

@@ -17,7 +17,7 @@ use super::{
     exchange::Exchange,
     machine::LinkMachine,
 };
-use crate::{Cache, Route, Via};
+use crate::{Cache, Readers, Route, Via};
 
 const PARTITION: PartitionId = PartitionId(0);
 
@@ -102,7 +102,7 @@ impl ScriptedLink {
     fn new(via: Via) -> Self {
         let servers = [(ServerId(1), "server:1".parse().unwrap())];
         let map = PartitionMap::for_new_cell(CellId(1), "test", &servers, 1, 1).unwrap();
-        let cache = Cache::new(1, 1 << 20);
+        let cache = Cache::new(1, 1 << 20, Readers::One);
         Self {
             machine: LinkMachine::new(via),
             links: Links::new(map, via, cache, KeepAliveRequest::default(), Identity::default()),
@@ -131,6 +131,9 @@ impl ScriptedLink {
             ["reply", ref options @ ..] => self.reply(options),
             ["fail", code] => {
                 self.fail(Code::from_str_name(&format!("CODE_{code}")).unwrap());
+            }
+            ["come-back-in", span] => {
+                self.step(Event::Failed(Failure::overloaded("as the script says", duration(span))));
             }
             ["time-out"] => self.time_out(),
             ["time-out", "after-overtime"] => {
@@ -246,7 +249,7 @@ impl ScriptedLink {
             if self.now < until { format!("until {}", clock(until)) } else { "no".to_owned() }
         };
         let session = show(self.session.safe_until);
-        let cache = show(self.links.cache.deadline(PARTITION));
+        let cache = show(self.links.cache.lease(PARTITION).cache_deadline);
         self.say(&format!("session safe: {session}, cache valid: {cache}"));
     }
 
@@ -290,6 +293,9 @@ impl ScriptedLink {
             Action::Leave { call, wait } => {
                 let tenure = call.request.tenure;
                 format!("leaves {} tenure={tenure}, waits {}", host(&call.to), seconds(*wait))
+            }
+            Action::BackOff { retry_after: Some(span), .. } => {
+                format!("for at least {}", seconds(*span))
             }
             Action::BackOff { failures, .. } => format!("failure {failures}"),
         })

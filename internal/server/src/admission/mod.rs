@@ -108,14 +108,11 @@ impl Admission {
         std::mem::replace(&mut seen.0, sweeps) != sweeps
     }
 
-    /// Waits for a turn at sending events, and returns how many of the `waiting` replies may go.
-    pub async fn turn_for_events(&self, waiting: usize) -> usize {
-        let count = waiting.min(EVENTS_PER_TURN);
-        if let Some(turn) = self.ask(Rank::Events, 0, count as u64, 0) {
-            // Events are never refused, and the queues outlive this borrow.
-            let _ = turn.await;
-        }
-        count
+    /// Waits for a turn at sending events, and returns how many replies may go in it.
+    pub async fn turn_for_events(&self) -> usize {
+        let turn = self.turn(Rank::Events, 0, EVENTS_PER_TURN as u64).await;
+        turn.expect("events are never refused, and the queues outlive this borrow");
+        EVENTS_PER_TURN
     }
 
     /// Waits for the turn of work that costs as much as `count` small calls.

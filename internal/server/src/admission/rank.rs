@@ -1,6 +1,9 @@
 //! Which work may wait when a process is short of CPU, and in what order.
 
-use rimlock_proto::{Request, v1::KeepAliveRequest};
+use rimlock_proto::{
+    Request,
+    v1::{Identity, KeepAliveRequest},
+};
 
 /// The kinds of work that wait for a turn, most important first. Work that keeps or ends a hold on
 /// a lock has no rank, and never waits.
@@ -49,7 +52,7 @@ impl Rank {
     }
 
     fn of_keep_alive(call: &KeepAliveRequest) -> Option<Self> {
-        let is_proxy = call.identity.as_ref().is_some_and(|it| !it.proxy_address.is_empty());
+        let is_proxy = call.identity.as_ref().is_some_and(Identity::is_proxy);
         let may_hold = call.joins.iter().any(|join| join.number != 0);
         if !call.is_check_in() || is_proxy || may_hold {
             None

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashMap;
-use rimlock_grantor::{Responder, respond};
+use rimlock_grantor::{CacheRight, Responder, respond};
 use rimlock_partition_map::Key;
 use rimlock_proto::{
     Code, Failure, JoinNumber, Reply,
@@ -59,9 +59,10 @@ impl Callers {
         match applied {
             Applied::Answer(mut answer) => {
                 if let Ok(Reply::Change(reply)) = &mut answer
-                    && let Some(cache_from) = allow_refill(cx, &job, reply)
+                    && let Some(right) = allow_refill(cx, &job, reply)
                 {
-                    reply.cache_from = cache_from;
+                    reply.cache_from = right.cache_from;
+                    reply.term_ms = right.term_ms;
                 }
                 respond(responder, answer);
             }
@@ -125,8 +126,8 @@ impl Callers {
 }
 
 /// Lets a writer cache what it has written, unless a later command of the same entry has changed
-/// the file again. Returns the reply's `cache_from`.
-fn allow_refill(cx: &mut Context<'_>, job: &Job, reply: &ChangeReply) -> Option<u64> {
+/// the file again.
+fn allow_refill(cx: &mut Context<'_>, job: &Job, reply: &ChangeReply) -> Option<CacheRight> {
     let tenure = job.refill?;
     let path = job.only_path()?;
     let is_write = matches!(job.op(), Some(Op::SetContents(_)));

@@ -12,32 +12,43 @@
 //! No grant is longer than the lease in the carrier's roster entry, which is as long as the next
 //! master will wait for that carrier. Carriers expire on partition time, so never during an outage.
 
+mod enrolment;
 mod expiry_log;
 mod joining;
-mod stretching;
+mod moves;
 
 use std::{collections::BTreeSet, time::Duration};
 
 use rimlock_grantor::{
-    AckSubject, Grantor, KnownCarrier, NamedJoin, PartitionTime, Renewal, Responder, respond,
+    AckSubject, Grantor, KnownCarrier, NamedJoin, PartitionTime, Renewal, RequestedLeases,
+    Responder, Stretching, respond,
 };
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    CarrierId, Code, Epoch, Failure, PartitionId, Tenure,
-    lease::{LONGEST_PROXY_LEASE, MIN_LEASE},
+    CarrierId, Code, Epoch, Failure, Level, PartitionId, Tenure,
+    lease::{LONGEST_PROXY_LEASE, MIN_LEASE, SHORT_TERM},
     time::{Time, from_ms, to_ms},
     v1::{Grant, KeepAliveRequest},
 };
 
-use self::{expiry_log::ExpiryLog, joining::Joining, stretching::RequestedLeases};
-use super::{context::Context, lease_record::LeaseRecord, settings::Settings};
+pub(super) use self::moves::wait_for_moves;
+use self::{expiry_log::ExpiryLog, joining::Joining};
+use super::{
+    context::Context,
+    lease_record::{LeaseRecord, Limits},
+    settings::Settings,
+};
 use crate::{
-    log::{Attach, Enrol, MayCache, command::What},
+    log::{Attach, MayCache, command::What},
     state::{Applied, CacheScope, RosterEntry},
 };
 
 /// How soon an overdue carrier is looked at again, if it is waiting for this master.
 const EXPIRY_RECHECK: Duration = Duration::from_millis(100);
+
+/// A master keeps every invalidation of a tenure until it has been received, so a carrier never
+/// has to empty its cache within one.
+const CACHE_GENERATION: u64 = 1;
 
 const TENURE_EXISTS: &str = "the tenure was admitted or found in this same step";
 
@@ -58,8 +69,8 @@ impl DueRenewal {
 }
 
 /// What a carrier may be granted now.
-struct Terms<'a> {
-    lease: Duration,
+struct Offer<'a> {
+    limits: Limits,
     entry: &'a RosterEntry,
     joining: Joining,
 }
@@ -93,8 +104,10 @@ impl Leases {
             let ends = entry.check_in_by.unwrap_or_default();
             let deadline = cx.time + (ends - cx.state.time());
             let identity = entry.identity.clone().unwrap_or_default();
-            let record = LeaseRecord::ending_at(ends);
-            let tenure = cx.grantor.add_expected(id, identity, deadline, record);
+            let cache_deadline = deadline - (entry.longest_lease - Limits::of(entry).cache_span());
+            let record =
+                LeaseRecord { may_serve_until: cache_deadline, ..LeaseRecord::ending_at(ends) };
+            let tenure = cx.grantor.add_expected(id, identity, deadline, cache_deadline, record);
             cx.grantor.await_check_in(tenure, may_have_cached(entry));
             self.expiries.insert((ends, id));
         }
@@ -102,11 +115,20 @@ impl Leases {
 
     /// The default lease, stretched so that renewals stay under the set rate.
     pub fn default_lease(&self, grantor: &Grantor<LeaseRecord>) -> Duration {
-        self.requested.default_lease(&self.settings, grantor.carriers().len())
+        let Settings { leases, max_renewals, .. } = &self.settings;
+        let stretching = Stretching::within(leases, *max_renewals);
+        stretching.stretch(leases.default, grantor.carriers().len(), self.requested)
     }
 
-    fn wanted_lease(&self, cx: &Context<'_>, record: &LeaseRecord) -> Duration {
-        record.requested.unwrap_or_else(|| self.default_lease(cx.grantor))
+    /// The limits that the carrier's next grant needs in the roster.
+    fn wanted_limits(&self, cx: &Context<'_>, carrier: &KnownCarrier<LeaseRecord>) -> Limits {
+        let lease = carrier.data.requested.unwrap_or_else(|| self.default_lease(cx.grantor));
+        let cache_term = match carrier.cache_term {
+            _ if cx.state.level() < Level::new(2) => None,
+            Some(_) if self.settings.short_cache_terms => Some(SHORT_TERM),
+            term => term,
+        };
+        Limits { lease, cache_term }
     }
 
     pub fn keep_alive(
@@ -154,7 +176,7 @@ impl Leases {
         } else {
             self.settings.leases.requested(call.lease_ms)
         };
-        self.requested.set(&mut carrier.data, requested);
+        self.requested.set(&mut carrier.data.requested, requested);
         if call.more_holding && admitted.is_new {
             // The carrier gets no grant until it has named all that it caches, which takes time.
             carrier.data.ends = ends + requested.unwrap_or_default();
@@ -179,16 +201,7 @@ impl Leases {
             return;
         }
         let joining = Joining::of(cx.state, self.partition, carrier);
-        let wanted = self.wanted_lease(cx, &carrier.data);
-        let entry = cx.state.carrier(carrier.id);
-        let logged = entry.map_or(Duration::ZERO, |entry| entry.longest_lease);
-        // The roster's lease may fall only once the longer grants have run out.
-        let has_longer_grant = carrier.deadline - cx.time > wanted;
-        let longest = if has_longer_grant { wanted.max(logged) } else { wanted };
-        let is_enrolled = entry.is_some_and(|it| it.check_in_by.is_none() && longest == logged);
-        if !is_enrolled && carrier.data.enrolling.is_none() {
-            enrol(cx, tenure, longest);
-        }
+        enrolment::propose_if_needed(cx, tenure, self.wanted_limits(cx, carrier));
         if let Joining::Unbound(join) = joining {
             attach(cx, tenure, join);
         } else if joining.is_unknown_to_client() {
@@ -246,7 +259,7 @@ impl Leases {
     /// Forgets a carrier that has expired or has closed its session.
     pub fn forget(&mut self, cx: &mut Context<'_>, id: CarrierId) {
         if let Some(mut carrier) = cx.grantor.remove(id) {
-            self.requested.set(&mut carrier.data, None);
+            self.requested.set(&mut carrier.data.requested, None);
         }
     }
 
@@ -254,16 +267,16 @@ impl Leases {
     pub fn ready_to_renew(&self, cx: &Context<'_>, tenure: Tenure) -> Option<DueRenewal> {
         let carrier = cx.grantor.get(tenure)?;
         let call = carrier.held()?.call;
-        self.terms(cx, carrier)?;
+        self.offer(cx, carrier)?;
         Some(DueRenewal { tenure, call })
     }
 
     /// What the carrier may be granted, or `None` while a grant must wait for the log.
-    fn terms<'a>(
+    fn offer<'a>(
         &self,
         cx: &Context<'a>,
         carrier: &KnownCarrier<LeaseRecord>,
-    ) -> Option<Terms<'a>> {
+    ) -> Option<Offer<'a>> {
         let entry = cx.state.carrier(carrier.id)?;
         if entry.check_in_by.is_some() || carrier.data.expiring {
             return None;
@@ -272,19 +285,16 @@ impl Leases {
         if matches!(joining, Joining::Unbound(_)) {
             return None;
         }
-        let mut lease = self.wanted_lease(cx, &carrier.data).min(entry.longest_lease);
-        // An `Enrol` that shortens the roster's lease may commit at any moment.
-        if let Some(enrolling) = carrier.data.enrolling {
-            lease = lease.min(enrolling);
-        }
-        Some(Terms { lease, entry, joining })
+        let limits = enrolment::allowed(entry, &carrier.data, self.wanted_limits(cx, carrier))?;
+        Some(Offer { limits, entry, joining })
     }
 
     /// Answers a KeepAlive, now that a majority has confirmed the round that began at `round_began`.
     pub fn grant(&self, cx: &mut Context<'_>, round_began: Time, due: DueRenewal) {
         let Some(carrier) = cx.grantor.get(due.tenure) else { return };
         let Some(held) = carrier.held().filter(|held| held.call == due.call) else { return };
-        let Some(Terms { lease, entry, joining }) = self.terms(cx, carrier) else { return };
+        let Some(Offer { limits, entry, joining }) = self.offer(cx, carrier) else { return };
+        let lease = limits.lease;
         let lost = matches!(joining, Joining::Lost(_));
         // On the wire a grant counts from the call's arrival, so it includes the time of the hold.
         let lease_ms = if lost { 0 } else { to_ms(round_began + lease - held.arrived) };
@@ -299,7 +309,10 @@ impl Leases {
             join: joining.to_wire(),
             lost,
             epoch: self.epoch.0,
-            ..Grant::default()
+            cache_ms: carrier
+                .cache_term
+                .map(|it| lease_ms.min(to_ms(round_began + it - held.arrived))),
+            cache_generation: CACHE_GENERATION,
         };
         let roster_entry = Some(entry.number);
         let renewal = Renewal { grants: vec![grant], lease, roster_entry, ..Renewal::default() };
@@ -308,6 +321,8 @@ impl Leases {
             let ends = cx.partition_time() + lease;
             let record = &mut cx.grantor.get_mut(due.tenure).expect(TENURE_EXISTS).data;
             record.ends = record.ends.max(ends);
+            record.waited_for_moves = Duration::ZERO;
+            record.may_serve_until = record.may_serve_until.max(round_began + limits.cache_span());
         }
     }
 
@@ -343,17 +358,6 @@ impl Leases {
 
 fn is_renewing(carrier: &KnownCarrier<LeaseRecord>) -> bool {
     carrier.held().is_some_and(|held| held.is_renewing())
-}
-
-fn enrol(cx: &mut Context<'_>, tenure: Tenure, longest: Duration) {
-    let carrier = cx.grantor.get_mut(tenure).expect(TENURE_EXISTS);
-    carrier.data.enrolling = Some(longest);
-    let enrol = Enrol {
-        carrier: carrier.id.session().to_bytes(),
-        longest_lease_ms: to_ms(longest),
-        identity: Some(carrier.identity.clone()),
-    };
-    cx.propose(What::Enrol(enrol));
 }
 
 /// Proposes to bind a direct client's session to the client itself, unless that is under way.

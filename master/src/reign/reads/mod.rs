@@ -10,7 +10,7 @@ mod query;
 use std::{collections::BTreeMap, time::Duration};
 
 use foldhash::{HashMap, HashSet};
-use rimlock_grantor::{Responder, respond};
+use rimlock_grantor::{AckSubject, Responder, respond};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     CarrierId, Failure, PartitionId, Reply, Request, Tenure, limits::CALL_HOLD, time::Time,
@@ -129,14 +129,14 @@ impl Reads {
                 format!("{path} waits for a change to a directory, which needs another partition");
             return read.fail(Failure::unavailable(why));
         }
-        let mut cache_from = None;
+        let mut right = None;
         if let Some(tenure) = read.query.cacher {
             if let Some(wait) = self.wait_to_cache(cx, tenure, &read) {
                 return self.park(wait, read);
             }
-            cache_from = cx.allow_cache(tenure, key);
+            right = cx.allow_cache(tenure, key);
         }
-        let reply = read.query.reply(cx.state, self.partition, cache_from);
+        let reply = read.query.reply(cx.state, self.partition, right);
         if let Reply::ReadDir(page) = &reply {
             self.listed += page.children.len();
         }
@@ -145,10 +145,10 @@ impl Reads {
 
     /// What the read should wait for, if a brief wait may make its reply cacheable.
     fn wait_to_cache(&mut self, cx: &mut Context<'_>, tenure: Tenure, read: &Read) -> Option<Wait> {
-        if !cx.grantor.may_cache(cx.time, tenure) {
+        let key = &read.query.key;
+        if !cx.grantor.may_cache(cx.time, tenure, cx.grantor.term_for(cx.time, key)) {
             return None;
         }
-        let key = &read.query.key;
         let may_wait = cx.time - read.arrived < BRIEF_WAIT;
         // A read never waits for a slow disk: until the roster has the directory, the reply is
         // uncacheable. A quick disk is worth the wait, which spares the carrier a second read.
@@ -159,7 +159,9 @@ impl Reads {
         {
             return Some(Wait::Roster(carrier));
         }
-        if may_wait && cx.grantor.is_marked(key) {
+        // A change that waits for a silent cacher is not worth waiting for.
+        let awaits_cachers = || cx.grantor.awaits_ack(&AckSubject::Key(key.clone()));
+        if may_wait && cx.grantor.is_marked(key) && !awaits_cachers() {
             let count = self.marked_reads.entry(key.clone()).or_default();
             *count = count.saturating_add(1);
             if *count > FLOOD_READS {

@@ -4,6 +4,7 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use prost::Message;
+use rimlock_grantor::CacheRight;
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     Failure, PartitionId, Reply, Request, Sequencer, Tenure,
@@ -92,12 +93,12 @@ impl Query {
         }
     }
 
-    /// The reply, which is uncacheable if it has no `cache_from`.
-    pub fn reply(&self, state: &State, partition: PartitionId, cache_from: Option<u64>) -> Reply {
+    /// The reply, which is uncacheable if it has no `right`.
+    pub fn reply(&self, state: &State, partition: PartitionId, right: Option<CacheRight>) -> Reply {
         let path = self.key.path();
         let partition = partition.0;
         let version = state.version();
-        let cache_from = cache_from.unwrap_or(0);
+        let CacheRight { cache_from, term_ms } = right.unwrap_or_default();
         match &self.kind {
             Kind::Check(sequencer) => {
                 let valid = state.node(path).is_some_and(|node| node.stat().is_held_by(sequencer));
@@ -107,18 +108,11 @@ impl Query {
                 let node = state.node(path);
                 let stat = node.map(Node::stat);
                 let contents = node.map(|node| detail.contents_of(node)).unwrap_or_default();
-                Reply::Read(ReadReply {
-                    stat,
-                    contents,
-                    partition,
-                    version,
-                    cache_from,
-                    term_ms: None,
-                })
+                Reply::Read(ReadReply { stat, contents, partition, version, cache_from, term_ms })
             }
             Kind::Page { detail, after } => {
                 let page = list(state, path, after, *detail);
-                Reply::ReadDir(ReadDirReply { partition, version, cache_from, ..page })
+                Reply::ReadDir(ReadDirReply { partition, version, cache_from, term_ms, ..page })
             }
         }
     }

@@ -6,14 +6,14 @@ use rimlock_proto::{
     lease::{DEFAULT_LEASE, proxy_lease},
     time::to_ms,
     v1::{
-        AcquireRequest, Context, Create, Identity, Join, KeepAliveRequest, Key,
-        MakeDirectoryRequest, OpenRequest, ReadDirRequest, ReadRequest, RequestId,
+        AcquireRequest, AttachRequest, Binding, Context, Create, Identity, Join, KeepAliveRequest,
+        Key, MakeDirectoryRequest, OpenRequest, ReadDirRequest, ReadRequest, RequestId,
         SetContentsRequest,
     },
 };
 
 use super::{
-    describe::secret_of,
+    describe::{id_of, secret_of},
     harness::{Harness, partition_of},
 };
 use crate::{
@@ -34,6 +34,11 @@ impl Harness {
         match verb {
             "check-in" => return self.check_in(name, words),
             "keep-alive" => return self.keep_alive(name),
+            "renew" => {
+                let request = KeepAliveRequest { hold_ms: Some(0), ..self.next_keep_alive(name) };
+                return self.call(name, "renew", Request::KeepAlive(request));
+            }
+            "attach" => return self.attach(name, words),
             _ => {}
         }
         let path = words.word().to_owned();
@@ -67,6 +72,9 @@ impl Harness {
         if let Some(lease) = words.option("lease") {
             client.lease_ms = to_ms(seconds(lease));
         }
+        if let Some(term) = words.option("cache") {
+            client.cache_ms = to_ms(seconds(term));
+        }
         if words.flag("join") {
             client.join = Some(0);
         }
@@ -86,6 +94,20 @@ impl Harness {
         self.call(name, "check-in", Request::KeepAlive(request));
     }
 
+    /// Has the proxy `name` attach a session.
+    fn attach(&mut self, name: &str, words: &mut Words<'_>) {
+        let session = words.word();
+        let client = self.clients.entry(session.to_owned()).or_default();
+        client.last_call += 1;
+        let binding = Binding {
+            session: id_of(session).to_bytes(),
+            moves: client.last_call,
+            carrier_secret: secret_of(name),
+        };
+        let request = AttachRequest { binding: Some(binding), ..Default::default() };
+        self.call(name, &format!("attach {session}"), Request::Attach(request));
+    }
+
     /// Sends a KeepAlive, which acknowledges every notice that the client has received.
     pub fn keep_alive(&mut self, name: &str) {
         let request = self.next_keep_alive(name);
@@ -101,6 +123,7 @@ impl Harness {
             call: client.last_call,
             tenure: client.tenure,
             lease_ms: client.lease_ms,
+            cache_ms: client.cache_ms,
             joins: Vec::from_iter(client.join.map(|number| Join { partition, number })),
             received: client.received,
             partition,

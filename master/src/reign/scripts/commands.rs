@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rimlock_grantor::PartitionTime;
 use rimlock_proto::{
-    Request,
+    Level, Request,
     time::to_ms,
     v1::{EndSessionRequest, EvictRequest, LockMode, Stat},
 };
@@ -40,8 +40,10 @@ impl Harness {
                 if let Some(rate) = words.parsed("max-renewals") {
                     self.settings.max_renewals = rate;
                 }
+                self.settings.short_cache_terms = words.flag("short-cache-terms");
+                let level = words.parsed("level").map_or(self.state.level(), Level::new);
                 self.peer_calls.clear();
-                self.reign = take_over(self.time, &mut self.state, &self.map, self.settings);
+                self.reign = take_over(self.time, &mut self.state, &self.map, self.settings, level);
                 self.step(|_, _| ());
             }
             "evict" => {
@@ -74,12 +76,18 @@ impl Harness {
         let end = self.time + seconds(words.word());
         let has_majority = !words.flag("no-majority");
         let commits = has_majority && !words.flag("stalled-disk");
+        let sweep_ticks = words.option("sweep").map(|it| seconds(it).div_duration_f64(TICK) as u32);
+        let mut ticks = 0;
         self.shows_time = true;
         if has_majority {
             self.confirm();
         }
         while self.time < end {
             self.time = self.time + TICK;
+            if ticks % sweep_ticks.unwrap_or(1) == 0 {
+                self.reign.swept(self.time);
+            }
+            ticks += 1;
             self.step(Reign::tick);
             if commits {
                 self.settle();

@@ -35,7 +35,9 @@ pub fn command(command: &What, name_of: impl Fn(&[u8]) -> String) -> String {
             format!("{verb} {}", change.path)
         }
         What::Enrol(enrol) => {
-            format!("enrol {} for {}", name_of(&enrol.carrier), seconds_of(enrol.longest_lease_ms))
+            let cache = enrol.cache_term_ms.map(|ms| format!(", cache {}", seconds_of(ms)));
+            let lease = seconds_of(enrol.longest_lease_ms);
+            format!("enrol {} for {lease}{}", name_of(&enrol.carrier), cache.unwrap_or_default())
         }
         What::MayCache(it) => format!("{} may cache in {}", name_of(&it.carrier), it.directory),
         What::Attach(attach) => format!("attach {}", name_of(&attach.session)),
@@ -53,22 +55,28 @@ pub fn command(command: &What, name_of: impl Fn(&[u8]) -> String) -> String {
 }
 
 pub fn outcome(outcome: &Outcome) -> String {
-    let caching = |cache_from| if cache_from == 0 { "uncacheable" } else { "cacheable" };
+    let caching = |cache_from, term_ms| match term_ms {
+        _ if cache_from == 0 => "uncacheable".to_owned(),
+        Some(ms) => format!("cacheable for {}", seconds_of(ms)),
+        None => "cacheable".to_owned(),
+    };
     match outcome {
         Err(failure) => format!("{:?}: {}", failure.code(), failure.message),
         Ok(Reply::KeepAlive(reply)) => keep_alive(reply),
         Ok(Reply::Read(read)) if read.stat.is_none() => {
-            format!("absent, {}", caching(read.cache_from))
+            format!("absent, {}", caching(read.cache_from, read.term_ms))
         }
         Ok(Reply::Read(read)) => {
-            format!("{:?}, {}", text(&read.contents), caching(read.cache_from))
+            format!("{:?}, {}", text(&read.contents), caching(read.cache_from, read.term_ms))
         }
         Ok(Reply::ReadDir(page)) => {
             let names = Vec::from_iter(page.children.iter().map(|child| &child.name));
-            format!("{names:?}, {}", caching(page.cache_from))
+            format!("{names:?}, {}", caching(page.cache_from, page.term_ms))
         }
         Ok(Reply::Change(it)) if !it.sequencer.is_empty() => format!("granted {}", it.sequencer),
-        Ok(Reply::Change(it)) if it.cache_from != 0 => "ok, cacheable".to_owned(),
+        Ok(Reply::Change(it)) if it.cache_from != 0 => {
+            format!("ok, {}", caching(it.cache_from, it.term_ms))
+        }
         Ok(_) => "ok".to_owned(),
     }
 }
@@ -82,6 +90,9 @@ fn keep_alive(reply: &KeepAliveReply) -> String {
             parts.push(format!("lease {}", seconds_of(reply.lease_ms)));
             if grant.lease_ms != reply.lease_ms {
                 parts.push(format!("{} from the call", seconds_of(grant.lease_ms)));
+            }
+            if let Some(ms) = grant.cache_ms {
+                parts.push(format!("cache {}", seconds_of(ms)));
             }
             if grant.join != 0 {
                 parts.push("joined".to_owned());

@@ -43,6 +43,7 @@ pub struct Harness {
 pub struct Client {
     pub is_proxy: bool,
     pub lease_ms: u32,
+    pub cache_ms: u32,
     pub last_call: u64,
     pub tenure: u64,
     pub received: u64,
@@ -65,9 +66,15 @@ pub fn partition_of(map: &PartitionMap) -> PartitionId {
 }
 
 /// Applies the next master's takeover, and begins its reign.
-pub fn take_over(time: Time, state: &mut State, map: &PartitionMap, settings: Settings) -> Reign {
+pub fn take_over(
+    time: Time,
+    state: &mut State,
+    map: &PartitionMap,
+    settings: Settings,
+    level: Level,
+) -> Reign {
     let epoch = Epoch(state.epoch().0 + 1);
-    state.apply(&Entry::decode(Reign::takeover(epoch, Level::FIRST)).unwrap()).unwrap().unwrap();
+    state.apply(&Entry::decode(Reign::takeover(epoch, level)).unwrap()).unwrap().unwrap();
     state.take_effects();
     let metrics = Metrics::new(&NoopRecorder, &[]);
     let rng = StdRng::seed_from_u64(epoch.0);
@@ -83,7 +90,7 @@ impl Harness {
         let mut state = State::blank(&map, partition_of(&map));
         Self {
             time: Time::ZERO,
-            reign: take_over(Time::ZERO, &mut state, &map, settings),
+            reign: take_over(Time::ZERO, &mut state, &map, settings, Level::FIRST),
             state,
             map,
             settings,
@@ -103,6 +110,7 @@ impl Harness {
     /// Runs one step of the reign, checks the invariants, and reports what has come of the step.
     pub fn step<T>(&mut self, step: impl FnOnce(&mut Reign, Now<'_>) -> T) -> T {
         let result = step(&mut self.reign, Now { time: self.time, state: &self.state });
+        self.reign.send_events(usize::MAX);
         let Reign { shared, gate, proposer, .. } = &self.reign;
         shared.grantor.debug_check();
         gate.debug_check(&shared.grantor, proposer.jobs_in_flight());

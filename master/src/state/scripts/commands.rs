@@ -216,7 +216,7 @@ impl Harness {
 
 fn enrol(carrier: &str, lease: Duration) -> What {
     let carrier = id_of(carrier).to_bytes();
-    What::Enrol(Enrol { carrier, longest_lease_ms: to_ms(lease), identity: None })
+    What::Enrol(Enrol { carrier, longest_lease_ms: to_ms(lease), ..Enrol::default() })
 }
 
 fn may_cache(carrier: &str, words: &mut Words<'_>) -> Vec<What> {
