@@ -179,6 +179,37 @@ def processes(where: str) -> list[Panel]:
     ]
 
 
+def overload(where: str) -> list[Panel]:
+    delay = "rimlock_queue_delay_seconds"
+    return [
+        Panel(
+            "Queue delay",
+            "The 99th percentile of the wait for the CPU. Renewals go first, so theirs should stay short. "
+            "The other ranks show only work that had to wait.",
+            "s",
+            {"{{instance}} {{rank}}": quantile(0.99, delay, where, "instance, rank")},
+        ),
+        Panel(
+            "Shed work",
+            "Calls that an overloaded process has refused, and has told when to come back.",
+            "reqps",
+            {"{{instance}} {{rank}}": rate("rimlock_shed_total", where, "instance, rank")},
+        ),
+        Panel(
+            "Deferred expiry",
+            "The share of the time that does not count against sessions, because a process is behind or a dead "
+            "proxy's sessions are still moving. Dead clients keep their locks for that much longer.",
+            "percentunit",
+            {
+                "{{instance}} is behind": rate("rimlock_expiry_deferred_seconds_total", where, "instance"),
+                "sessions are moving": total(
+                    "max", "", f"rate(rimlock_moves_awaited_seconds_total{{{SERVERS}}}[$__rate_interval])"
+                ),
+            },
+        ),
+    ]
+
+
 def locks(where: str) -> Panel:
     return Panel(
         "Locks",
@@ -252,6 +283,7 @@ def cell() -> dict[str, list[Panel]]:
             figure("Masters' calls", "Of every method.", "reqps", rate("rimlock_requests_total", SERVERS)),
         ],
         "Leases": leases({"partition {{partition}}": (SERVERS, "partition"), "proxies": (PROXIES, "")}),
+        "Overload": overload(CELL),
         "Calls at the masters": calls(SERVERS),
         "Caches and events": notices(SERVERS),
         "Contents": [
@@ -350,6 +382,7 @@ def proxies() -> dict[str, list[Panel]]:
             figure("Cache hits", "Reads that did not reach a master.", "percentunit", hit_share()),
         ],
         "Leases": leases({"{{instance}}": (where, "instance")}),
+        "Overload": overload(where),
         "Calls": calls(where),
         "Caches and events": notices(where),
         "Balance": [

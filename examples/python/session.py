@@ -250,6 +250,8 @@ class Session:
                 identity=identity,
                 received=received,
                 hold_ms=int(hold * 1000),
+                # This client caches nothing. Naming a term lets a busy proxy stretch its lease.
+                cache_ms=1000,
                 joins=[lease.Join(partition=partition, number=join) for partition, join in self._joins.items()],
                 subscribe=[lease.Key(path=path) for path in page & wanted],
                 unsubscribe=[lease.Key(path=path) for path in page - wanted],

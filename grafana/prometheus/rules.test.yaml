@@ -174,6 +174,55 @@ tests:
               summary: Changes in partition 0 keep waiting for silent cachers.
               description: Run `rimlock locks` to see which client holds them up.
 
+  - name: a burst of refusals is not overload, and steady ones are
+    interval: 1m
+    input_series:
+      - series: 'rimlock_shed_total{cell="c", role="proxy", instance="p", rank="calls"}'
+        values: 0 0 500x8 600+100x15
+    alert_rule_test:
+      - { alertname: RimlockOverloaded, eval_time: 12m, exp_alerts: [] }
+      - alertname: RimlockOverloaded
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { cell: c, role: proxy, instance: p, severity: warning }
+            exp_annotations:
+              summary: The proxy at p is short of CPU, and delays or refuses work.
+              description: It keeps its sessions. Give it more CPU, or add proxies. The Overload panels show what waits.
+
+  - name: a process that keeps deferring expiry is overloaded
+    interval: 1m
+    input_series:
+      - series: 'rimlock_expiry_deferred_seconds_total{cell="c", role="proxy", instance="p"}'
+        values: 0x10 20+20x15
+    alert_rule_test:
+      - { alertname: RimlockOverloaded, eval_time: 12m, exp_alerts: [] }
+      - alertname: RimlockOverloaded
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { cell: c, role: proxy, instance: p, severity: warning }
+            exp_annotations:
+              summary: The proxy at p is short of CPU, and delays or refuses work.
+              description: It keeps its sessions. Give it more CPU, or add proxies. The Overload panels show what waits.
+
+  - name: a process whose renewals keep waiting is overloaded
+    interval: 1m
+    input_series:
+      - series: 'rimlock_queue_delay_seconds_bucket{cell="c", role="proxy", instance="p", rank="renewals", le="0.1"}'
+        values: 0+100x10 1000x15
+      - series: 'rimlock_queue_delay_seconds_bucket{cell="c", role="proxy", instance="p", rank="renewals", le="0.25"}'
+        values: 0+100x26
+      - series: 'rimlock_queue_delay_seconds_bucket{cell="c", role="proxy", instance="p", rank="renewals", le="+Inf"}'
+        values: 0+100x26
+    alert_rule_test:
+      - { alertname: RimlockOverloaded, eval_time: 12m, exp_alerts: [] }
+      - alertname: RimlockOverloaded
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { cell: c, role: proxy, instance: p, severity: warning }
+            exp_annotations:
+              summary: The proxy at p is short of CPU, and delays or refuses work.
+              description: It keeps its sessions. Give it more CPU, or add proxies. The Overload panels show what waits.
+
   - name: a fail-over is not enough
     interval: 1m
     input_series:

@@ -110,6 +110,18 @@ groups:
           summary: Partition {{ $labels.partition }} is full, and refuses new data.
           description: Delete files, or raise `--max-partition-mib`, before the headroom for new locks is gone too.
 
+      - alert: RimlockOverloaded
+        expr: >
+          sum by (cell, role, instance) (rate(rimlock_shed_total[2m])) > 0
+          or sum by (cell, role, instance) (rate(rimlock_expiry_deferred_seconds_total[2m])) > 0.05
+          or histogram_quantile(0.9, sum by (cell, role, instance, le)
+          (rate(rimlock_queue_delay_seconds_bucket{rank="renewals"}[2m]))) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The {{ $labels.role }} at {{ $labels.instance }} is short of CPU, and delays or refuses work.
+          description: It keeps its sessions. Give it more CPU, or add proxies. The Overload panels show what waits.
+
       - alert: RimlockLeasesStretched
         expr: >
           max by (cell, partition) (rimlock_lease_seconds{role="server"})

@@ -48,20 +48,20 @@ pub struct PartitionClock {
     base: PartitionTime,
     runs_from: Time,
     runs_until: Time,
-    /// The reading at which the clock waits for the next sweep. There is none before the first.
-    ceiling: Option<PartitionTime>,
+    /// The reading at which the clock waits for the next sweep.
+    ceiling: PartitionTime,
 }
 
 impl PartitionClock {
     /// A clock that stands at `time` until it is first [allowed to run](Self::run_until).
     pub fn new(now: Time, time: PartitionTime) -> Self {
-        Self { base: time, runs_from: now, runs_until: now, ceiling: None }
+        Self { base: time, runs_from: now, runs_until: now, ceiling: time + LONGEST_COUNTED_SWEEP }
     }
 
     /// The reading at `now`.
     pub fn read(&self, now: Time) -> PartitionTime {
         let reading = self.base + (now.min(self.runs_until) - self.runs_from);
-        self.ceiling.map_or(reading, |ceiling| reading.min(ceiling))
+        reading.min(self.ceiling)
     }
 
     /// Takes the news that the grantor has finished a sweep. The time for which the clock has waited
@@ -69,7 +69,7 @@ impl PartitionClock {
     pub fn swept(&mut self, now: Time) {
         self.base = self.read(now);
         self.runs_from = self.runs_from.max(now);
-        self.ceiling = Some(self.base + LONGEST_COUNTED_SWEEP);
+        self.ceiling = self.base + LONGEST_COUNTED_SWEEP;
     }
 
     /// Lets the clock run until `until`, since the partition is known to work. Returns whether this
@@ -96,15 +96,32 @@ mod tests {
         Time::ZERO + Duration::from_millis(ms)
     }
 
+    /// The reading at `ms`, in a grantor that has kept up with its reading since `from`.
+    fn read(clock: &mut PartitionClock, from: u64, ms: u64) -> u64 {
+        for swept in (from..ms).step_by(100) {
+            clock.swept(at(swept));
+        }
+        clock.read(at(ms)).0 / 1_000_000
+    }
+
     #[test]
     fn the_clock_runs_only_while_it_may_and_restarts_late_after_a_stall() {
         let mut clock = PartitionClock::new(at(0), PartitionTime(0));
-        let read = |clock: &PartitionClock, ms| clock.read(at(ms)).0 / 1_000_000;
         clock.run_until(at(0), at(500));
+        assert_eq!(read(&mut clock, 0, 400), 400);
         assert!(!clock.run_until(at(400), at(900)));
-        assert_eq!([read(&clock, 800), read(&clock, 30_000)], [800, 900]);
+        assert_eq!([read(&mut clock, 400, 800), read(&mut clock, 800, 20_000)], [800, 900]);
         assert!(!clock.run_until(at(20_000), at(19_000)), "old news does not start it");
         assert!(clock.run_until(at(30_000), at(32_000)));
-        assert_eq!([read(&clock, 31_000), read(&clock, 31_300)], [900, 1200]);
+        assert_eq!(read(&mut clock, 30_000, 31_000), 900);
+        assert_eq!(read(&mut clock, 31_000, 31_300), 1200);
+    }
+
+    #[test]
+    fn the_clock_waits_for_each_sweep_and_never_makes_that_time_up() {
+        let mut clock = PartitionClock::new(at(0), PartitionTime(0));
+        clock.run_until(at(0), Time::NEVER);
+        assert_eq!(read(&mut clock, 5_000, 5_000), 250);
+        assert_eq!(read(&mut clock, 5_000, 6_000), 1250);
     }
 }
