@@ -97,7 +97,8 @@ fn an_acquire_that_finds_the_lock_free_after_all_waits_for_its_cachers() {
         reader.cache(&cell, &path).await;
         reader.process.pause();
         request.release();
-        still_waits(&cell, secs(3), &mut acquire).await;
+        // The lock has been changing, so the reader has only a short term.
+        still_waits(&cell, ms(800), &mut acquire).await;
         reader.process.resume();
         let lock = acquire.await.unwrap();
         assert_eq!(reader.check_sequencer(lock.sequencer()).await, Ok(true));
@@ -105,19 +106,27 @@ fn an_acquire_that_finds_the_lock_free_after_all_waits_for_its_cachers() {
 }
 
 #[test]
-fn a_flood_of_reads_during_an_invalidation_is_held_briefly_and_not_cached() {
+fn a_flood_of_reads_is_held_briefly_for_a_commit_and_not_for_a_silent_cacher() {
     script(async |cell| {
         let (writer, [file, _]) = writer(&cell).await;
         let raw = Raw::check_in(&cell, "raw").await;
         assert!(raw.read(&file).await.cache_from > 0);
         let mut write = pin!(writer.put(&file, "new"));
         still_waits(&cell, MOMENT, &mut write).await;
-        let reads =
-            run_until(&mut write, join_all((0..200).map(|_| timed(&cell, raw.read(&file))))).await;
-        assert!(reads.iter().all(|(reply, took)| reply.contents == "old"
-            && reply.cache_from == 0
-            && *took < ms(160)));
-        assert_eq!(reads.iter().filter(|(_, took)| *took < ms(50)).count(), 32);
+        let flood = async || {
+            let reads = join_all((0..200).map(|_| timed(&cell, raw.read(&file)))).await;
+            assert!(reads.iter().all(|(reply, took)| reply.contents == "old"
+                && reply.cache_from == 0
+                && *took < ms(160)));
+            reads.iter().filter(|(_, took)| *took < ms(50)).count()
+        };
+        assert_eq!(run_until(&mut write, flood()).await, 200);
+
+        // Once its cacher has acknowledged, the write waits only for the log.
+        cell.log_of(&file).stall(true);
+        run_until(&mut write, raw.acknowledge()).await;
+        assert_eq!(run_until(&mut write, flood()).await, 32);
+        cell.log_of(&file).stall(false);
         write.await.unwrap();
     });
 }

@@ -23,3 +23,4 @@ mod seeds;
 mod sessions;
 mod slowness;
 mod support;
+mod terms;

@@ -44,6 +44,7 @@ fn a_move_that_lands_after_the_client_has_gone_back_costs_it_nothing() {
         let silence = cell.network().intercept(|m| m.caller == "c" && m.callee == "p0");
         to_b.wait_for_message().await;
         silence.stop_catching();
+        cell.network().cut("c", "p1");
         back.wait_for_message().await;
         back.release();
         to_b.release();
@@ -125,8 +126,7 @@ fn keep_alives_do_not_spin_for_a_silent_client_or_a_partition_without_a_master()
             let (writer, [file, elsewhere]) = writer(&cell).await;
             let user = User::new(&cell, "c", "p0").await;
             let other = User::new(&cell, "d", "p0").await;
-            user.cache(&cell, &elsewhere).await;
-            other.put(&elsewhere, "joined").await.unwrap();
+            other.put(&format!("{elsewhere}-other"), "joined").await.unwrap();
             user.cache(&cell, &elsewhere).await;
             if silent_client {
                 user.process.pause();

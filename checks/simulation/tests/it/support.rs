@@ -305,6 +305,13 @@ impl Raw {
         self.call(Request::KeepAlive(request)).await
     }
 
+    /// Fetches the waiting notices, and acknowledges them.
+    pub async fn acknowledge(&self) {
+        let notices = self.renew().await.unwrap().notices;
+        self.next.lock().received = notices.last().unwrap().number;
+        self.renew().await.unwrap();
+    }
+
     pub async fn read(&self, path: &str) -> ReadReply {
         let request = ReadRequest { path: path.into(), tenure: self.next.lock().tenure };
         self.call(Request::GetContentsAndStat(request)).await.unwrap()
