@@ -11,6 +11,7 @@ use crate::{
     interceptor::Message,
     process::{Crash, Process},
     rng::SeededRng,
+    stream::CallStream,
 };
 
 /// The probability that a caller's connection is reset when one of its messages is lost.
@@ -24,20 +25,22 @@ pub(crate) struct Call {
     pub callee: Arc<Process>,
     pub cell: CellId,
     pub request: Request,
+    pub stream: Arc<CallStream>,
     pub rng: SeededRng,
 }
 
 pub(crate) type Answer = Result<Outcome, ConnectionError>;
 
 impl Call {
-    /// Makes the call, and gives the caller the answer once the caller runs.
+    /// Makes the call, and gives the caller the answer once the caller has read it.
     pub async fn run(self, mut answer_to: oneshot::Sender<Answer>) {
         let Some(answer) = self.exchange(&mut answer_to).await else {
             // The caller hears nothing, for as long as it cares to wait.
             return answer_to.closed().await;
         };
-        self.caller.running(&self.rng).await;
+        let _place = self.caller.handle_own_call(&self.request, &self.rng).await;
         if let Ok(outcome) = &answer {
+            self.stream.answered(self.caller.local_time());
             self.caller.scheduler.trace(format_args!("{}", self.message(Some(outcome))));
         }
         let _ = answer_to.send(answer);
@@ -58,14 +61,15 @@ impl Call {
             |sent, cause: &str| Some(Err(ConnectionError { sent, cause: cause.to_owned() }));
         let reset = || broken(true, "the connection was reset");
         let lost = || if rng.chance(RESET_ON_LOSS) { reset() } else { None };
-        caller.running(rng).await;
+        caller.handle_own_call(&self.request, rng).await;
         if !self.travel(self.message(None)).await {
             return lost();
         }
         let closed = || scheduler.until(|| callee.crash() == Some(Crash::Closed));
+        // A sweep that the message's place ends goes on only once this task has begun the call.
         let backend = tokio::select! {
             biased;
-            () = callee.running(rng) => callee.backend.lock().clone(),
+            _ = callee.handle_message(rng) => callee.backend.lock().clone(),
             () = closed() => None,
         };
         let Some(backend) = backend else {
@@ -83,16 +87,24 @@ impl Call {
                 pending::<()>().await;
             }
             self.cross(caller, callee).await;
-            callee.running(rng).await;
+            callee.handle_message(rng).await;
         };
-        let known_as = caller.caller.lock().clone();
+        let known_as = caller.as_caller();
         let outcome = tokio::select! {
             biased;
             () = scheduler.until(|| callee.crash().is_some()) => None,
             outcome = backend.call_as(&known_as, self.cell, self.request.clone()) => Some(outcome),
             () = hung_up => return None,
         };
-        let Some(outcome) = outcome else {
+        let written = async {
+            let outcome = outcome?;
+            tokio::select! {
+                biased;
+                _ = callee.handle_message(rng) => Some(outcome),
+                () = scheduler.until(|| callee.crash().is_some()) => None,
+            }
+        };
+        let Some(outcome) = written.await else {
             closed().await;
             self.cross(callee, caller).await;
             return reset();
@@ -108,9 +120,11 @@ impl Call {
         if let Some(interceptor) = self.caller.network.catcher_of(&message) {
             scheduler.trace(format_args!("caught: {message}"));
             scheduler.changed.raise();
+            self.stream.stall();
             interceptor.hold().await;
         }
         if rng.chance(conditions.late) {
+            self.stream.stall();
             scheduler.sleep(rng.duration_of_any_scale(conditions.max_delay)).await;
         }
         match message.answer {
@@ -120,6 +134,9 @@ impl Call {
         let lost = rng.chance(conditions.lost);
         if lost {
             scheduler.trace(format_args!("lost: {message}"));
+            self.stream.stall();
+        } else {
+            self.stream.resume();
         }
         !lost
     }

@@ -46,6 +46,9 @@ pub struct Plan {
     pub level: Level,
     /// Whether the cell starts as a restored one, from a backup that records no lease.
     pub restored: bool,
+    /// Whether the protections against overload work. Without them no call waits for admission, no
+    /// message is in a backlog, no stream is heard from, and a proxy's links wait for its CPU.
+    pub protected: bool,
     /// The settings of every server.
     pub master: rimlock_master::Settings,
     /// The settings of every proxy.
@@ -64,6 +67,7 @@ impl Plan {
             proxies: 2,
             level: Level::CURRENT,
             restored: false,
+            protected: true,
             master,
             proxy,
         }
@@ -121,7 +125,7 @@ impl Cell {
     {
         let scheduler = Scheduler::new(plan.seed);
         let network = Network::new(scheduler.clone());
-        let processes = Arc::<ProcessTable>::default();
+        let processes = ProcessTable::new(plan.protected);
         let starting = Self::start(scheduler.clone(), network.clone(), processes.clone(), plan);
         let result = scheduler.run(async move { script(starting.await).await });
         processes.clear();
@@ -258,7 +262,7 @@ impl Cell {
             for log in &self.logs {
                 log.start_replica(server, process.clone(), replicas.clone());
             }
-            *process.backend.lock() = Some(admission.guard(replicas.clone()));
+            process.serve(&admission, replicas.clone());
             *slot = Some(Server { process, replicas });
         }
     }
@@ -320,6 +324,7 @@ impl Cell {
         let slot = &mut self.proxies.lock()[proxy];
         if slot.as_ref().is_none_or(|old| old.process.crash().is_some()) {
             let process = self.start_process(&format!("p{proxy}"));
+            process.start_link_thread();
             let task = tokio::spawn(self.clone().run_proxy(proxy, process.clone())).abort_handle();
             *slot = Some(Proxy { process, front: None, telemetry: None, task });
         }
@@ -342,7 +347,7 @@ impl Cell {
         tokio::spawn(admission.clone().run());
         let settings = self.plan.proxy;
         let front = Front::new(env, admission.clone(), contact, &address, settings, &*recorder);
-        *process.backend.lock() = Some(admission.guard(front.clone()));
+        process.serve(&admission, front.clone());
         if let Some(proxy) = &mut self.proxies.lock()[proxy] {
             proxy.front = Some(front.clone());
             proxy.telemetry = Some(telemetry);
@@ -350,7 +355,8 @@ impl Cell {
         front.run().await;
     }
 
-    /// Returns a builder for a client that runs in `process`.
+    /// Returns a builder for a client that runs in `process`. The clients of one process share its
+    /// connections.
     pub fn client(&self, process: &Arc<Process>, endpoints: &str) -> Builder {
         Client::builder(endpoints).connections(Connections::from_env(process.env()))
     }

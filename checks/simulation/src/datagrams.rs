@@ -18,12 +18,12 @@ pub(crate) async fn exchange(
     datagram: Bytes,
     rng: SeededRng,
 ) -> Option<Bytes> {
-    caller.running(&rng).await;
+    caller.handle_message(&rng).await;
     deliver(&caller, &callee, &rng).await?;
     let backend = callee.backend.lock().clone()?;
     let answer =
         caller.scheduler.within(ANSWER_TIMEOUT, answer_datagram(&backend, &datagram)?).await??;
-    callee.running(&rng).await;
+    callee.handle_message(&rng).await;
     deliver(&callee, &caller, &rng).await.map(|()| answer)
 }
 
@@ -43,7 +43,7 @@ async fn deliver(from: &Process, to: &Process, rng: &SeededRng) -> Option<()> {
         Duration::ZERO
     };
     scheduler.sleep(from.network.latency(rng) + late).await;
-    to.running(rng).await;
+    to.handle_message(rng).await;
     scheduler.trace(format_args!("{} ~> {} a datagram", from.name(), to.name()));
     Some(())
 }

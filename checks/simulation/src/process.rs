@@ -1,13 +1,26 @@
-//! One process: its own clock, and whether it runs.
+//! One process: its own clock and CPU, and whether it runs.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
-use rimlock_proto::{Endpoint, lease::MAX_DRIFT_PERCENT, time::Time};
-use rimlock_server::{Backend, Caller, Roles};
-use rimlock_transport::Backlog;
+use rimlock_proto::{Endpoint, Request, lease::MAX_DRIFT_PERCENT, time::Time};
+use rimlock_server::{Admission, Backend, Caller, Roles};
+use rimlock_transport::{Backlog, Env, Place};
 
-use crate::{network::Network, rng::SeededRng, scheduler::Scheduler};
+use crate::{
+    cpu::{Cpu, MESSAGE_STEPS},
+    network::Network,
+    rng::SeededRng,
+    scheduler::Scheduler,
+    stream::{Streams, keeps_lease},
+};
 
 const MILLION: u128 = 1_000_000;
 /// The promises allow one clock to run 2% faster than another.
@@ -33,6 +46,8 @@ pub struct Process {
     /// Where this process finds the others by name.
     pub(crate) table: Arc<ProcessTable>,
     name: String,
+    /// A number that no other process has, which its callees know its connection by.
+    number: u64,
     /// What the process's clock read at the start of the simulation.
     origin: Duration,
     /// How many nanoseconds the process's clock counts in a million true ones.
@@ -40,13 +55,18 @@ pub struct Process {
     pub(crate) rng: SeededRng,
     state: Mutex<RunState>,
     /// Who the process's calls come from. By default no access is checked.
-    pub(crate) caller: Mutex<Caller>,
+    caller: Mutex<Caller>,
+    pub(crate) cpu: Arc<Cpu>,
+    /// Whether the process's own links bypass its CPU, as a proxy's do on their own thread.
+    has_link_thread: AtomicBool,
+    /// What all the code in the process shares, once any has asked for it.
+    pub(crate) env: Mutex<Option<Env>>,
     /// What has reached the process, and has yet to be read.
     pub(crate) backlog: Backlog,
     /// What serves calls to the process. A client has none.
     pub(crate) backend: Mutex<Option<Arc<dyn Backend>>>,
-    /// The process's connection through each load balancer that it has dialled.
-    pub(crate) balanced: Mutex<BTreeMap<Endpoint, Connection>>,
+    /// The process's connection to each endpoint that it has dialled.
+    pub(crate) connections: Mutex<BTreeMap<Endpoint, Connection>>,
 }
 
 #[derive(Default)]
@@ -56,22 +76,33 @@ struct RunState {
     crash: Option<Crash>,
 }
 
-/// Where a load balancer has sent one process.
+/// One process's connection to an endpoint, which may be a load balancer.
 #[derive(Default)]
 pub(crate) struct Connection {
+    /// The process that the connection leads to.
     pub current: Option<Arc<Process>>,
+    /// The true time at which the connection to `current` was made.
+    pub dialled: Duration,
+    pub streams: Streams,
     /// The process that the connection led to before it was last redialled.
     pub previous: Option<Arc<Process>>,
 }
 
 /// Every process that has been started, in the order of their starts.
-#[derive(Default)]
-pub(crate) struct ProcessTable(Mutex<Vec<Arc<Process>>>);
+pub(crate) struct ProcessTable {
+    processes: Mutex<Vec<Arc<Process>>>,
+    /// See [`Plan::protected`](crate::Plan::protected).
+    pub protected: bool,
+}
 
 impl ProcessTable {
+    pub fn new(protected: bool) -> Arc<Self> {
+        Arc::new(Self { processes: Mutex::default(), protected })
+    }
+
     /// The latest process of that name.
     pub fn find(&self, name: &str) -> Option<Arc<Process>> {
-        self.0.lock().iter().rfind(|process| process.name() == name).cloned()
+        self.processes.lock().iter().rfind(|process| process.name() == name).cloned()
     }
 
     /// Starts a process, which takes over the address of any earlier one of that name.
@@ -88,26 +119,31 @@ impl ProcessTable {
             network: network.clone(),
             table: self.clone(),
             name: name.to_owned(),
+            number: self.processes.lock().len() as u64 + 1,
             origin: rng.duration(Duration::from_secs(1)..Duration::from_secs(100_000)),
             rate: MILLION + drift as u128,
             rng,
             state: Mutex::default(),
             caller: Mutex::default(),
+            cpu: Cpu::new(scheduler.clone()),
+            has_link_thread: AtomicBool::new(false),
+            env: Mutex::default(),
             backlog: Backlog::default(),
             backend: Mutex::default(),
-            balanced: Mutex::default(),
+            connections: Mutex::default(),
         });
         scheduler.trace(format_args!("{name} starts, {drift} ppm fast"));
-        self.0.lock().push(process.clone());
+        self.processes.lock().push(process.clone());
         process
     }
 
     /// Breaks the cycles of references, once nothing runs any more.
     pub fn clear(&self) {
-        let processes = std::mem::take(&mut *self.0.lock());
+        let processes = std::mem::take(&mut *self.processes.lock());
         for process in &processes {
             process.backend.lock().take();
-            process.balanced.lock().clear();
+            process.connections.lock().clear();
+            process.env.lock().take();
         }
     }
 }
@@ -139,6 +175,31 @@ impl Process {
     /// default roles.
     pub fn certify(&self, principal: &str) {
         *self.caller.lock() = Arc::new(Roles::default()).caller(principal);
+    }
+
+    /// Who the process's calls come from, as its callees see it.
+    pub(crate) fn as_caller(&self) -> Caller {
+        self.caller.lock().clone().on_connection(self.number)
+    }
+
+    /// Sets how long a step of the process's CPU takes, for the work that is already queued too.
+    /// Reading or writing a message takes one step, serving a call four, and serving a check-in
+    /// sixteen. With zero, which is the default, nothing takes time.
+    pub fn slow_down(&self, step: Duration) {
+        self.scheduler.trace(format_args!("{} takes {step:?} a step", self.name));
+        self.cpu.set_step(step);
+    }
+
+    /// Has `backend` serve the calls to the process, as `admission` lets them in.
+    pub(crate) fn serve(&self, admission: &Arc<Admission>, backend: Arc<dyn Backend>) {
+        let backend = self.cpu.charging(backend);
+        *self.backend.lock() =
+            Some(if self.table.protected { admission.guard(backend) } else { backend });
+    }
+
+    /// Lets the process's own links bypass its CPU, unless the protections are off.
+    pub(crate) fn start_link_thread(&self) {
+        self.has_link_thread.store(self.table.protected, Relaxed);
     }
 
     /// Holds back the process's timers and messages until each pause has been
@@ -181,6 +242,29 @@ impl Process {
             self.scheduler.until(|| self.is_running()).await;
             self.scheduler.sleep(rng.duration(Duration::ZERO..MOST_RESUME_DELAY)).await;
         }
+    }
+
+    /// Waits until the process has read or written one message. Until the result is dropped, the
+    /// message is in the process's backlog.
+    pub(crate) async fn handle_message(&self, rng: &SeededRng) -> Option<Place> {
+        let place = self.table.protected.then(|| self.backlog.enter());
+        self.running(rng).await;
+        self.cpu.work(MESSAGE_STEPS).await;
+        self.running(rng).await;
+        place
+    }
+
+    /// Waits until the process has written `request`, which is its own, or has read the answer.
+    pub(crate) async fn handle_own_call(
+        &self,
+        request: &Request,
+        rng: &SeededRng,
+    ) -> Option<Place> {
+        if self.has_link_thread.load(Relaxed) && keeps_lease(request) {
+            self.running(rng).await;
+            return None;
+        }
+        self.handle_message(rng).await
     }
 
     /// Waits for `span` of true time, and then until the process runs.

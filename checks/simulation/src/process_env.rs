@@ -1,6 +1,12 @@
 //! The clock and the network that the code under test sees, as traits of `rimlock_transport`.
 
-use std::{future::pending, sync::Arc, time::Duration};
+use std::{
+    future::pending,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
@@ -12,13 +18,21 @@ use crate::{
     call::{Answer, Call},
     datagrams,
     process::{Crash, Process},
+    stream::{CallStream, Streams},
 };
 
+/// As in the real pool, a connection is not redialled until it is this old.
+const MIN_CONNECTION_AGE: Duration = Duration::from_secs(1);
+
 impl Process {
-    /// The clock, network and random seed for code that runs in this process.
+    /// The clock, network and random seed for code that runs in this process. All that code shares
+    /// them, as clients do that share their `Connections`.
     pub fn env(self: &Arc<Self>) -> Env {
-        let view = Arc::new(ProcessEnv { process: self.clone() });
-        Env::simulated(Clock::new(view.clone()), view, self.backlog.clone(), self.rng.number())
+        let create = || {
+            let view = Arc::new(ProcessEnv { process: self.clone() });
+            Env::simulated(Clock::new(view.clone()), view, self.backlog.clone(), self.rng.number())
+        };
+        self.env.lock().get_or_insert_with(create).clone()
     }
 }
 
@@ -37,8 +51,31 @@ impl TimeSource for ProcessEnv {
         let time = process.true_time_of(time);
         Box::pin(async move {
             process.scheduler.sleep_until(time).await;
+            // A timer takes no time, but its task runs after those that were woken before it.
+            process.cpu.work(0).await;
             process.running(&process.rng).await;
         })
+    }
+}
+
+/// A call that has been sent.
+struct InFlight {
+    answer: BoxFuture<'static, Answer>,
+    caller: Arc<Process>,
+    stream: Arc<CallStream>,
+}
+
+impl Future for InFlight {
+    type Output = Answer;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Answer> {
+        self.answer.poll_unpin(cx)
+    }
+}
+
+impl PendingAnswer for InFlight {
+    fn last_heard(&self) -> Option<Duration> {
+        self.stream.last_heard(self.caller.local_time()).filter(|_| self.caller.table.protected)
     }
 }
 
@@ -49,40 +86,45 @@ impl ProcessEnv {
         let rng = self.process.scheduler.rng.fork();
         tokio::spawn(async move {
             caller.scheduler.sleep(after).await;
-            Call { caller, callee, cell, request, rng }.exchange(&mut oneshot::channel().0).await;
+            let stream = Arc::default();
+            Call { caller, callee, cell, request, stream, rng }
+                .exchange(&mut oneshot::channel().0)
+                .await;
         });
     }
 
     /// Finds the process at `to`. A connection through a load balancer stays with one process until
     /// the connection closes or is redialled.
     fn dial(&self, to: &Endpoint) -> Option<Arc<Process>> {
-        let Some(behind) = self.process.network.behind_balancer(to.host()) else {
-            return self.process.table.find(to.host());
+        let Process { scheduler, network, table, connections, .. } = &*self.process;
+        let mut connections = connections.lock();
+        let connection = connections.entry(to.clone()).or_default();
+        let open = connection.current.as_ref().filter(|to| to.crash() != Some(Crash::Closed));
+        let callee = match (network.behind_balancer(to.host()), open) {
+            (None, _) => table.find(to.host())?,
+            (Some(_), Some(open)) => open.clone(),
+            (Some(behind), None) => table.find(scheduler.rng.pick::<String>(&behind))?,
         };
-        let mut balanced = self.process.balanced.lock();
-        let connection = balanced.entry(to.clone()).or_default();
-        if connection.current.as_ref().is_none_or(|to| to.crash() == Some(Crash::Closed)) {
-            connection.current =
-                self.process.table.find(self.process.scheduler.rng.pick::<String>(&behind));
+        if !open.is_some_and(|open| Arc::ptr_eq(open, &callee)) {
+            connection.current = Some(callee.clone());
+            connection.dialled = scheduler.now();
+            connection.streams = Streams::default();
         }
-        connection.current.clone()
+        Some(callee)
     }
 
-    fn start_call(
-        &self,
-        to: &Endpoint,
-        cell: CellId,
-        request: Request,
-    ) -> BoxFuture<'static, Answer> {
+    fn start_call(&self, to: &Endpoint, cell: CellId, request: Request) -> InFlight {
         let caller = self.process.clone();
         let rng = self.process.scheduler.rng.fork();
         let Some(callee) = self.dial(to).filter(|_| caller.is_alive()) else {
-            return pending().boxed();
+            return InFlight { answer: pending().boxed(), caller, stream: Arc::default() };
         };
+        let stream = Arc::new(caller.connections.lock()[to].streams.for_call(&request));
         // A KeepAlive that announces a move also reaches the process that the balancer chose
         // before.
         if matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some())
-            && let Some(before) = caller.balanced.lock().get(to).and_then(|c| c.previous.clone())
+            && caller.network.behind_balancer(to.host()).is_some()
+            && let Some(before) = caller.connections.lock()[to].previous.clone()
         {
             self.send_copy(before, cell, request.clone(), Duration::ZERO);
         }
@@ -97,8 +139,10 @@ impl ProcessEnv {
             );
         }
         let (answer_to, answer) = oneshot::channel();
-        tokio::spawn(Call { caller, callee, cell, request, rng }.run(answer_to));
-        Box::pin(async move {
+        let call =
+            Call { caller: caller.clone(), callee, cell, request, stream: stream.clone(), rng };
+        tokio::spawn(call.run(answer_to));
+        let answer = Box::pin(async move {
             match answer.await {
                 // The copy of a doubled request may have arrived, even if the original did not.
                 Ok(Err(broken)) => Err(ConnectionError { sent: broken.sent || doubled, ..broken }),
@@ -108,7 +152,8 @@ impl ProcessEnv {
                 Ok(answer) => answer,
                 Err(_) => pending().await,
             }
-        })
+        });
+        InFlight { answer, caller, stream }
     }
 }
 
@@ -147,7 +192,9 @@ impl rimlock_transport::Network for ProcessEnv {
     }
 
     fn redial(&self, to: &Endpoint) {
-        if let Some(connection) = self.process.balanced.lock().get_mut(to) {
+        if let Some(connection) = self.process.connections.lock().get_mut(to)
+            && self.process.scheduler.now() >= connection.dialled + MIN_CONNECTION_AGE
+        {
             connection.previous = connection.current.take().or(connection.previous.take());
         }
     }

@@ -6,11 +6,14 @@ use rimlock_client::{Lock, Mode, Status};
 use rimlock_proto::{Level, lease::proxy_lease};
 
 use super::{
-    report::{Finding, Promise, Verdict, ensure},
     run::{FaultProfile, Run},
     user::User,
 };
-use crate::{history::History, process::Crash};
+use crate::{
+    history::History,
+    process::Crash,
+    report::{Finding, Promise, Verdict, ensure},
+};
 
 /// How late a session may end, since timers tick and the end takes a few messages and an entry.
 const SESSION_END_SLACK: Duration = Duration::from_millis(300);

@@ -5,11 +5,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use rimlock_client::{Entry, Stat};
 
-use super::{
+use super::run::Run;
+use crate::{
+    history::{Node, at, changes},
     report::{Promise, Verdict, ensure},
-    run::Run,
 };
-use crate::history::{Node, at, changes};
 
 /// Whether a read that gave `stat` and `contents` shows this committed state of the node.
 fn shows(node: &Node, stat: &Stat, contents: Option<&Bytes>) -> bool {

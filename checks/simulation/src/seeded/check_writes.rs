@@ -9,11 +9,11 @@ use std::{
 use rimlock_client::Error;
 use rimlock_proto::{Code, Level, Outcome, Reply, Request, v1};
 
-use super::{
+use super::run::{Run, Write};
+use crate::{
+    history::{History, Node, changes},
     report::{Finding, Promise, Verdict, ensure},
-    run::{Run, Write},
 };
-use crate::history::{History, Node, changes};
 
 /// Generations stay below this, so that JSON tools keep them exact.
 const GENERATION_LIMIT: u64 = 1 << 53;

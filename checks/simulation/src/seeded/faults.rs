@@ -28,6 +28,7 @@ enum Fault {
     CutServerFromPeers,
     Checkpoint,
     PauseAnybody,
+    SlowCpu,
     IsolateAnybody,
     CutOneLink,
     StallTcp,
@@ -62,6 +63,7 @@ const OUTAGES: &[Fault] = &[
 const OTHERS: &[Fault] = &[
     KillUser,
     PauseAnybody,
+    SlowCpu,
     IsolateAnybody,
     CutOneLink,
     StallTcp,
@@ -194,6 +196,13 @@ impl Run {
                 process.pause();
                 fault_ends.await;
                 process.resume();
+            }
+            SlowCpu => {
+                let process = rng.pick(&anybody);
+                // A few users keep a CPU busy from a step of about a hundredth of a lease.
+                process.slow_down(self.lease / *rng.pick(&[20, 100, 500]));
+                fault_ends.await;
+                process.slow_down(Duration::ZERO);
             }
             CutServerFromPeers => {
                 self.cut_off(&cell.server(server), servers.collect(), fault_ends).await

@@ -10,7 +10,6 @@ mod check_writes;
 mod claims;
 mod faults;
 mod paths;
-mod report;
 mod run;
 mod user;
 mod watch_model;
@@ -18,14 +17,14 @@ mod workload;
 
 use std::{sync::Arc, time::Duration};
 
-pub use report::{Counts, Promise, Report, Violation};
-use report::{Finding, Verdict};
 use rimlock_grantor::LeasePolicy;
 use rimlock_proto::Level;
 use run::Run;
 
+pub use crate::report::{Counts, Promise, Report, Violation};
 use crate::{
     cell::{Cell, Plan},
+    report::{Finding, Verdict},
     rng::SeededRng,
 };
 

@@ -9,13 +9,12 @@ use parking_lot::Mutex;
 use rimlock_client::{Error, Sequencer, Stat};
 use rimlock_transport::Signal;
 
-use super::{
-    claims::Claims,
-    paths::Paths,
+use super::{claims::Claims, paths::Paths, user::User};
+use crate::{
+    cell::Cell,
     report::{Counts, Finding, Verdict, Violation},
-    user::User,
+    rng::SeededRng,
 };
-use crate::{cell::Cell, rng::SeededRng};
 
 /// How long the faults last, in leases.
 const FAULT_LEASES: u32 = 6;

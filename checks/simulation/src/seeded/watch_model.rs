@@ -4,8 +4,10 @@ use std::{collections::BTreeMap, time::Duration};
 
 use rimlock_client::{Event, EventKind, Watch};
 
-use super::report::{Promise, Verdict, ensure};
-use crate::history::{History, at};
+use crate::{
+    history::{History, at},
+    report::{Promise, Verdict, ensure},
+};
 
 /// A watched node, rebuilt from nothing but the events.
 #[derive(Debug)]

@@ -12,12 +12,14 @@ use rimlock_proto::lease::MIN_LEASE;
 
 use super::{
     claims::OpenEphemeral,
-    report::{Promise, ensure},
     run::{FaultProfile, Run},
     user::{User, UserState},
     watch_model::WatchModel,
 };
-use crate::rng::SeededRng;
+use crate::{
+    report::{Promise, ensure},
+    rng::SeededRng,
+};
 
 const CONNECT_RETRY_PAUSE: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);

@@ -15,6 +15,8 @@ pub enum Promise {
     NumbersOnlyRise,
     /// No session is lost to an outage of the masters.
     LocksOutliveOutages,
+    /// No session, lock or ephemeral file is lost to a shortage of CPU.
+    LoadEndsNoSession,
     /// A dead client's session ends in time, and nothing is left behind.
     TheDeadLetGo,
     /// Watches come to the last state, and a lost session is reported.
@@ -83,14 +85,14 @@ pub struct Report {
 }
 
 /// A failed check, before the run adds its seed and the time.
-pub(super) struct Finding {
+pub(crate) struct Finding {
     pub promise: Promise,
     pub what: String,
 }
 
-pub(super) type Verdict = Result<(), Finding>;
+pub(crate) type Verdict = Result<(), Finding>;
 
 /// Fails with the description that `what` gives, unless the condition `holds`.
-pub(super) fn ensure(holds: bool, promise: Promise, what: impl FnOnce() -> String) -> Verdict {
+pub(crate) fn ensure(holds: bool, promise: Promise, what: impl FnOnce() -> String) -> Verdict {
     if holds { Ok(()) } else { Err(Finding { promise, what: what() }) }
 }
