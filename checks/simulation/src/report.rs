@@ -51,6 +51,8 @@ pub struct Counts {
     pub reads: u64,
     /// Reads that took no time, and so came from the client's cache.
     pub hits: u64,
+    /// Hits on entries that had been kept through a pause longer than any cache term.
+    pub kept_hits: u64,
     /// Writes that were acknowledged.
     pub writes: u64,
     /// Locks that were granted.
@@ -67,6 +69,7 @@ impl AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
         self.reads += other.reads;
         self.hits += other.hits;
+        self.kept_hits += other.kept_hits;
         self.writes += other.writes;
         self.locks += other.locks;
         self.events += other.events;

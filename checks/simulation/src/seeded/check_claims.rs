@@ -105,11 +105,16 @@ impl Run {
         Ok(())
     }
 
+    /// When a session that `user` has left behind must have ended, whatever the faults. This allows
+    /// for a late KeepAlive, two leases, a dead proxy's lease, and one more lease for fail-overs.
+    pub(super) fn latest_session_end(&self, user: &User) -> Duration {
+        let proxy_lease = proxy_lease(self.cell.plan().proxy.leases.max);
+        self.faults_end_at + 2 * self.lease + 3 * user.longest_lease + proxy_lease
+    }
+
     /// Checks that each session ended no sooner and no later than it should have.
     pub(super) fn check_session_ends(&self) -> Verdict {
         let history = self.cell.history();
-        let plan = self.cell.plan();
-        let proxy_lease = proxy_lease(plan.proxy.leases.max);
         for user in self.users.lock().iter() {
             let state = user.state.lock();
             for join in history.joins().filter(|join| state.session.as_ref() == Some(&join.session))
@@ -127,9 +132,7 @@ impl Run {
                 let leases = if user.process.crash() == Some(Crash::Closed) { 1 } else { 2 };
                 let limit = match self.profile {
                     FaultProfile::Deaths => died + leases * user.longest_lease,
-                    // The limit allows for a late KeepAlive, two leases, a dead proxy's lease, and
-                    // one more lease for fail-overs.
-                    _ => self.faults_end_at + 2 * self.lease + 3 * user.longest_lease + proxy_lease,
+                    _ => self.latest_session_end(user),
                 };
                 ensure(ended <= limit + SESSION_END_SLACK, Promise::TheDeadLetGo, || {
                     format!("{user} died at {died:.3?}, and had {join:?}")

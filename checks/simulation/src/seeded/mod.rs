@@ -9,6 +9,7 @@ mod check_reads;
 mod check_writes;
 mod claims;
 mod faults;
+mod new_users;
 mod paths;
 mod run;
 mod user;
@@ -19,17 +20,19 @@ use std::{sync::Arc, time::Duration};
 
 use rimlock_grantor::LeasePolicy;
 use rimlock_proto::Level;
-use run::Run;
+use run::{LONG_LEASE, Run, has_long_leases};
 
 pub use crate::report::{Counts, Promise, Report, Violation};
 use crate::{
     cell::{Cell, Plan},
-    report::{Finding, Verdict},
+    report::{Finding, Verdict, ensure},
     rng::SeededRng,
 };
 
 /// How long the cell and the users have to recover once the faults have stopped.
 const RECOVERY_LIMIT: Duration = Duration::from_secs(40);
+/// How long they have once the longest lease of a dead user must have ended, if that is later.
+const RECOVERY_AFTER_LEASES: Duration = Duration::from_secs(10);
 /// How often a run looks whether all have recovered.
 const RECOVERY_POLL: Duration = Duration::from_millis(250);
 
@@ -44,6 +47,12 @@ pub fn plan(seed: u64) -> Plan {
     plan.proxy.leases = LeasePolicy { default: lease, max: lease };
     plan.level = if rng.chance(0.25) { Level::FIRST } else { Level::CURRENT };
     plan.restored = rng.chance(0.15);
+    // These seeds are few, since they last several times as long as the others.
+    if rng.chance(0.06) {
+        plan.master.leases.max = LONG_LEASE;
+        plan.master.max_renewals = 5000;
+        plan.proxy.leases.max = *rng.pick(&[lease, LONG_LEASE, LONG_LEASE]);
+    }
     plan
 }
 
@@ -75,8 +84,18 @@ impl Run {
             self.add_user();
         }
         self.inject_faults().await;
+        // A dead user's long lease may keep a lock for longer, but it must not hold up a write.
+        let writer = has_long_leases(self.cell.plan()).then(|| self.add_user());
+        let writes_by = self.faults_end_at + RECOVERY_LIMIT;
+        let ends = self.users.lock().iter().map(|user| self.latest_session_end(user)).max();
+        let all_by = writes_by.max(ends.unwrap_or_default() + RECOVERY_AFTER_LEASES);
         while let Err(finding) = self.check_recovered() {
-            if self.cell.now() > self.faults_end_at + RECOVERY_LIMIT {
+            if let Some(writer) = writer.as_ref().filter(|_| self.cell.now() > writes_by) {
+                ensure(writer.state.lock().has_written_again, Promise::Recovery, || {
+                    format!("{writer} came when the faults ended, and has yet to write")
+                })?;
+            }
+            if self.cell.now() > all_by {
                 return Err(finding);
             }
             self.cell.sleep(RECOVERY_POLL).await;

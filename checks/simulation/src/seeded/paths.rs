@@ -13,11 +13,14 @@ pub(super) struct Paths {
     pub fenced: [String; 2],
     /// An ephemeral file that any number of users keep open together.
     pub ephemeral: String,
+    /// Files that change twice at most, so that they can be cached for long. They have a directory
+    /// of their own, whose listing is quiet until they change.
+    pub quiet: [String; 3],
 }
 
 impl Paths {
     pub fn new(rng: &SeededRng) -> Self {
-        let [a, b] = ["a", "b"].map(|name| format!("/{name}{}", rng.below(100)));
+        let [a, b, q] = ["a", "b", "q"].map(|name| format!("/{name}{}", rng.below(100)));
         let transient = format!("{a}/t");
         let ephemeral = format!("{b}/e");
         Self {
@@ -25,6 +28,7 @@ impl Paths {
             locks: [&a, &b].map(|directory| format!("{directory}/lock")),
             fenced: [&a, &b].map(|directory| format!("{directory}/fenced")),
             ephemeral: format!("{a}/shared"),
+            quiet: [0, 1, 2].map(|n| format!("{q}/f{n}")),
             directories: [a, b, transient, ephemeral],
         }
     }
@@ -52,10 +56,11 @@ impl Paths {
     }
 
     pub fn any(&self, rng: &SeededRng) -> &str {
-        match rng.below(10) {
+        match rng.below(12) {
             0..5 => rng.pick::<String>(&self.files),
             5..7 => rng.pick::<String>(&self.directories),
             7..9 => rng.pick::<String>(&self.locks),
+            9..11 => rng.pick::<String>(&self.quiet),
             _ => &self.ephemeral,
         }
     }

@@ -11,13 +11,23 @@ use rimlock_transport::Signal;
 
 use super::{claims::Claims, paths::Paths, user::User};
 use crate::{
-    cell::Cell,
+    cell::{Cell, Plan},
     report::{Counts, Finding, Verdict, Violation},
     rng::SeededRng,
 };
 
 /// How long the faults last, in leases.
 const FAULT_LEASES: u32 = 6;
+/// How long the faults last in a cell with long leases, which is time for two long pauses.
+const LONG_FAULTS: Duration = Duration::from_secs(30);
+
+/// A lease that is far longer than any cache term.
+pub(super) const LONG_LEASE: Duration = Duration::from_secs(60);
+
+/// Whether the cell's masters give [`LONG_LEASE`].
+pub(super) fn has_long_leases(plan: &Plan) -> bool {
+    plan.master.leases.max >= LONG_LEASE
+}
 
 /// Which faults a seed has. The fewer there are, the more is promised. Traces print these names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +60,8 @@ pub(super) struct Run {
     /// When the faults and the random work stop.
     pub faults_end_at: Duration,
     pub users: Mutex<Vec<Arc<User>>>,
+    /// When each of the remaining writes to quiet files is due, and its path. The next is last.
+    pub quiet_writes: Mutex<Vec<(Duration, String)>>,
     /// Every write so far. A write's contents are its index in this list.
     pub writes: Mutex<Vec<Write>>,
     pub claims: Mutex<Claims>,
@@ -68,10 +80,17 @@ impl Run {
             1 | 2 => FaultProfile::Outages,
             _ => FaultProfile::Storm,
         };
+        let paths = Paths::new(&rng);
+        let span = if has_long_leases(cell.plan()) { LONG_FAULTS } else { FAULT_LEASES * lease };
+        let faults_end_at = cell.now() + span;
+        let write = |path: &String| (rng.duration(cell.now()..faults_end_at), path.clone());
+        let mut quiet_writes = Vec::from_iter(paths.quiet.iter().chain(&paths.quiet).map(write));
+        quiet_writes.sort_by(|a, b| b.cmp(a));
         Arc::new(Self {
             profile,
-            paths: Paths::new(&rng),
-            faults_end_at: cell.now() + FAULT_LEASES * lease,
+            paths,
+            faults_end_at,
+            quiet_writes: Mutex::new(quiet_writes),
             cell,
             rng,
             lease,

@@ -20,6 +20,8 @@ pub(super) struct UserState {
     /// What the user is busy with, for a report that it is stuck. Absent once the user has
     /// recovered.
     pub doing: Option<&'static str>,
+    /// Whether the user has written since the faults ended.
+    pub has_written_again: bool,
     /// When the user was killed.
     pub died: Option<Duration>,
 }

@@ -1,6 +1,6 @@
 //! The random work that each user does through the client library.
 
-use std::{future::pending, sync::Arc, time::Duration};
+use std::{future::pending, ops::Range, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use rimlock_client::{
@@ -8,12 +8,10 @@ use rimlock_client::{
     PutOptions, Result, SessionEvent, Status,
 };
 
-use rimlock_proto::lease::MIN_LEASE;
-
 use super::{
     claims::OpenEphemeral,
     run::{FaultProfile, Run},
-    user::{User, UserState},
+    user::User,
     watch_model::WatchModel,
 };
 use crate::{
@@ -21,57 +19,23 @@ use crate::{
     rng::SeededRng,
 };
 
-const CONNECT_RETRY_PAUSE: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// A master that allows fewer renewals a second than this may stretch the default lease.
-const FEW_RENEWALS: u32 = 100;
+/// A pause that outlasts every cache term, which is 12 s at most.
+const LONG_PAUSE: Range<Duration> = Duration::from_millis(12_500)..Duration::from_secs(15);
 
 /// Does the work of one user.
-struct Worker {
-    run: Arc<Run>,
-    user: Arc<User>,
-    client: Client,
-    rng: SeededRng,
-}
-
-impl Run {
-    /// Starts a user with random endpoints and settings.
-    pub(super) fn add_user(self: &Arc<Self>) {
-        let mut users = self.users.lock();
-        let rng = self.rng.fork();
-        let plan = self.cell.plan();
-        let process = self.cell.start_process(&format!("c{}", users.len()));
-        let endpoints = *rng.pick(&["s0,s1,s2", "s2,s1,s0", "p0,p1", "p1,p0", "lb"]);
-        let mut builder = self.cell.client(&process, endpoints);
-        let mut longest_lease = self.lease;
-        if endpoints.starts_with('s') && rng.chance(0.3) {
-            longest_lease = rng.duration(MIN_LEASE..plan.master.leases.max);
-            builder = builder.lease(longest_lease);
-        } else if endpoints.starts_with('s') && plan.master.max_renewals < FEW_RENEWALS {
-            longest_lease = plan.master.leases.max;
-        }
-        if self.profile == FaultProfile::Storm && rng.chance(0.3) {
-            builder = builder.grace(rng.duration(Duration::ZERO..2 * self.lease));
-        }
-        let state = Mutex::new(UserState { doing: Some("connecting"), ..UserState::default() });
-        let run = self.clone();
-        let user = Arc::new(User { process, longest_lease, state });
-        users.push(user.clone());
-        tokio::spawn(async move {
-            let client = loop {
-                match builder.clone().connect().await {
-                    Ok(client) => break client,
-                    Err(_) => user.process.sleep(CONNECT_RETRY_PAUSE).await,
-                }
-            };
-            Worker { run, user, client, rng }.run_sessions().await;
-        });
-    }
+pub(super) struct Worker {
+    pub run: Arc<Run>,
+    pub user: Arc<User>,
+    pub client: Client,
+    pub rng: SeededRng,
+    /// Whether the user only reads, with long pauses, until the faults end.
+    pub pauses: bool,
 }
 
 impl Worker {
     /// Works in one session after another.
-    async fn run_sessions(mut self) {
+    pub async fn run_sessions(mut self) {
         loop {
             self.user.state.lock().session = self.client.session_id().ok();
             let mut events = self.client.session_events();
@@ -81,7 +45,11 @@ impl Worker {
             };
             let work = async {
                 self.doing("working");
-                futures_util::join!(self.work(), self.work(), self.reread());
+                if self.pauses {
+                    self.read_between_pauses().await;
+                } else {
+                    futures_util::join!(self.work(), self.work(), self.reread());
+                }
                 self.recover().await;
                 pending::<()>().await;
             };
@@ -162,6 +130,34 @@ impl Worker {
         }
     }
 
+    /// Reads the same busy and quiet paths after each long pause. The first read renews the right to
+    /// cache, and the others may then be served from the entries that were kept.
+    async fn read_between_pauses(&self) {
+        let run = &self.run;
+        let mut paths = Vec::from_iter(run.paths.quiet.iter().map(String::as_str));
+        paths.extend([run.paths.any(&self.rng), run.paths.any(&self.rng)]);
+        paths.sort_unstable();
+        paths.dedup();
+        while !run.faults_have_ended() {
+            // A reader's first reads in a directory are not cached, so each path is read twice.
+            for _ in 0..2 {
+                self.random_pause(run.lease).await;
+                for path in &paths {
+                    drop(self.read(&self.client, path).await);
+                }
+            }
+            let left = run.faults_end_at.saturating_sub(self.now());
+            self.user.process.sleep(self.rng.duration(LONG_PAUSE).min(left)).await;
+            let first = self.rng.below(paths.len());
+            paths.rotate_left(first);
+            for path in &paths {
+                let began = self.now();
+                let is_hit = self.read(&self.client, path).await.is_ok() && self.now() == began;
+                run.counts.lock().kept_hits += u64::from(is_hit && left >= LONG_PAUSE.start);
+            }
+        }
+    }
+
     /// Makes one random call. The ranges are the weights of the kinds of call.
     async fn step(&self, client: &Client) -> Result<()> {
         let run = &self.run;
@@ -170,6 +166,10 @@ impl Worker {
         let began = self.now();
         let file = rng.pick(&paths.files);
         let transient = paths.transient_directory();
+        let quiet = run.quiet_writes.lock().pop_if(|(due, _)| *due <= began);
+        if let Some((_, path)) = quiet {
+            return run.write(&path, None, |contents| client.put(&path, contents)).await;
+        }
         match rng.below(40) {
             0..14 => self.read(client, paths.any(rng)).await,
             14..16 => self.read(&client.uncached(), paths.any(rng)).await,
@@ -333,6 +333,10 @@ impl Worker {
     /// Watches one path after another. The last path is watched until the run ends.
     async fn watch(&self) {
         let run = &self.run;
+        if self.pauses {
+            // A watch reads by itself, which would cut the pauses short.
+            return;
+        }
         loop {
             let path = run.paths.any(&self.rng);
             let mut watch = self.retry(|| self.client.watch(path)).await;
@@ -373,6 +377,7 @@ impl Worker {
             self.retry(|| run.write(file, None, |contents| client.put(file, contents))).await;
             self.retry(|| self.read(client, file)).await;
         }
+        self.user.state.lock().has_written_again = true;
         self.doing("locking");
         let path = self.rng.pick(&paths.locks);
         drop(self.claim(self.retry(|| client.lock(path)).await));

@@ -16,6 +16,7 @@ mod limits;
 mod locks;
 mod logs;
 mod memory;
+mod overload;
 mod proxies;
 mod restores;
 mod retries;

@@ -22,9 +22,9 @@ fn the_first_seeds_keep_every_promise() {
     for result in shares.into_iter().flat_map(|share| share.join().unwrap()) {
         total += result.unwrap_or_else(|violation| panic!("{violation}")).counts;
     }
-    let Counts { reads, hits, writes, locks, events, faults, expiries } = total;
+    let Counts { reads, hits, kept_hits, writes, locks, events, faults, expiries } = total;
     let plenty = [reads, hits, writes, locks, events, faults].iter().all(|&n| n > 5 * SEEDS);
-    assert!(plenty && expiries > 0, "{total:?}");
+    assert!(plenty && kept_hits > 0 && expiries > 0, "{total:?}");
 }
 
 #[test]
