@@ -8,7 +8,7 @@ use std::{
 use futures_util::future::try_join_all;
 use rimlock_client::{Client, Status};
 use rimlock_grantor::LONGEST_COUNTED_SWEEP;
-use rimlock_proto::lease::{proxy_lease, renewal_period};
+use rimlock_proto::lease::{LONGEST_MOVE_WAIT, MOVE_WAIT, proxy_lease, renewal_period};
 
 use super::{
     load::Load,
@@ -63,7 +63,11 @@ pub(super) fn release_deadline(
     }
     // A grantor counts only so much of each sweep, and a sweep lasts for two waits at most.
     let slowdown = 1.0 + (2 * longest_wait).div_duration_f64(LONGEST_COUNTED_SWEEP);
-    (died + usual.mul_f64(slowdown)).min(load.span.end + usual)
+    let (under_load, afterwards) = match load.scenario.crowd {
+        Crowd::Movers(_) => (usual + LONGEST_MOVE_WAIT, usual + MOVE_WAIT),
+        _ => (usual, usual),
+    };
+    (died + under_load.mul_f64(slowdown)).min(load.span.end + afterwards)
 }
 
 /// Checks that no work is left over, and that every kind of call is quick again.

@@ -6,7 +6,7 @@ use rimlock_client::{Lock, Mode, Status};
 use rimlock_proto::{Level, lease::proxy_lease};
 
 use super::{
-    run::{FaultProfile, Run},
+    run::{FaultProfile, Run, longest_default_at_proxy},
     user::User,
 };
 use crate::{
@@ -108,7 +108,8 @@ impl Run {
     /// When a session that `user` has left behind must have ended, whatever the faults. This allows
     /// for a late KeepAlive, two leases, a dead proxy's lease, and one more lease for fail-overs.
     pub(super) fn latest_session_end(&self, user: &User) -> Duration {
-        let proxy_lease = proxy_lease(self.cell.plan().proxy.leases.max);
+        let plan = self.cell.plan();
+        let proxy_lease = proxy_lease(plan.proxy.leases.max.max(longest_default_at_proxy(plan)));
         self.faults_end_at + 2 * self.lease + 3 * user.longest_lease + proxy_lease
     }
 

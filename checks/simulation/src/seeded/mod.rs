@@ -31,7 +31,7 @@ use crate::{
 
 /// How long the cell and the users have to recover once the faults have stopped.
 const RECOVERY_LIMIT: Duration = Duration::from_secs(40);
-/// How long they have once the longest lease of a dead user must have ended, if that is later.
+/// In a cell with long leases, how long they have once every dead user's session must have ended.
 const RECOVERY_AFTER_LEASES: Duration = Duration::from_secs(10);
 /// How often a run looks whether all have recovered.
 const RECOVERY_POLL: Duration = Duration::from_millis(250);
@@ -47,6 +47,12 @@ pub fn plan(seed: u64) -> Plan {
     plan.proxy.leases = LeasePolicy { default: lease, max: lease };
     plan.level = if rng.chance(0.25) { Level::FIRST } else { Level::CURRENT };
     plan.restored = rng.chance(0.15);
+    plan.master.short_cache_terms = rng.chance(0.1);
+    plan.proxy.shards = *rng.pick(&[1, 2, 2, 3]);
+    if rng.chance(0.25) {
+        plan.proxy.max_renewals = 1;
+        plan.proxy.longest_stretched = 2 * lease;
+    }
     // These seeds are few, since they last several times as long as the others.
     if rng.chance(0.06) {
         plan.master.leases.max = LONG_LEASE;
@@ -85,10 +91,13 @@ impl Run {
         }
         self.inject_faults().await;
         // A dead user's long lease may keep a lock for longer, but it must not hold up a write.
-        let writer = has_long_leases(self.cell.plan()).then(|| self.add_user());
+        let is_long = has_long_leases(self.cell.plan());
+        let writer = is_long.then(|| self.add_user());
         let writes_by = self.faults_end_at + RECOVERY_LIMIT;
         let ends = self.users.lock().iter().map(|user| self.latest_session_end(user)).max();
-        let all_by = writes_by.max(ends.unwrap_or_default() + RECOVERY_AFTER_LEASES);
+        let all_by =
+            ends.filter(|_| is_long).map_or(writes_by, |ends| ends + RECOVERY_AFTER_LEASES);
+        let all_by = all_by.max(writes_by);
         while let Err(finding) = self.check_recovered() {
             if let Some(writer) = writer.as_ref().filter(|_| self.cell.now() > writes_by) {
                 ensure(writer.state.lock().has_written_again, Promise::Recovery, || {

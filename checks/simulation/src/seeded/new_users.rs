@@ -6,14 +6,12 @@ use parking_lot::Mutex;
 use rimlock_proto::lease::MIN_LEASE;
 
 use super::{
-    run::{FaultProfile, LONG_LEASE, Run},
+    run::{FaultProfile, LONG_LEASE, Run, longest_default_at_master, longest_default_at_proxy},
     user::{User, UserState},
     workload::Worker,
 };
 
 const CONNECT_RETRY_PAUSE: Duration = Duration::from_millis(200);
-/// A grantor that allows fewer renewals a second than this may stretch the default lease.
-const FEW_RENEWALS: u32 = 100;
 
 impl Run {
     /// Starts a user with random endpoints and settings.
@@ -24,7 +22,10 @@ impl Run {
         let process = self.cell.start_process(&format!("c{}", users.len()));
         let endpoints = *rng.pick(&["s0,s1,s2", "s2,s1,s0", "p0,p1", "p1,p0", "lb"]);
         let is_direct = endpoints.starts_with('s');
-        let leases = if is_direct { plan.master.leases } else { plan.proxy.leases };
+        let (leases, longest_default) = match is_direct {
+            true => (plan.master.leases, longest_default_at_master(plan)),
+            false => (plan.proxy.leases, longest_default_at_proxy(plan)),
+        };
         // The first user never pauses, so that there is a writer.
         let has_long_lease = leases.max >= LONG_LEASE && rng.chance(0.6);
         let pauses = has_long_lease && !users.is_empty() && rng.chance(0.7);
@@ -33,9 +34,8 @@ impl Run {
         } else {
             (is_direct && rng.chance(0.3)).then(|| rng.duration(MIN_LEASE..2 * self.lease))
         };
-        let may_stretch = is_direct && plan.master.max_renewals < FEW_RENEWALS;
-        let longest_lease = asked.unwrap_or(if may_stretch { leases.max } else { self.lease });
-        let mut builder = self.cell.client(&process, endpoints);
+        let longest_lease = asked.unwrap_or(longest_default);
+        let mut builder = self.cell.client(&process, endpoints).short_cache_term(rng.chance(0.2));
         if let Some(lease) = asked {
             builder = builder.lease(lease);
         }

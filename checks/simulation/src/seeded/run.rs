@@ -29,6 +29,21 @@ pub(super) fn has_long_leases(plan: &Plan) -> bool {
     plan.master.leases.max >= LONG_LEASE
 }
 
+/// A grantor that allows fewer renewals a second than this may stretch the default lease.
+const FEW_RENEWALS: u32 = 100;
+
+/// The longest lease that a master gives a session that asks for none.
+pub(super) fn longest_default_at_master(plan: &Plan) -> Duration {
+    let master = &plan.master;
+    if master.max_renewals < FEW_RENEWALS { master.leases.max } else { master.leases.default }
+}
+
+/// The longest lease that a proxy gives a session that asks for none.
+pub(super) fn longest_default_at_proxy(plan: &Plan) -> Duration {
+    let proxy = &plan.proxy;
+    if proxy.max_renewals < FEW_RENEWALS { proxy.longest_stretched } else { proxy.leases.default }
+}
+
 /// Which faults a seed has. The fewer there are, the more is promised. Traces print these names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum FaultProfile {
