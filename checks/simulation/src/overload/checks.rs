@@ -97,7 +97,10 @@ pub(super) async fn check_back_to_normal(
     let calls = async {
         let read = async |member: &Arc<Member>| member.client.uncached().get(POPULAR).await;
         try_join_all(members.iter().map(read)).await?;
-        let newcomer = cell.client(&members[0].process, scenario.endpoints).connect().await?;
+        // A new client would first wait for the proxy that has died.
+        let endpoints =
+            if let Crowd::Movers(_) = scenario.crowd { "p0" } else { scenario.endpoints };
+        let newcomer = cell.client(&members[0].process, endpoints).connect().await?;
         newcomer.get(POPULAR).await?;
         writer.put(POPULAR, "normal").await
     };

@@ -58,9 +58,11 @@ impl Run {
                 }
             }
             let mut answer = match message.answer {
-                Some(Ok(Reply::Change(reply))) => {
-                    Ok(Reply::Change(v1::ChangeReply { cache_from: 0, term_ms: None, ..reply.clone() }))
-                }
+                Some(Ok(Reply::Change(reply))) => Ok(Reply::Change(v1::ChangeReply {
+                    cache_from: 0,
+                    term_ms: None,
+                    ..reply.clone()
+                })),
                 Some(Err(no)) if no.code < Code::Unavailable.into() => Err(no.clone()),
                 _ => return,
             };
