@@ -6,11 +6,14 @@ use rimlock_client::{Lock, Mode, Status};
 use rimlock_proto::{Level, lease::proxy_lease};
 
 use super::{
-    report::{Finding, Promise, Verdict, ensure},
-    run::{FaultProfile, Run},
+    run::{FaultProfile, Run, longest_default_at_proxy},
     user::User,
 };
-use crate::{history::History, process::Crash};
+use crate::{
+    history::History,
+    process::Crash,
+    report::{Finding, Promise, Verdict, ensure},
+};
 
 /// How late a session may end, since timers tick and the end takes a few messages and an entry.
 const SESSION_END_SLACK: Duration = Duration::from_millis(300);
@@ -102,11 +105,17 @@ impl Run {
         Ok(())
     }
 
+    /// When a session that `user` has left behind must have ended, whatever the faults. This allows
+    /// for a late KeepAlive, two leases, a dead proxy's lease, and one more lease for fail-overs.
+    pub(super) fn latest_session_end(&self, user: &User) -> Duration {
+        let plan = self.cell.plan();
+        let proxy_lease = proxy_lease(plan.proxy.leases.max.max(longest_default_at_proxy(plan)));
+        self.faults_end_at + 2 * self.lease + 3 * user.longest_lease + proxy_lease
+    }
+
     /// Checks that each session ended no sooner and no later than it should have.
     pub(super) fn check_session_ends(&self) -> Verdict {
         let history = self.cell.history();
-        let plan = self.cell.plan();
-        let proxy_lease = proxy_lease(plan.proxy.leases.max);
         for user in self.users.lock().iter() {
             let state = user.state.lock();
             for join in history.joins().filter(|join| state.session.as_ref() == Some(&join.session))
@@ -124,9 +133,7 @@ impl Run {
                 let leases = if user.process.crash() == Some(Crash::Closed) { 1 } else { 2 };
                 let limit = match self.profile {
                     FaultProfile::Deaths => died + leases * user.longest_lease,
-                    // The limit allows for a late KeepAlive, two leases, a dead proxy's lease, and
-                    // one more lease for fail-overs.
-                    _ => self.faults_end_at + 2 * self.lease + 3 * user.longest_lease + proxy_lease,
+                    _ => self.latest_session_end(user),
                 };
                 ensure(ended <= limit + SESSION_END_SLACK, Promise::TheDeadLetGo, || {
                     format!("{user} died at {died:.3?}, and had {join:?}")

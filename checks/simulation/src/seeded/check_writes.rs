@@ -9,11 +9,11 @@ use std::{
 use rimlock_client::Error;
 use rimlock_proto::{Code, Level, Outcome, Reply, Request, v1};
 
-use super::{
+use super::run::{Run, Write};
+use crate::{
+    history::{History, Node, changes},
     report::{Finding, Promise, Verdict, ensure},
-    run::{Run, Write},
 };
-use crate::history::{History, Node, changes};
 
 /// Generations stay below this, so that JSON tools keep them exact.
 const GENERATION_LIMIT: u64 = 1 << 53;
@@ -58,9 +58,11 @@ impl Run {
                 }
             }
             let mut answer = match message.answer {
-                Some(Ok(Reply::Change(reply))) => {
-                    Ok(Reply::Change(v1::ChangeReply { cache_from: 0, ..reply.clone() }))
-                }
+                Some(Ok(Reply::Change(reply))) => Ok(Reply::Change(v1::ChangeReply {
+                    cache_from: 0,
+                    term_ms: None,
+                    ..reply.clone()
+                })),
                 Some(Err(no)) if no.code < Code::Unavailable.into() => Err(no.clone()),
                 _ => return,
             };

@@ -15,6 +15,8 @@ pub enum Promise {
     NumbersOnlyRise,
     /// No session is lost to an outage of the masters.
     LocksOutliveOutages,
+    /// No session, lock or ephemeral file is lost to a shortage of CPU.
+    LoadEndsNoSession,
     /// A dead client's session ends in time, and nothing is left behind.
     TheDeadLetGo,
     /// Watches come to the last state, and a lost session is reported.
@@ -49,6 +51,8 @@ pub struct Counts {
     pub reads: u64,
     /// Reads that took no time, and so came from the client's cache.
     pub hits: u64,
+    /// Hits on entries that had been kept through a pause longer than any cache term.
+    pub kept_hits: u64,
     /// Writes that were acknowledged.
     pub writes: u64,
     /// Locks that were granted.
@@ -65,6 +69,7 @@ impl AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
         self.reads += other.reads;
         self.hits += other.hits;
+        self.kept_hits += other.kept_hits;
         self.writes += other.writes;
         self.locks += other.locks;
         self.events += other.events;
@@ -83,14 +88,14 @@ pub struct Report {
 }
 
 /// A failed check, before the run adds its seed and the time.
-pub(super) struct Finding {
+pub(crate) struct Finding {
     pub promise: Promise,
     pub what: String,
 }
 
-pub(super) type Verdict = Result<(), Finding>;
+pub(crate) type Verdict = Result<(), Finding>;
 
 /// Fails with the description that `what` gives, unless the condition `holds`.
-pub(super) fn ensure(holds: bool, promise: Promise, what: impl FnOnce() -> String) -> Verdict {
+pub(crate) fn ensure(holds: bool, promise: Promise, what: impl FnOnce() -> String) -> Verdict {
     if holds { Ok(()) } else { Err(Finding { promise, what: what() }) }
 }
