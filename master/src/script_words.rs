@@ -46,5 +46,5 @@ impl<'a> Words<'a> {
 
 /// Reads a span such as `5s`.
 pub fn seconds(text: &str) -> Duration {
-    Duration::from_secs(text.strip_suffix('s').expect("a span ends in s").parse().unwrap())
+    rimlock_proto::duration(text).unwrap()
 }
