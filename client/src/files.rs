@@ -146,9 +146,15 @@ impl Client {
         if page.found {
             return Ok(Page::from_wire(&page, detail));
         }
-        match self.read_node(&path, Detail::Stat).await? {
-            Some(file) if !file.stat.is_directory() => Err(Error::not_a_directory(&path)),
-            _ => Err(Error::not_found(&path)),
+        Err(self.why_no_directory(&path).await)
+    }
+
+    /// The error for a listing that has found no directory at `path`.
+    pub(crate) async fn why_no_directory(&self, path: &Path) -> Error {
+        match self.read_node(path, Detail::Stat).await {
+            Ok(Some(file)) if !file.stat.is_directory() => Error::not_a_directory(path),
+            Ok(_) => Error::not_found(path),
+            Err(error) => error,
         }
     }
 

@@ -98,7 +98,7 @@ pub use options::{
 };
 pub use rimlock_types::{InvalidSequencer, MAX_FILE_BYTES, Mode, Sequencer};
 pub use session::{SessionEvent, SessionEvents, Status};
-pub use watch::{Event, EventKind, Watch};
+pub use watch::{ChangeSignal, Event, EventKind, Watch};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/recipes.md")]

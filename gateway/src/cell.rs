@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rimlock_client::{Builder, Client, Error, Result, Status};
 use rimlock_partition_map::Path;
 
-use crate::meters::Meters;
+use crate::{listing::Listings, meters::Meters};
 
 /// The pause between two probes of the session, and between two attempts to connect.
 const PROBE_PERIOD: Duration = Duration::from_millis(250);
@@ -22,6 +22,7 @@ pub(crate) struct CellAccess {
     pub settings: Builder,
     /// The directory that the gateway serves.
     pub root: Path,
+    pub listings: Listings,
     /// The current client or, until the first connection succeeds, the reason why there is none.
     client: Mutex<Result<Client>>,
 }
@@ -29,7 +30,7 @@ pub(crate) struct CellAccess {
 impl CellAccess {
     pub fn new(settings: Builder, root: Path) -> Self {
         let unreached = Error::Unavailable("the gateway has not reached its cell yet".into());
-        Self { settings, root, client: Mutex::new(Err(unreached)) }
+        Self { settings, root, listings: Listings::new(), client: Mutex::new(Err(unreached)) }
     }
 
     /// Returns the current client. This fails only until the gateway has first reached the cell.

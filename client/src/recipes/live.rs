@@ -1,10 +1,13 @@
 //! Values that a background task keeps up to date, by reading a node again after each of its
 //! events.
 
-use std::{fmt::Display, sync::Arc};
+use std::{
+    fmt::{self, Display},
+    sync::Arc,
+};
 
 use bytes::Bytes;
-use futures_util::FutureExt;
+use parking_lot::RwLock;
 use tokio::sync::watch;
 
 use super::support::{Task, if_found, recover};
@@ -23,21 +26,63 @@ pub struct Live<T> {
 
 #[derive(Debug)]
 struct Latest<T> {
-    value: T,
+    value: Value<T>,
     /// The error that has stopped the updates, if one has.
     failure: Option<Error>,
+}
+
+enum Value<T> {
+    Ready(T),
+    /// The value is large, so it is built only when somebody asks for it.
+    Lazy(Box<dyn Fn() -> T + Send + Sync>),
+}
+
+impl<T: Clone> Value<T> {
+    fn get(&self) -> T {
+        match self {
+            Self::Ready(value) => value.clone(),
+            Self::Lazy(build) => build(),
+        }
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Value<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ready(value) => value.fmt(f),
+            Self::Lazy(build) => build().fmt(f),
+        }
+    }
+}
+
+/// Alters the state from which a [`Live`] value is built.
+pub(super) struct Publisher<State, T> {
+    state: Arc<RwLock<State>>,
+    sender: watch::Sender<Latest<T>>,
+}
+
+impl<State, T> Publisher<State, T> {
+    /// Calls `change`, which returns whether it has altered the value. No reader can take the new
+    /// value before it counts as new.
+    pub fn update(&self, change: impl FnOnce(&mut State) -> bool) {
+        self.sender.send_if_modified(|_| change(&mut self.state.write()));
+    }
+
+    pub fn fail(self, failure: Error) {
+        self.sender.send_modify(|latest| latest.failure = Some(failure));
+    }
 }
 
 impl<T: Clone> Live<T> {
     /// Returns the newest value. This makes no call.
     pub fn get(&self) -> T {
-        self.latest.borrow().value.clone()
+        self.latest.borrow().value.get()
     }
 
     /// Returns the newest value and marks it as taken, so that [`changed`](Self::changed) waits for
     /// a later one.
     pub fn take(&mut self) -> T {
-        self.latest.borrow_and_update().value.clone()
+        self.latest.borrow_and_update().value.get()
     }
 
     /// Waits for a value that this clone has not yet taken. Changes that came meanwhile are merged.
@@ -49,7 +94,7 @@ impl<T: Clone> Live<T> {
         let latest = self.latest.borrow_and_update();
         match (&latest.failure, changed) {
             (Some(failure), _) => Err(failure.clone()),
-            (None, Ok(())) => Ok(latest.value.clone()),
+            (None, Ok(())) => Ok(latest.value.get()),
             (None, Err(_)) => Err(Error::Closed),
         }
     }
@@ -65,6 +110,23 @@ impl<T: Clone> Live<T> {
 }
 
 impl<T: Send + Sync + 'static> Live<T> {
+    /// Makes a value that `build` derives from `state` on demand. `follow` keeps the state current.
+    pub(super) fn lazy<State, Follow>(
+        state: State,
+        build: fn(&State) -> T,
+        follow: impl FnOnce(Publisher<State, T>) -> Follow,
+    ) -> Self
+    where
+        State: Send + Sync + 'static,
+        Follow: Future<Output = ()> + Send + 'static,
+    {
+        let state = Arc::new(RwLock::new(state));
+        let shared = state.clone();
+        let value = Value::Lazy(Box::new(move || build(&shared.read())));
+        let (sender, latest) = watch::channel(Latest { value, failure: None });
+        Self { latest, _task: Arc::new(Task(tokio::spawn(follow(Publisher { state, sender })))) }
+    }
+
     /// Calls `read` at the start and after each event of `path`. Whenever the result is new,
     /// `convert` turns it into the value.
     pub(super) async fn start<Raw, Read>(
@@ -82,7 +144,10 @@ impl<T: Send + Sync + 'static> Live<T> {
         let path = path.to_owned();
         let mut watch = Some(client.watch(&path).await?);
         let mut last = read(client.clone(), path.clone()).await?;
-        let (sender, latest) = watch::channel(Latest { value: convert(&last)?, failure: None });
+        let value = Value::Ready(convert(&last)?);
+        let (sender, latest) = watch::channel(Latest { value, failure: None });
+        // A read that gave up would start again with no back-off, and add to an overload.
+        client = client.with_timeout(None);
         let follow = async move {
             let failure = loop {
                 let raw = match next_change(&client, &path, &mut watch).await {
@@ -92,7 +157,7 @@ impl<T: Send + Sync + 'static> Live<T> {
                 match raw {
                     Ok(raw) if raw == last => {}
                     Ok(raw) => {
-                        match convert(&raw) {
+                        match convert(&raw).map(Value::Ready) {
                             Ok(value) => sender.send_modify(|latest| latest.value = value),
                             Err(error) => tracing::warn!("keeping the last good value: {error}"),
                         }
@@ -121,9 +186,7 @@ async fn next_change(client: &Client, path: &str, watch: &mut Option<Watch>) -> 
     };
     watch.next().await?;
     // One read covers all the events that are already here.
-    while let Some(event) = watch.next().now_or_never() {
-        event?;
-    }
+    while watch.take_event().is_some() {}
     Ok(())
 }
 

@@ -5,23 +5,30 @@
 //! | Hold a lock | [`Client::lock`](crate::Client::lock) |
 //! | Elect a primary, and find it | [`Election`] |
 //! | Register a service, and list its members | [`Registry`] |
+//! | Read a large and busy directory often | [`DirectoryCopy`] |
 //! | Follow a setting | [`config`] |
 //! | Refuse requests from a deposed primary | [`Fence`] |
 //! | Take a lock often, at no cost while nobody else wants it | [`CachedLock`] |
 //!
-//! If the session expires, a [`Live`] value or a [`Registration`] starts a session of its own and
-//! carries on. A lock or a [`Leadership`] never does: it reports its loss, and you decide what to
-//! do.
+//! If the session expires, a [`Live`] value, a [`Membership`] or a [`Registration`] starts a
+//! session of its own and carries on. A lock or a [`Leadership`] never does: it reports its loss,
+//! and you decide what to do.
 
 mod cached_lock;
+mod child_access;
+mod directory_copy;
 mod election;
 mod fence;
 mod live;
+mod member_updates;
+mod members;
 mod registry;
 mod support;
 
 pub use cached_lock::{CachedLock, CachedLockGuard};
+pub use directory_copy::{Children, DirectoryCopy};
 pub use election::{Election, Leader, Leadership};
 pub use fence::Fence;
 pub use live::{Live, config};
-pub use registry::{Member, Registration, Registry};
+pub use members::{Member, MemberChange};
+pub use registry::{Membership, Registration, Registry};

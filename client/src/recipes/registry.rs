@@ -1,15 +1,17 @@
 //! Keeps a list of a service's members, as ephemeral files in one directory.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, fmt, time::Duration};
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use super::{
-    Live,
+    live::Live,
+    member_updates::MemberUpdates,
+    members::{Member, MemberChange, MemberSet},
     support::{Task, if_found, recover},
 };
-use crate::{Client, Create, Entry, Error, Handle, OpenOptions, Result, arguments::parse_path};
+use crate::{Client, Create, Error, Handle, OpenOptions, Result, arguments::parse_path};
 
 /// The members of one service. Each member is an ephemeral file in one directory, so a member that
 /// dies drops out when its lease runs out.
@@ -31,14 +33,28 @@ pub struct Registry {
     directory: String,
 }
 
-/// One member of a [`Registry`].
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Member {
-    /// The name of the member's file in the directory.
-    pub name: String,
-    /// The value that the member registered, such as its address.
-    pub value: Bytes,
+/// The members of a [`Registry`], and their changes one by one. [`Registry::follow`] creates one.
+///
+/// A change costs at most one read, however many members there are. Nothing is read between calls
+/// of [`changes`](Self::changes), and no writer ever waits for a membership.
+///
+/// ```no_run
+/// # use rimlock_client::recipes::{MemberChange, Registry};
+/// # async fn example(client: rimlock_client::Client) -> rimlock_client::Result<()> {
+/// let mut web = Registry::new(&client, "/svc/web").follow().await?;
+/// println!("{} members", web.members().len());
+/// loop {
+///     for change in web.changes().await? {
+///         if let MemberChange::Joined(member) = change {
+///             println!("{} has joined", member.name);
+///         }
+///     }
+/// }
+/// # }
+/// ```
+pub struct Membership {
+    updates: MemberUpdates,
+    members: MemberSet,
 }
 
 /// Keeps a member registered. If the session expires or the member's file is deleted, the member is
@@ -81,15 +97,65 @@ impl Registry {
     /// [leader has gone](crate::Stat::leader_gone).
     pub async fn members(&self) -> Result<Vec<Member>> {
         let entries = if_found(self.client.list_with_contents(&self.directory).await)?;
-        let member = |entry: Entry| Some(Member { name: entry.name, value: entry.contents? });
-        let live = entries.into_iter().flatten().filter(|entry| !entry.stat.leader_gone());
-        Ok(live.filter_map(member).collect())
+        Ok(entries.into_iter().flatten().filter_map(Member::of).collect())
     }
 
     /// Returns a value that follows the [`members`](Self::members) in the background.
+    ///
+    /// A change costs at most one read, however many members there are. The list is built each time
+    /// that you ask for it, so use [`follow`](Self::follow) to act on each change of a large registry.
     pub async fn observe(&self) -> Result<Live<Vec<Member>>> {
-        let read = |client, directory| async move { Self { client, directory }.members().await };
-        Live::start(&self.client, &self.directory, read, |members| Ok(members.clone())).await
+        let Membership { mut updates, members } = self.follow().await?;
+        let list = |members: &MemberSet| members.iter().collect();
+        Ok(Live::lazy(members, list, |publisher| async move {
+            loop {
+                match updates.next().await {
+                    Ok(update) => publisher.update(|members| !members.apply(update).is_empty()),
+                    Err(failure) => return publisher.fail(failure),
+                }
+            }
+        }))
+    }
+
+    /// Reads the [`members`](Self::members), and returns them with a way to wait for their changes.
+    pub async fn follow(&self) -> Result<Membership> {
+        let (updates, first) =
+            MemberUpdates::start(&self.client, parse_path(&self.directory)?).await?;
+        let mut members = MemberSet::default();
+        members.apply(first);
+        Ok(Membership { updates, members })
+    }
+}
+
+impl Membership {
+    /// Returns the members in order of their names, as the changes so far have left them.
+    pub fn members(&self) -> impl ExactSizeIterator<Item = Member> {
+        self.members.iter()
+    }
+
+    /// Returns the value of the member that has this name.
+    pub fn get(&self, name: &str) -> Option<&Bytes> {
+        self.members.get(name)
+    }
+
+    /// Waits for at least one change. Changes to one member may merge, but its last state is always
+    /// reported. Dropping the future loses no change, so it can be used in `select!`.
+    ///
+    /// An outage causes no error, even if the session expires. An error means that the client has
+    /// been closed, or that the directory can no longer be read.
+    pub async fn changes(&mut self) -> Result<Vec<MemberChange>> {
+        loop {
+            let changes = self.members.apply(self.updates.next().await?);
+            if !changes.is_empty() {
+                return Ok(changes);
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Membership {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Membership").field("members", &self.members).finish_non_exhaustive()
     }
 }
 

@@ -71,6 +71,12 @@ impl EventBuffer {
         self.state.lock().rechecks
     }
 
+    /// Forgets all events and rechecks, and returns whether there were any.
+    pub(super) fn clear(&self) -> bool {
+        let State { events, rechecks } = std::mem::take(&mut *self.state.lock());
+        events.node.is_some() || !events.children.is_empty() || rechecks.node + rechecks.listing > 0
+    }
+
     pub(super) fn take_events(&self) -> LatestEvents {
         std::mem::take(&mut self.state.lock().events)
     }

@@ -7,6 +7,7 @@
 //! hide the last state.
 
 mod buffer;
+mod signal;
 mod view;
 
 use std::{fmt, num::NonZeroU64, sync::Arc};
@@ -17,6 +18,7 @@ use futures_util::Stream;
 use rimlock_carrier::{CarrierState, Detail, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{PartitionId, v1};
+pub use signal::ChangeSignal;
 pub use view::{Event, EventKind};
 use view::{ListedChild, View};
 
@@ -61,6 +63,15 @@ pub struct Watch {
     rechecks_done: Rechecks,
     /// Whether the node is a directory whose children have yet to be listed for the first time.
     needs_first_listing: bool,
+    /// The pages of a listing that was interrupted, so that the next attempt goes on from there.
+    partial_listing: Option<PartialListing>,
+}
+
+struct PartialListing {
+    children: Vec<ListedChild>,
+    oldest_version: u64,
+    /// The buffer's count of the listing's rechecks when the first page was asked for.
+    rechecks: u64,
 }
 
 impl Client {
@@ -93,6 +104,7 @@ impl Watch {
             watches_children: false,
             rechecks_done: Rechecks::default(),
             needs_first_listing: false,
+            partial_listing: None,
         };
         watch.subscribe(&Key::Node(path.clone()))?;
         let buffer = watch.buffer.clone();
@@ -131,7 +143,7 @@ impl Watch {
             // This is checked before the session's events are taken, so that the event of an expiry
             // is always reported before the error.
             let is_alive = self.session.check();
-            if let Some(event) = self.take_wanted_event() {
+            if let Some(event) = self.take_event() {
                 return Ok(event);
             }
             is_alive?;
@@ -185,8 +197,23 @@ impl Watch {
         }))
     }
 
-    /// Takes the next event that the application wants. The node's events go before the session's.
-    fn take_wanted_event(&mut self) -> Option<Event> {
+    /// Makes the watch report a change of a child's ACL names as [`EventKind::ChildChanged`].
+    pub(crate) fn with_acls_of_children(mut self) -> Self {
+        self.view.announces_acls_of_children = true;
+        self
+    }
+
+    pub(crate) fn has_child(&self, name: &str) -> bool {
+        self.view.has_child(name)
+    }
+
+    pub(crate) fn child_count(&self) -> usize {
+        self.view.children().len()
+    }
+
+    /// Takes the next event that the application wants, if one is ready without a call. The node's
+    /// events go before the session's.
+    pub(crate) fn take_event(&mut self) -> Option<Event> {
         loop {
             let Some(event) = self.view.events.pop_front() else {
                 self.view.announce(kind_of(self.session_events.take()?), None);
@@ -216,7 +243,7 @@ impl Watch {
 
     /// Takes one step through the buffer. Returns false if there was nothing to do.
     ///
-    /// A step records its progress only after its last read, so a step that is dropped is repeated.
+    /// A step records its progress after each read, so only a read that is dropped is repeated.
     /// The reads bypass the cache, which keeps a dead watcher from delaying writers.
     async fn catch_up(&mut self, limit: RetryLimit) -> Result<bool> {
         if self.needs_first_listing && !self.watches_children {
@@ -236,9 +263,7 @@ impl Watch {
         let is_subscribed = rechecks.listing > 0;
         let is_outdated = self.needs_first_listing || rechecks.listing > self.rechecks_done.listing;
         if self.is_directory() && is_subscribed && is_outdated {
-            self.list(limit).await?;
-            self.rechecks_done.listing = rechecks.listing;
-            self.needs_first_listing = false;
+            self.list(rechecks.listing, limit).await?;
             return Ok(true);
         }
         Ok(self.apply_buffered_events())
@@ -268,6 +293,7 @@ impl Watch {
         self.view.see_node(stat.map(|stat| Stat::from_wire(stat, partition)), version);
         if self.stat().map(|stat| stat.instance) != old_instance {
             self.needs_first_listing = self.is_directory();
+            self.partial_listing = None;
         }
         if self.is_invalid() {
             // Events after the deletion are about another node of the same name.
@@ -278,24 +304,29 @@ impl Watch {
         }
     }
 
-    /// Reads all pages of the directory, and shows them to the view.
-    async fn list(&mut self, limit: RetryLimit) -> Result<()> {
-        let mut children = Vec::<ListedChild>::new();
-        let mut oldest_version = u64::MAX;
+    /// Reads the remaining pages of the directory, and shows all of them to the view. `rechecks` is
+    /// the buffer's present count.
+    async fn list(&mut self, rechecks: u64, limit: RetryLimit) -> Result<()> {
+        let first = PartialListing { children: Vec::new(), oldest_version: u64::MAX, rechecks };
+        let listing = self.partial_listing.get_or_insert(first);
         loop {
-            let after = children.last().map(|child| child.name.clone()).unwrap_or_default();
+            let after = listing.children.last().map(|child| child.name.clone()).unwrap_or_default();
             let query = Query::page(self.view.path.clone(), after, Detail::Stat);
             let page = self.session.read_page(&query, CacheUse::Bypassed, limit).await?;
-            oldest_version = oldest_version.min(page.version);
-            children.extend(page.children.iter().filter_map(|child| {
+            listing.oldest_version = listing.oldest_version.min(page.version);
+            listing.children.extend(page.children.iter().filter_map(|child| {
                 let stat = Stat::from_wire(child.stat.as_ref()?, PartitionId(page.partition));
                 Some(ListedChild { name: child.name.clone(), stat, version: page.version })
             }));
             if !page.more {
-                self.view.see_listing(children, oldest_version);
-                return Ok(());
+                break;
             }
         }
+        let listing = self.partial_listing.take().expect("the listing has just been read");
+        self.view.see_listing(listing.children, listing.oldest_version);
+        self.rechecks_done.listing = listing.rechecks;
+        self.needs_first_listing = false;
+        Ok(())
     }
 }
 

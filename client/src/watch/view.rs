@@ -74,6 +74,7 @@ pub(super) struct ListedChild {
 struct Child {
     instance: u64,
     content_generation: u64,
+    acl_generation: u64,
     leader_gone: bool,
     version: u64,
 }
@@ -87,6 +88,8 @@ pub(super) struct View {
     /// The oldest version among the pages of the last listing. A name that is not among the
     /// children was absent at this version.
     listing_version: u64,
+    /// Whether a child also counts as changed when its ACL names have.
+    pub announces_acls_of_children: bool,
     /// The events that the application has yet to take.
     pub events: VecDeque<Event>,
 }
@@ -99,12 +102,17 @@ impl View {
             node_version: 0,
             children: BTreeMap::new(),
             listing_version: 0,
+            announces_acls_of_children: false,
             events: VecDeque::new(),
         }
     }
 
-    pub fn children(&self) -> impl Iterator<Item = &str> {
+    pub fn children(&self) -> impl ExactSizeIterator<Item = &str> {
         self.children.keys().map(String::as_str)
+    }
+
+    pub fn has_child(&self, name: &str) -> bool {
+        self.children.contains_key(name)
     }
 
     pub fn announce(&mut self, kind: EventKind, stat: Option<&Stat>) {
@@ -190,6 +198,7 @@ impl View {
         let child = Child {
             instance: new.instance,
             content_generation: new.content_generation,
+            acl_generation: new.acl_generation,
             leader_gone: new.leader_gone(),
             version,
         };
@@ -198,7 +207,9 @@ impl View {
             None => self.announce_child(EventKind::ChildAdded, name, Some(new)),
             Some(old)
                 if old.content_generation != child.content_generation
-                    || old.leader_gone != child.leader_gone =>
+                    || old.leader_gone != child.leader_gone
+                    || self.announces_acls_of_children
+                        && old.acl_generation != child.acl_generation =>
             {
                 self.announce_child(EventKind::ChildChanged, name, Some(new));
             }

@@ -73,6 +73,26 @@ async fn a_member_and_its_observer_outlast_their_session() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_observer_reports_only_changes_to_its_members() {
+    let (_cell, a, b) = start().await;
+    b.put("/svc/a", "1").await.unwrap();
+    let mut members = Registry::new(&a, "/svc").observe().await.unwrap();
+    let values = |members: Vec<Member>| Vec::from_iter(members.into_iter().map(|m| m.value));
+    assert_eq!(values(members.take()), ["1"]);
+    b.put("/svc/a", "1").await.unwrap();
+    b.mkdir("/svc/sub").await.unwrap();
+    b.put("/svc/b", "2").await.unwrap();
+    assert_eq!(values(soon(members.changed()).await.unwrap()), ["1", "2"]);
+
+    for path in ["/svc/a", "/svc/b", "/svc/sub", "/svc"] {
+        b.delete(path).await.unwrap();
+    }
+    soon(members.wait_for(Vec::is_empty)).await.unwrap();
+    b.put("/svc", "a file").await.unwrap();
+    assert!(matches!(soon(members.changed()).await, Err(Error::WrongKind(_))));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_bad_push_leaves_the_last_good_config_in_place() {
     let (_cell, a, b) = start().await;
     let (parsed, mut seen) = tokio::sync::watch::channel(String::new());

@@ -113,7 +113,7 @@ impl NodeFinder {
     async fn read(&self, path: &Path) -> Result<Option<FoundNode>> {
         let client = self.cell.client()?;
         let began = Instant::now();
-        let result = search(&client, &self.cell.root, path).await;
+        let result = search(&client, &self.cell.listings, &self.cell.root, path).await;
         match &result {
             Ok(Some(found)) => self.stale.record(began, path, Some(&found.node)),
             Err(error) if is_outage(error) => {}

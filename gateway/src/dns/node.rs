@@ -67,11 +67,12 @@ impl FileValue {
 impl Node {
     /// Makes a directory from a listing that was asked to include contents. In such a listing, a
     /// file lacks its contents only if the gateway may not read it.
-    pub fn from_listing(children: Vec<Entry>) -> Self {
-        let file = |Entry { name, stat, contents, .. }| {
-            (name, contents.map_or(FileValue::Denied, |contents| FileValue::of(&stat, contents)))
+    pub fn from_listing<'a>(children: impl Iterator<Item = &'a Entry>) -> Self {
+        let file = |Entry { name, stat, contents, .. }: &Entry| {
+            let value = contents.clone().map(|contents| FileValue::of(stat, contents));
+            (name.clone(), value.unwrap_or(FileValue::Denied))
         };
-        let files = children.into_iter().filter(|entry| !entry.stat.is_directory());
+        let files = children.filter(|entry| !entry.stat.is_directory());
         Self::Directory(files.map(file).collect())
     }
 

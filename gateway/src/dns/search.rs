@@ -12,14 +12,14 @@
 
 use std::sync::Arc;
 
-use rimlock_client::{Client, Error, ListOptions, Result};
+use rimlock_client::{Client, Error, Result};
 use rimlock_partition_map::Path;
 
 use super::{
     node::{FileValue, FoundNode, Node},
     spelling::{Match, compare},
 };
-use crate::listing::list_children;
+use crate::listing::{Detail, Listings};
 
 /// Bounds the walk for a name whose directories exist in very many spellings.
 const MAX_STEPS: usize = 256;
@@ -35,10 +35,11 @@ struct Candidate {
 /// `root`.
 pub(super) async fn search(
     client: &Client,
+    listings: &Listings,
     root: &Path,
     wanted: &Path,
 ) -> Result<Option<FoundNode>> {
-    let mut empty_directory = match read(client, wanted).await? {
+    let mut empty_directory = match read(client, listings, wanted).await? {
         Some(found) if !found.node.is_directory_without_files() => return Ok(Some(found)),
         other => other,
     };
@@ -57,21 +58,26 @@ pub(super) async fn search(
             return Ok(empty_directory);
         };
         if labels_used == labels.len() {
-            match read(client, &path).await? {
+            match read(client, listings, &path).await? {
                 Some(found) if !found.node.is_directory_without_files() => return Ok(Some(found)),
                 other => empty_directory = empty_directory.or(other),
             }
             continue;
         }
-        let names = match list_children(client, &path, ListOptions::new()).await {
-            Ok(entries) => entries.into_iter().map(|entry| entry.name).collect(),
+        let names = listings.read(client, &path, Detail::Names, |children| {
+            Vec::from_iter(children.map(|entry| entry.name.clone()))
+        });
+        let names = match names.await {
+            Ok(names) => names,
             Err(Error::NotFound(_) | Error::WrongKind(_)) => continue,
             // Without a listing, only the spelling in lower case can be tried.
-            Err(Error::Denied(_) | Error::Limit(_)) => vec![labels[labels_used].to_owned()],
+            Err(Error::Denied(_) | Error::Limit(_)) => {
+                Arc::new(vec![labels[labels_used].to_owned()])
+            }
             Err(error) => return Err(error),
         };
         // Names come in byte order, so a name in lower case is pushed last and tried first.
-        for name in &names {
+        for name in names.iter() {
             match compare(name, &labels[labels_used..]) {
                 Some(Match::Whole(count)) => {
                     if let Ok(child) = path.join(name) {
@@ -87,20 +93,24 @@ pub(super) async fn search(
 }
 
 /// Reads the file or directory at exactly `path`.
-async fn read(client: &Client, path: &Path) -> Result<Option<FoundNode>> {
+async fn read(client: &Client, listings: &Listings, path: &Path) -> Result<Option<FoundNode>> {
     let node = loop {
         match client.get(path.as_str()).await {
             Err(Error::WrongKind(_)) => {}
-            file => break file.map(|file| Node::File(FileValue::of(&file.stat, file.contents))),
+            Ok(file) => break Ok(Arc::new(Node::File(FileValue::of(&file.stat, file.contents)))),
+            Err(error) => break Err(error),
         }
-        match list_children(client, path, ListOptions::new().contents(true)).await {
+        match listings
+            .read(client, path, Detail::Contents, |children| Node::from_listing(children))
+            .await
+        {
             // A file has replaced the directory between the two reads.
             Err(Error::WrongKind(_)) => tokio::task::yield_now().await,
-            children => break children.map(Node::from_listing),
+            directory => break directory,
         }
     };
     match node {
-        Ok(node) => Ok(Some(FoundNode { path: path.clone(), node: Arc::new(node) })),
+        Ok(node) => Ok(Some(FoundNode { path: path.clone(), node })),
         Err(Error::NotFound(_)) => Ok(None),
         Err(error) => Err(error),
     }

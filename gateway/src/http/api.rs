@@ -11,7 +11,7 @@ use axum::{
     routing::get,
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
-use rimlock_client::{Client, Entry, Error, ListOptions, Result, Sequencer, recipes::Election};
+use rimlock_client::{Client, Entry, Error, Result, Sequencer, recipes::Election};
 use rimlock_partition_map::Path;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_128;
@@ -19,36 +19,38 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::{
     conditional::{Condition, Version},
     json::{JSON_CONTENT_TYPE, json_response, kind},
-    poll::Poller,
+    poll::{Poller, Subscribe},
     refusal::Refusal,
     request::{CELL_TIMEOUT, percent_decode, query_parameter},
 };
-use crate::{cell::CellAccess, listing::list_children, meters::Meters};
+use crate::{cell::CellAccess, listing::Detail, meters::Meters};
 
 pub(super) fn routes(cell: Arc<CellAccess>, max_long_polls: usize, meters: Arc<Meters>) -> Router {
-    let poller = Arc::new(Poller::new(cell, max_long_polls, meters.clone()));
+    let poller = Arc::new(Poller::new(cell.clone(), max_long_polls, meters.clone()));
     let count = move |response: Response| {
         meters.count_http_response(response.status());
         std::future::ready(response)
     };
+    let list = move |client, path| read_directory(cell.clone(), client, path);
     let routes = Router::new()
         .route("/v1/check", get(check_sequencer))
-        .merge(resource_routes("/v1/file", read_file))
-        .merge(resource_routes("/v1/dir", read_directory))
-        .merge(resource_routes("/v1/leader", read_leader));
+        .merge(resource_routes("/v1/file", Client::signal_node, read_file))
+        .merge(resource_routes("/v1/dir", Client::signal_listing, list))
+        .merge(resource_routes("/v1/leader", Client::signal_node, read_leader));
     routes.route_layer(map_response(count)).with_state(poller)
 }
 
 /// Serves what `read` gives at each URL that consists of `prefix` and a path under the root.
 fn resource_routes<F: Future<Output = Result<Version>> + Send + 'static>(
     prefix: &'static str,
-    read: fn(Client, Path) -> F,
+    subscribe: Subscribe,
+    read: impl Fn(Client, Path) -> F + Clone + Send + Sync + 'static,
 ) -> Router<Arc<Poller>> {
     let serve =
         get(move |State(poller): State<Arc<Poller>>, uri: Uri, headers: HeaderMap| async move {
             let relative = percent_decode(uri.path().strip_prefix(prefix).unwrap_or(""))?;
             let path = poller.cell.root.join(&relative)?;
-            poller.answer(&path, Condition::parse(&uri, &headers)?, read).await
+            poller.answer(&path, Condition::parse(&uri, &headers)?, subscribe, read).await
         });
     let mut routes = Router::new();
     // axum's wildcard does not match an empty path, so the root needs routes of its own.
@@ -69,7 +71,7 @@ async fn read_file(client: Client, path: Path) -> Result<Version> {
 
 /// A listing may hold only fields whose changes a watch of the directory announces. Otherwise its
 /// `ETag` could change without waking a long poll.
-async fn read_directory(client: Client, path: Path) -> Result<Version> {
+async fn read_directory(cell: Arc<CellAccess>, client: Client, path: Path) -> Result<Version> {
     let child = |Entry { name, stat, contents, .. }: &Entry| {
         let mut child = json!({
             "name": name,
@@ -83,8 +85,10 @@ async fn read_directory(client: Client, path: Path) -> Result<Version> {
         }
         child
     };
-    let listing = list_children(&client, &path, ListOptions::new().contents(true)).await;
-    or_absent(listing.map(|entries| json_version(&entries.iter().map(child).collect())))
+    let listing = cell.listings.read(&client, &path, Detail::Contents, |children| {
+        json_version(&children.map(child).collect())
+    });
+    or_absent(listing.await.map(Arc::unwrap_or_clone))
 }
 
 async fn read_leader(client: Client, path: Path) -> Result<Version> {

@@ -20,6 +20,7 @@ pub(super) const MAX_WAIT: Duration = Duration::from_secs(600);
 
 /// A resource as it is at one moment. A missing resource has a version too, so that a long poll can
 /// wait for its creation.
+#[derive(Clone)]
 pub(super) struct Version {
     pub exists: bool,
     /// The value of the `ETag` header, with its quotes.

@@ -1,13 +1,12 @@
 //! Answers requests for a resource, and makes long polls wait until the resource has changed.
 //!
-//! A long poll watches the resource's path, and reads the resource again after each event. It ends
-//! when a read gives a version that the caller does not have, or when its wait has run out.
+//! A long poll subscribes to the resource's path, and reads the resource again after each event. It
+//! ends when a read gives a version that the caller does not have, or when its wait has run out.
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{http::StatusCode, response::Response};
-use futures_util::FutureExt;
-use rimlock_client::{Client, Error, Result, Watch};
+use rimlock_client::{ChangeSignal, Client, Error, Result};
 use rimlock_partition_map::Path;
 use tokio::{
     sync::Semaphore,
@@ -26,6 +25,9 @@ use crate::{
 
 /// The pause before a long poll tries again during an outage.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+/// Subscribes to the changes of the resource at a path.
+pub(super) type Subscribe = fn(&Client, &str) -> Result<ChangeSignal>;
 
 /// Reads resources from the cell for the API, and limits the number of long polls.
 pub(super) struct Poller {
@@ -64,6 +66,7 @@ impl Poller {
         &self,
         path: &Path,
         condition: Condition,
+        subscribe: Subscribe,
         read: impl Fn(Client, Path) -> F,
     ) -> Result<Response, Refusal> {
         if let Some(wait) = condition.wait {
@@ -72,8 +75,8 @@ impl Poller {
                 Refusal::new(StatusCode::TOO_MANY_REQUESTS, why)
             })?;
             let _counted = CountedPoll::new(&self.meters);
-            if let Ok(version) = timeout(wait, self.wait_for_change(path, &condition, &read)).await
-            {
+            let changed = self.wait_for_change(path, &condition, subscribe, &read);
+            if let Ok(version) = timeout(wait, changed).await {
                 return Ok(condition.respond(version?));
             }
         }
@@ -88,10 +91,11 @@ impl Poller {
         &self,
         path: &Path,
         condition: &Condition,
+        subscribe: Subscribe,
         read: &impl Fn(Client, Path) -> F,
     ) -> Result<Version> {
         loop {
-            match self.watch_for_change(path, condition, read).await {
+            match self.watch_for_change(path, condition, subscribe, read).await {
                 // A closed client means that the gateway is stopping, so the poll must end.
                 Err(error) if is_outage(&error) && error != Error::Closed => {
                     sleep(RETRY_PAUSE).await
@@ -106,25 +110,22 @@ impl Poller {
         &self,
         path: &Path,
         condition: &Condition,
+        subscribe: Subscribe,
         read: &impl Fn(Client, Path) -> F,
     ) -> Result<Version> {
         let client = self.cell.client()?;
-        let mut watch: Option<Watch> = None;
+        let mut signal = None;
         loop {
             let version = read(client.clone(), path.clone()).await?;
             if !condition.matches(&version) {
                 return Ok(version);
             }
-            let Some(watch) = &mut watch else {
-                // The resource may change before the watch has started, so it is read once more.
-                watch = Some(client.watch(path.as_str()).await?);
-                continue;
+            // A new signal is raised once it is in force, so no change since the read is missed.
+            let signal = match &mut signal {
+                Some(signal) => signal,
+                None => signal.insert(subscribe(&client, path.as_str())?),
             };
-            watch.next().await?;
-            // One read serves for all the events that have arrived.
-            while let Some(event) = watch.next().now_or_never() {
-                event?;
-            }
+            signal.raised().await?;
         }
     }
 }

@@ -3,6 +3,7 @@
 
 mod dns;
 mod http;
+mod large_directories;
 mod limits;
 mod outages;
 mod support;

@@ -1,12 +1,19 @@
 //! The reads that can be cached, and their results.
 
-use std::{num::NonZeroU64, sync::Arc};
+use std::{
+    num::NonZeroU64,
+    sync::{Arc, LazyLock},
+};
 
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     Failure, FromReply, Reply, Request, Tenure,
     v1::{ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
+
+/// The last of all names in byte order, which has the greatest length. No child comes after it.
+static LAST_NAME: LazyLock<String> =
+    LazyLock::new(|| String::from(char::MAX).repeat(63) + "\u{ffff}");
 
 /// What one read asks for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -16,6 +23,7 @@ pub struct Query {
     /// Whether the contents of files are wanted.
     pub detail: Detail,
     /// For a listing, the name after which the page starts. The empty name sorts before all others.
+    /// See also [`changes`](Self::changes).
     pub after: String,
 }
 
@@ -56,6 +64,18 @@ impl Query {
         Self { key: Key::Listing(path), detail, after }
     }
 
+    /// Asks for the children that have changed after the version `since`.
+    ///
+    /// To a cache, the result is a page past the end of the listing, with one position for each
+    /// version. So it is invalidated with the listing, and answers no read of a child.
+    pub fn changes(path: Path, since: u64, detail: Detail) -> Self {
+        Self { key: Key::Listing(path), detail, after: format!("{}{since}", *LAST_NAME) }
+    }
+
+    fn since(&self) -> Option<u64> {
+        self.after.strip_prefix(&*LAST_NAME)?.parse().ok()
+    }
+
     /// The request that fetches the result. With a tenure, it also asks for the right to cache.
     pub(crate) fn to_request(&self, tenure: Option<Tenure>) -> Request {
         let path = self.key.path().as_str().to_owned();
@@ -68,8 +88,10 @@ impl Query {
             Key::Listing(_) => Request::ReadDir(ReadDirRequest {
                 path,
                 tenure,
-                after: self.after.clone(),
+                // A grantor that ignores `since` sends an empty page.
+                after: self.since().map_or(&self.after, |_| &LAST_NAME).clone(),
                 with_contents: self.detail == Detail::Contents,
+                since: self.since(),
             }),
         }
     }

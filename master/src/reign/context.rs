@@ -6,7 +6,9 @@ use rimlock_grantor::{Grantor, PartitionClock, PartitionTime};
 use rimlock_partition_map::Key;
 use rimlock_proto::{Failure, Tenure, time::Time};
 
-use super::{job::Job, lease_record::LeaseRecord, peer_call::PeerCall};
+use super::{
+    change_history::ChangeHistory, job::Job, lease_record::LeaseRecord, peer_call::PeerCall,
+};
 use crate::{log::command::What, state::State};
 
 /// The time and the replicated state, as the driver hands them to a reign.
@@ -29,6 +31,7 @@ pub(super) struct Outputs {
 pub(super) struct Shared {
     pub clock: PartitionClock,
     pub grantor: Grantor<LeaseRecord>,
+    pub history: ChangeHistory,
     pub outputs: Outputs,
 }
 
@@ -39,6 +42,7 @@ impl Shared {
             state: now.state,
             clock: &self.clock,
             grantor: &mut self.grantor,
+            history: &mut self.history,
             outputs: &mut self.outputs,
         }
     }
@@ -49,6 +53,7 @@ pub(super) struct Context<'a> {
     pub time: Time,
     pub state: &'a State,
     pub grantor: &'a mut Grantor<LeaseRecord>,
+    pub history: &'a mut ChangeHistory,
     clock: &'a PartitionClock,
     outputs: &'a mut Outputs,
 }

@@ -31,6 +31,7 @@
 
 mod batch_delay;
 mod capacity;
+mod change_history;
 mod context;
 mod events;
 mod follow_ups;
@@ -129,6 +130,7 @@ impl Reign {
             shared: Shared {
                 clock: PartitionClock::new(now.time, now.state.time()),
                 grantor: Grantor::new(rng, metrics.clone()),
+                history: Default::default(),
                 outputs: Outputs::default(),
             },
             gate: Gate::new(partition, map.clone(), settings, metrics.clone()),
@@ -269,6 +271,7 @@ impl Reign {
     pub fn applied(&mut self, now: Now<'_>, results: Vec<Applied>, effects: Vec<Effect>) {
         let entry = self.proposer.committed(now.time, &self.gate);
         assert_eq!(results.len(), entry.jobs.len(), "an entry has one result for each job");
+        self.shared.history.record(&effects);
         self.reads.entry_committed(entry.took);
         for (id, result) in entry.jobs.into_iter().zip(results) {
             self.job_applied(now, id, result);

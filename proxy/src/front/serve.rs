@@ -86,7 +86,11 @@ impl Front {
             }
             Request::ReadDir(read) => {
                 let detail = Detail::from_flag(read.with_contents);
-                let query = Query::page(Path::parse(&read.path)?, read.after, detail);
+                let path = Path::parse(&read.path)?;
+                let query = match read.since {
+                    Some(since) => Query::changes(path, since, detail),
+                    None => Query::page(path, read.after, detail),
+                };
                 self.read(partition, query, cacher_from_wire(read.tenure)).await
             }
             Request::CheckSequencer(check) => {

@@ -11,6 +11,7 @@ mod crashes;
 mod directories;
 mod events;
 mod gate;
+mod large_directories;
 mod leases;
 mod limits;
 mod locks;

@@ -136,7 +136,7 @@ impl Reads {
             }
             cache_from = cx.allow_cache(tenure, key);
         }
-        let reply = read.query.reply(cx.state, self.partition, cache_from);
+        let reply = read.query.reply(cx, self.partition, cache_from);
         if let Reply::ReadDir(page) = &reply {
             self.listed += page.children.len();
         }

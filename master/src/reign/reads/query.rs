@@ -8,11 +8,12 @@ use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     Failure, PartitionId, Reply, Request, Sequencer, Tenure,
     limits::PAGE_BYTES,
-    v1::{CheckSequencerReply, Child, ReadDirReply, ReadReply, ReadRequest},
+    v1::{Acl, CheckSequencerReply, Child, ListingChanges, ReadDirReply, ReadReply, ReadRequest},
 };
 
 use crate::{
     log::nonzero,
+    reign::context::Context,
     state::{Node, State},
 };
 
@@ -32,6 +33,11 @@ enum Kind {
         detail: Detail,
         after: String,
     },
+    /// The children that have changed after this version.
+    Changes {
+        detail: Detail,
+        since: u64,
+    },
     Check(Sequencer),
 }
 
@@ -49,6 +55,11 @@ impl Detail {
             Self::StatAndContents => node.contents.clone(),
         }
     }
+
+    fn child(self, name: &str, node: &Node) -> Child {
+        let contents = self.contents_of(node);
+        Child { name: name.to_owned(), stat: Some(node.stat()), contents, denied: false }
+    }
 }
 
 impl Query {
@@ -62,7 +73,10 @@ impl Query {
                 Ok(Self {
                     key: Key::Listing(Path::parse(&read.path)?),
                     cacher: nonzero(read.tenure).map(Tenure),
-                    kind: Kind::Page { detail, after: read.after },
+                    kind: match read.since {
+                        Some(since) => Kind::Changes { detail, since },
+                        None => Kind::Page { detail, after: read.after },
+                    },
                 })
             }
             Request::CheckSequencer(check) => {
@@ -93,7 +107,13 @@ impl Query {
     }
 
     /// The reply, which is uncacheable if it has no `cache_from`.
-    pub fn reply(&self, state: &State, partition: PartitionId, cache_from: Option<u64>) -> Reply {
+    pub fn reply(
+        &self,
+        cx: &mut Context<'_>,
+        partition: PartitionId,
+        cache_from: Option<u64>,
+    ) -> Reply {
+        let state = cx.state;
         let path = self.key.path();
         let partition = partition.0;
         let version = state.version();
@@ -120,28 +140,68 @@ impl Query {
                 let page = list(state, path, after, *detail);
                 Reply::ReadDir(ReadDirReply { partition, version, cache_from, ..page })
             }
+            Kind::Changes { detail, since } => {
+                let page = list_changes(cx, path, *since, *detail);
+                Reply::ReadDir(ReadDirReply { partition, version, cache_from, ..page })
+            }
         }
     }
 }
 
 fn list(state: &State, directory: &Path, after: &str, detail: Detail) -> ReadDirReply {
     let Some(body) = state.directory(directory.as_str()) else { return ReadDirReply::default() };
-    let read_acl = body.acl.as_ref().map(|acl| acl.read.clone()).unwrap_or_default();
-    let mut page = ReadDirReply { found: true, read_acl, ..ReadDirReply::default() };
+    let mut page = empty_page(body.acl.as_deref());
     let mut bytes = 0;
     for (name, node) in body.children.range::<str, _>((Bound::Excluded(after), Bound::Unbounded)) {
         if bytes >= PAGE_BYTES || page.children.len() >= MAX_PAGE_CHILDREN {
             page.more = true;
             break;
         }
-        let child = Child {
-            name: name.to_string(),
-            stat: Some(node.stat()),
-            contents: detail.contents_of(node),
-            denied: false,
-        };
+        let child = detail.child(name, node);
         bytes += child.encoded_len();
         page.children.push(child);
     }
     page
+}
+
+fn list_changes(
+    cx: &mut Context<'_>,
+    directory: &Path,
+    since: u64,
+    detail: Detail,
+) -> ReadDirReply {
+    let Some(body) = cx.state.directory(directory.as_str()) else { return ReadDirReply::default() };
+    let incomplete = ReadDirReply {
+        changes: Some(ListingChanges::default()),
+        ..empty_page(body.acl.as_deref())
+    };
+    let Some(names) = cx.history.since(directory, since, cx.state.version()) else {
+        return incomplete;
+    };
+    let mut children = Vec::new();
+    let mut removed = Vec::new();
+    let mut bytes = 0;
+    for name in names {
+        if bytes >= PAGE_BYTES {
+            return incomplete;
+        }
+        if let Some(node) = body.children.get(name) {
+            let child = detail.child(name, node);
+            bytes += child.encoded_len();
+            children.push(child);
+        } else {
+            bytes += name.len();
+            removed.push(name.to_owned());
+        }
+    }
+    ReadDirReply {
+        children,
+        changes: Some(ListingChanges { complete: true, removed }),
+        ..incomplete
+    }
+}
+
+fn empty_page(directory_acl: Option<&Acl>) -> ReadDirReply {
+    let read_acl = directory_acl.map(|acl| acl.read.clone()).unwrap_or_default();
+    ReadDirReply { found: true, read_acl, ..ReadDirReply::default() }
 }
