@@ -44,7 +44,8 @@ impl CellAccess {
         let mut was_in_touch = true;
         loop {
             *self.client.lock() = Ok(client.clone());
-            // The probe is normally a cache hit. It also keeps the session from ending as idle.
+            // The probe is normally a cache hit, or renews the cache. It also keeps the session from
+            // ending as idle.
             let probe = client.with_timeout(PROBE_TIMEOUT).exists(self.root.as_str()).await;
             let status = client.status();
             let in_touch = status == Status::Safe && !probe.is_err_and(|error| is_outage(&error));

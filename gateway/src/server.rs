@@ -18,7 +18,7 @@ const READY_POLL_PERIOD: Duration = Duration::from_millis(10);
 #[non_exhaustive]
 pub struct Config {
     /// The settings of the gateway's client. If they turn the cache off, every query reaches the
-    /// cell.
+    /// cell. The gateway always adds [`Builder::short_cache_term`].
     pub client: Builder,
     /// Where the gateway serves HTTP, if anywhere.
     pub http: Option<SocketAddr>,
@@ -107,7 +107,7 @@ impl Gateway {
         let serving = Serving::default();
         let telemetry = Telemetry::new()?;
         let meters = Arc::new(Meters::new(&*telemetry.recorder()));
-        let cell = Arc::new(CellAccess::new(config.client, root));
+        let cell = Arc::new(CellAccess::new(config.client.short_cache_term(true), root));
         serving.spawn(cell.clone().stay_connected(meters.clone()));
         if let Some(listener) = dns_listener {
             let finder = dns::NodeFinder::new(cell.clone(), config.serve_stale, meters.clone());

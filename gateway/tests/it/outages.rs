@@ -114,6 +114,26 @@ async fn a_gateway_that_is_cut_off_names_no_leader_and_denies_no_name() {
     until(async || gateway.metric("in_touch") == 1.0).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_silent_gateway_gives_up_its_cache_long_before_its_lease() {
+    let cell = LocalCell::builder().servers(1).lease(HANG_TIMEOUT).start().await.unwrap();
+    // Without the short term, a write to a quiet file would wait for up to 12 s.
+    let client = writer(&cell).await.with_timeout(Duration::from_secs(7));
+    client.put("/a", "10.0.0.1").await.unwrap();
+    let relay = Relay::start(cell.proxy_addresses()[0]).await.unwrap();
+    let gateway = TestGateway::start(relay.address().to_string(), |_| {}).await;
+    until(async || gateway.dig("a.rimlock", A).await == "10.0.0.1").await;
+
+    relay.cut(Direction::Both);
+    client.put("/a", "10.0.0.2").await.unwrap();
+    let stale = gateway.metric("dns_stale_total");
+    assert_eq!(gateway.dig("a.rimlock", A).await, "10.0.0.1");
+    assert_eq!(gateway.metric("dns_stale_total"), stale + 1.0);
+    assert_eq!(gateway.get("/v1/file/a").await.code, 503);
+    relay.heal();
+    until(async || gateway.dig("a.rimlock", A).await == "10.0.0.2").await;
+}
+
 #[tokio::test]
 async fn a_gateway_may_start_before_its_cell() {
     let Fixture { cell, client, .. } = start().await;

@@ -3,11 +3,13 @@
 use std::{
     num::NonZeroU64,
     sync::{Arc, LazyLock},
+    time::Duration,
 };
 
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     Failure, FromReply, Reply, Request, Tenure,
+    time::from_ms,
     v1::{ReadDirReply, ReadDirRequest, ReadReply, ReadRequest},
 };
 
@@ -122,6 +124,15 @@ impl Found {
             Self::Node(node) => node.cache_from,
             Self::Page(page) => page.cache_from,
         })
+    }
+
+    /// The result's own term, if the grantor has given it one.
+    pub(crate) fn term(&self) -> Option<Duration> {
+        let term_ms = match self {
+            Self::Node(node) => node.term_ms,
+            Self::Page(page) => page.term_ms,
+        };
+        term_ms.map(from_ms)
     }
 
     /// Returns the result of a query about a node.
