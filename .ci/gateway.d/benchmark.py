@@ -8,6 +8,7 @@ import argparse
 import re
 import sys
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,6 +46,8 @@ def measure(cell: Cell, seconds: int) -> Result:
 
     # A change of master would empty the cache.
     cell.ask("status", "--wait-healthy")
+    # A directory that has changed twice in the last minute is read again each second.
+    time.sleep(61)
     cold = reads()
     ask("-l", "2", "-Q", "1000")
     warm, cpu = reads(), metric(cell.http, "process_cpu_seconds_total")

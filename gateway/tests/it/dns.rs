@@ -388,9 +388,13 @@ async fn odd_messages_get_the_right_refusal() {
 
 #[tokio::test]
 async fn no_read_reaches_a_master_while_nothing_changes() {
-    let Fixture { cell, client, .. } = start().await;
+    let Fixture { mut cell, client, .. } = start().await;
     client.put("/svc/web/a", "10.0.0.1:80").await.unwrap();
+    // A new directory counts as busy for a minute, but not to a new master.
+    cell.stop_server(0).await;
+    cell.restart_server(0).await.unwrap();
     let gateway = TestGateway::start(cell.server_endpoints(), |_| {}).await;
+    until(async || gateway.dig("web.svc.rimlock", A).await == "10.0.0.1").await;
     let ask = async || {
         assert_eq!(gateway.dig("web.svc.rimlock", A).await, "10.0.0.1");
         assert_eq!(gateway.dig("a.web.svc.rimlock", A).await, "10.0.0.1");
@@ -409,9 +413,13 @@ async fn no_read_reaches_a_master_while_nothing_changes() {
     })
     .await;
     let before = reads();
-    for _ in 0..100 {
+    // The questions outlast several of the cache's terms, each of which takes only a renewal.
+    let began = std::time::Instant::now();
+    until(async || {
         ask().await;
-    }
+        began.elapsed().as_secs() >= 3
+    })
+    .await;
     assert!(before > 0.0);
     assert_eq!(reads(), before);
 }
