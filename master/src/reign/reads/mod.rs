@@ -136,7 +136,7 @@ impl Reads {
             }
             right = cx.allow_cache(tenure, key);
         }
-        let reply = read.query.reply(cx.state, self.partition, right);
+        let reply = read.query.reply(cx, self.partition, right);
         if let Reply::ReadDir(page) = &reply {
             self.listed += page.children.len();
         }
