@@ -1,10 +1,10 @@
 //! What each part of a reign is handed for one step, and where the part leaves its outputs.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use rimlock_grantor::{Grantor, PartitionClock, PartitionTime};
 use rimlock_partition_map::Key;
-use rimlock_proto::{Failure, Tenure, time::Time};
+use rimlock_proto::{Failure, Tenure, limits::LONGEST_RETRY_AFTER, time::Time};
 
 use super::{job::Job, lease_record::LeaseRecord, peer_call::PeerCall};
 use crate::{log::command::What, state::State};
@@ -84,7 +84,16 @@ impl Context<'_> {
     }
 }
 
+/// The least time for which a caller that is refused is asked to stay away.
+const SHORTEST_RETRY_AFTER: Duration = Duration::from_millis(500);
+
 /// The refusal of a call because too many of `what` are waiting.
 pub(super) fn overloaded(what: &str) -> Failure {
-    Failure::unavailable(format!("the master is overloaded: too many {what} are waiting"))
+    overloaded_by(what, Duration::ZERO)
+}
+
+/// The same refusal, where it is known that what is waiting takes about `delay` to be served.
+pub(super) fn overloaded_by(what: &str, delay: Duration) -> Failure {
+    let why = format!("the master is overloaded: too many {what} are waiting");
+    Failure::overloaded(why, delay.clamp(SHORTEST_RETRY_AFTER, LONGEST_RETRY_AFTER))
 }

@@ -13,6 +13,9 @@ use crate::{
 /// An allowance for the tags and lengths that an entry puts around a command.
 const FRAMING_BYTES: usize = 8;
 
+/// A job of at most this size is small. Any change without contents is.
+pub(super) const SMALL_JOB_BYTES: usize = 4096;
+
 /// Numbers the jobs of one reign in their order of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct JobId(pub u64);
@@ -36,7 +39,7 @@ pub(super) struct Job {
     pub growth: u64,
 }
 
-/// A job's priority for the log. Jobs of one rank keep their order. An earlier rank goes first, and
+/// A job's priority for the log. An earlier rank goes first, and
 /// is the last to be refused under overload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Rank {
@@ -46,6 +49,19 @@ pub(super) enum Rank {
     Locks,
     /// All other changes.
     Data,
+}
+
+/// Jobs that keep their order within a rank, and that together get one share of the log and of the
+/// gate's room.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Flow {
+    Session(SessionId),
+    /// The small jobs that have no session.
+    Small,
+    /// The other jobs that have no session.
+    Large,
+    /// The queued changes whose sequencers name this lock, which is in another partition.
+    Fence(Path),
 }
 
 /// Names one change of one session. Every retry of the change has the same key.
@@ -117,6 +133,19 @@ impl Job {
             // A refusal is stored without its operation, and so is small.
             None => Rank::Locks,
             Some(_) => Rank::Data,
+        }
+    }
+
+    pub fn is_small(&self) -> bool {
+        self.bytes <= SMALL_JOB_BYTES
+    }
+
+    /// The flow of whoever has sent the job.
+    pub fn sender(&self) -> Flow {
+        match self.request_key() {
+            Some(request) => Flow::Session(request.session),
+            None if self.is_small() => Flow::Small,
+            None => Flow::Large,
         }
     }
 

@@ -1,12 +1,12 @@
 //! The table of unfinished jobs, with their callers and the sums that bound them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, hash_map::Entry};
 
 use foldhash::HashMap;
 use rimlock_grantor::{Responder, respond};
 use rimlock_proto::{Failure, limits::CALL_HOLD, time::Time};
 
-use crate::reign::job::{Job, JobId, Keys, Rank, RequestKey};
+use crate::reign::job::{Flow, Job, JobId, Keys, Rank, RequestKey};
 
 /// The bounds for jobs of the last rank. The earlier ranks have more room.
 const MAX_JOBS: usize = 256 * 1024;
@@ -50,11 +50,20 @@ pub(in crate::reign) struct ActiveJob {
     report_at: Option<Time>,
 }
 
+/// How many unfinished jobs one sender has, and their size.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    pub jobs: usize,
+    pub bytes: usize,
+}
+
 #[derive(Default)]
 pub(super) struct Jobs {
     /// Jobs are large, so they are boxed to keep the table cheap to grow.
     by_id: HashMap<JobId, Box<ActiveJob>>,
     by_request: HashMap<RequestKey, JobId>,
+    /// No sender here is without a job.
+    by_sender: HashMap<Flow, Load>,
     /// The jobs that have a `report_at`, in order of that time.
     reports: BTreeSet<(Time, JobId)>,
     last_id: u64,
@@ -88,14 +97,26 @@ impl Jobs {
         self.by_request.get(&job.request_key()?).copied()
     }
 
-    /// Whether a caller's job of `rank` must be refused. Later ranks leave room for earlier ones.
-    pub fn is_full_for(&self, rank: Rank) -> bool {
-        let halves = match rank {
-            Rank::Sessions => 4,
-            Rank::Locks => 3,
-            Rank::Data => 2,
+    pub fn load_of(&self, sender: &Flow) -> Load {
+        self.by_sender.get(sender).copied().unwrap_or_default()
+    }
+
+    /// Whether a caller's job must be refused. Later ranks leave room for earlier ones.
+    ///
+    /// A sender may hold as much as is still free. So the senders that hold the most are refused
+    /// first, and they leave room for the others.
+    pub fn is_full_for(&self, job: &Job) -> bool {
+        let own = self.load_of(&job.sender());
+        let (halves, own) = match job.rank() {
+            // These jobs free what others wait for, and a proxy sends them for many sessions.
+            Rank::Sessions => (4, Load::default()),
+            // Many senders can fill the room between them, and a newcomer must still get in.
+            _ if own.jobs == 0 && job.is_small() => (3, own),
+            Rank::Locks => (3, own),
+            Rank::Data => (2, own),
         };
-        self.by_id.len() >= halves * MAX_JOBS / 2 || self.bytes >= halves * MAX_JOB_BYTES / 2
+        self.by_id.len() + own.jobs >= halves * MAX_JOBS / 2
+            || self.bytes + own.bytes >= halves * MAX_JOB_BYTES / 2
     }
 
     pub fn insert(&mut self, job: Job) -> JobId {
@@ -103,6 +124,9 @@ impl Jobs {
         let id = JobId(self.last_id);
         self.bytes += job.bytes;
         self.growth += job.growth;
+        let load = self.by_sender.entry(job.sender()).or_default();
+        load.jobs += 1;
+        load.bytes += job.bytes;
         if let Some(request) = job.request_key() {
             let original = self.by_request.insert(request, id);
             assert!(original.is_none(), "a retry joins its original, and is no job of its own");
@@ -123,6 +147,14 @@ impl Jobs {
         assert!(active.marked.is_empty(), "a job unmarks its keys before it ends");
         self.bytes -= active.job.bytes;
         self.growth -= active.job.growth;
+        let Entry::Occupied(mut load) = self.by_sender.entry(active.job.sender()) else {
+            unreachable!("a job counts for its sender until it ends")
+        };
+        load.get_mut().jobs -= 1;
+        load.get_mut().bytes -= active.job.bytes;
+        if load.get().jobs == 0 {
+            load.remove();
+        }
         if let Some(time) = active.report_at {
             self.reports.remove(&(time, id));
         }

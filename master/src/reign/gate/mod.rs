@@ -24,6 +24,7 @@ mod callers;
 mod fences;
 mod invariants;
 mod jobs;
+mod overload;
 mod queue;
 mod reports;
 mod waits;
@@ -45,8 +46,8 @@ use self::{
     waits::SilentCacherLog,
 };
 use super::{
-    context::{Context, overloaded},
-    job::{Job, JobId, Keys, Rank},
+    context::Context,
+    job::{Flow, Job, JobId, Keys, Rank},
     reads::Reads,
     restore::Restore,
     settings::Settings,
@@ -166,8 +167,10 @@ impl Gate {
             }
             None => {}
         }
-        if self.jobs.is_full_for(job.rank()) {
-            return respond(responder, Err(overloaded("changes")));
+        if let Err(refusal) =
+            overload::check(cx.time, &self.jobs, &self.queue, &job, self.remote_fence(&job))
+        {
+            return respond(responder, Err(refusal));
         }
         let id = self.jobs.insert(job);
         self.jobs.set_caller(cx.time, id, responder);
@@ -256,14 +259,18 @@ impl Gate {
         if since < cx.time {
             self.metrics.invalidation_wait.record(cx.time - since);
         }
-        match &active.job.fence {
-            Some(lock) if self.map.of_node(lock) != self.partition => {
-                self.fences.add(cx, lock.clone(), id);
-                self.jobs.get_mut(id).stage = Stage::Fence;
-            }
-            // A lock of this partition is checked as the change applies.
-            _ => self.enqueue(id, active.job.rank()),
+        if let Some(lock) = self.remote_fence(&active.job).cloned() {
+            self.fences.add(cx, lock, id);
+            self.jobs.get_mut(id).stage = Stage::Fence;
+        } else {
+            self.enqueue(cx, id, active.job.rank(), active.job.sender());
         }
+    }
+
+    /// The lock that the job's sequencer names, if another partition has it. A lock of this
+    /// partition is checked as the change applies.
+    fn remote_fence<'a>(&self, job: &'a Job) -> Option<&'a Path> {
+        job.fence.as_ref().filter(|lock| self.map.of_node(lock) != self.partition)
     }
 
     /// Moves on the jobs that waited for `subject`, whose acknowledgements have come or expired.
@@ -288,15 +295,15 @@ impl Gate {
             let sequencer = change.sequencer.parse::<Sequencer>().ok();
             let is_valid = stat.zip(sequencer).is_some_and(|(stat, it)| stat.is_held_by(&it));
             change.sequencer_valid = Some(is_valid);
-            // These changes must stay in order, so they all have one rank.
-            self.enqueue(id, Rank::Data);
+            // These changes must stay in order, so they all have one rank and one flow.
+            self.enqueue(cx, id, Rank::Data, Flow::Fence(lock.clone()));
         }
     }
 
-    fn enqueue(&mut self, id: JobId, rank: Rank) {
+    fn enqueue(&mut self, cx: &Context<'_>, id: JobId, rank: Rank, flow: Flow) {
         let active = self.jobs.get_mut(id);
         active.stage = Stage::Queued;
-        self.queue.push(rank, id, active.job.bytes);
+        self.queue.push(cx.time, rank, flow, id, active.job.bytes);
     }
 
     /// Takes the jobs of the next entry, and returns them with their commands.
