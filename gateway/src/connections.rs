@@ -1,8 +1,11 @@
-//! Accepts TCP connections for HTTP and for DNS, up to a limit on their number.
+//! Accepts TCP connections for HTTP and for DNS, up to a limit on their number. At the limit, a
+//! new connection takes the place of one that has no request under way.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc};
 
 use metrics::Counter;
+use rimlock_server::{Port, Slot, Standing};
+use rimlock_transport::{Backlog, net};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{Semaphore, watch},
@@ -11,8 +14,6 @@ use tokio::{
 /// The most connections past the limit that are kept open at once, so that they can be sent a
 /// refusal. Any further ones are closed without an answer.
 const MAX_BEING_REFUSED: usize = 32;
-/// The pause after `accept` has failed.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// How many connections and long polls a gateway serves at once.
 #[derive(Clone, Copy)]
@@ -43,10 +44,10 @@ pub(crate) struct Connection {
     pub shutdown: Shutdown,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Admission {
-    Admitted,
-    /// The limit had been reached. The connection may be sent a refusal, and must end quickly.
+    /// The connection must keep its slot for as long as it is open.
+    Admitted(Slot),
+    /// Every other connection is busy. This one may be sent a refusal, and must end quickly.
     OverLimit,
 }
 
@@ -60,41 +61,40 @@ impl Shutdown {
     }
 }
 
-/// Runs `serve` in a task of its own for each connection. A connection that arrives while `limit`
-/// others are open is counted in `refused`.
+/// Runs `serve` in a task of its own for each connection. `refused` counts the connections that
+/// are closed or refused because `limit` are open.
 pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
     limit: usize,
     refused: Counter,
     serve: impl Fn(Connection) -> F,
 ) {
-    let admitted = Arc::new(Semaphore::new(limit));
+    let port = Port::with_limit(limit, refused.clone());
     let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
     let listening = watch::Sender::new(());
-    loop {
-        let (stream, peer) = match listener.accept().await {
-            Ok(accepted) => accepted,
-            Err(error) => {
-                // Most likely no file descriptor is left, and trying again at once would spin.
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
+    let mut incoming = net::incoming(listener);
+    let accepting = async {
+        loop {
+            let (stream, peer) = port.accept(&mut incoming).await;
+            let shutdown = Shutdown(listening.subscribe());
+            let connection = |admission| Connection { stream, peer, admission, shutdown };
+            if let Some(slot) = port.slot(peer, Standing::Idle).await {
+                let occupant = Arc::clone(&slot);
+                let task = tokio::spawn(serve(connection(Admission::Admitted(slot))));
+                occupant.set_task(task.abort_handle());
                 continue;
             }
-        };
-        let mut admission = Admission::Admitted;
-        let mut permit = admitted.clone().try_acquire_owned();
-        if permit.is_err() {
             refused.increment(1);
-            admission = Admission::OverLimit;
-            permit = being_refused.clone().try_acquire_owned();
+            let Ok(permit) = being_refused.clone().try_acquire_owned() else { continue };
+            let served = serve(connection(Admission::OverLimit));
+            tokio::spawn(async move {
+                served.await;
+                drop(permit);
+            });
         }
-        let Ok(permit) = permit else { continue };
-        let _ = stream.set_nodelay(true);
-        let shutdown = Shutdown(listening.subscribe());
-        let served = serve(Connection { stream, peer, admission, shutdown });
-        tokio::spawn(async move {
-            served.await;
-            drop(permit);
-        });
+    };
+    tokio::select! {
+        () = accepting => {}
+        () = port.clone().review(Backlog::default()) => {}
     }
 }

@@ -148,6 +148,7 @@ impl Master {
             raft.routes(routes(&serving, backend.clone(), is_ready.clone())?),
             backend,
             &admission,
+            &*telemetry.recorder(),
             config.security,
         );
         if let Some(tls) = dialer.0 {

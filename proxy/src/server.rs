@@ -155,7 +155,14 @@ impl Proxy {
         };
         let backend = admission.guard(front.clone());
         let routes = routes(&serving, backend.clone(), is_ready.clone())?;
-        serving.serve_grpc(listener, routes, backend, &admission, config.security);
+        serving.serve_grpc(
+            listener,
+            routes,
+            backend,
+            &admission,
+            &*telemetry.recorder(),
+            config.security,
+        );
         telemetry.serve(&serving, http, is_ready);
         Ok(Self { address, http_address, front, telemetry, serving })
     }

@@ -8,6 +8,7 @@ mod backup;
 mod bad_input;
 mod cell;
 mod certificates;
+mod connections;
 mod crashes;
 mod docs;
 mod files;

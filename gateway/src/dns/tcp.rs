@@ -16,17 +16,17 @@ use crate::connections::{Admission, Connection};
 /// The time allowed for one query to arrive, be answered, and have its answer sent.
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Answers queries one at a time. A connection past the limit is closed at once, which makes the
-/// caller try again.
+/// Answers queries one at a time. At the limit, the connection that has been quiet longest is
+/// closed, which makes its caller try again.
 pub(super) async fn serve(connection: Connection, handler: Arc<Handler>) {
     let Connection { mut stream, peer, admission, shutdown } = connection;
-    if admission == Admission::OverLimit {
-        return;
-    }
+    let Admission::Admitted(slot) = admission else { return };
     let queries = async {
         while let Ok(Ok(())) =
             timeout(EXCHANGE_TIMEOUT, exchange(&mut stream, peer, &handler)).await
-        {}
+        {
+            slot.note_activity();
+        }
     };
     tokio::select! {
         () = queries => {}

@@ -9,6 +9,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use rimlock_server::CountedPages;
 use tokio::time::timeout;
 
 use super::{conditional::MAX_WAIT, headers::with_security_headers, refusal::Refusal};
@@ -30,16 +31,17 @@ pub(super) async fn serve(connection: Connection, pages: Router, limit: usize) {
     let Connection { stream, admission, shutdown, .. } = connection;
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
-    http.keep_alive(admission == Admission::Admitted);
-    let open = |pages| http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(pages));
-    if admission == Admission::OverLimit {
+    let io = TokioIo::new(stream);
+    let Admission::Admitted(slot) = admission else {
         let why = format!("{limit} HTTP connections are already open");
         let refuse = async || Refusal::new(StatusCode::TOO_MANY_REQUESTS, why);
         let refusal = with_security_headers(Router::new().fallback(refuse));
-        let _ = timeout(REFUSAL_TIMEOUT, open(refusal)).await;
+        let refused =
+            http.keep_alive(false).serve_connection(io, TowerToHyperService::new(refusal));
+        let _ = timeout(REFUSAL_TIMEOUT, refused).await;
         return;
-    }
-    let mut served = pin!(open(pages));
+    };
+    let mut served = pin!(http.serve_connection(io, CountedPages::new(pages, &slot)));
     tokio::select! {
         _ = &mut served => return,
         _ = timeout(MAX_AGE, shutdown.wait()) => served.as_mut().graceful_shutdown(),

@@ -46,29 +46,26 @@ async fn a_long_poll_past_the_limit_is_refused_and_leaves_room_for_reads() {
 }
 
 #[tokio::test]
-async fn an_http_connection_past_the_limit_is_told_so_until_another_closes() {
-    let Fixture { cell: _cell, client: _client, gateway } = start_small().await;
+async fn silent_connections_make_room_for_a_new_one_and_long_polls_do_not() {
+    let Fixture { cell: _cell, client, gateway } = start_small().await;
+    let mut poll = gateway.begin("GET /v1/file/new?wait=5m", "If-None-Match: absent\r\n").await;
+    until(async || gateway.metric("long_polls") == 1.0).await;
     let connect = async |_| TcpStream::connect(gateway.0.http_address().unwrap()).await.unwrap();
-    let mut silent = join_all((0..9).map(connect)).await;
-    let refusal = gateway.get("/v1/file/f").await;
-    assert_eq!(refusal.code, 429);
-    assert_eq!(refusal.json()["error"], "9 HTTP connections are already open");
-    assert_eq!(gateway.metric("connections_refused_total"), 1.0);
-    assert_eq!(
-        answer_text(&gateway.over_tcp(&query("f.rimlock", RecordType::A)).await),
-        "10.0.0.7"
-    );
+    let _silent = join_all((0..12).map(connect)).await;
+    assert_eq!(gateway.get("/v1/file/f").await.text(), (200, "10.0.0.7"));
+    assert_eq!(gateway.metric("connections_refused_total"), 5.0);
 
-    silent.pop();
-    until(async || gateway.get("/v1/file/f").await.code == 200).await;
+    client.put("/new", "here").await.unwrap();
+    assert!(read_to_end(&mut poll).await.ends_with("here"));
 }
 
 #[tokio::test]
-async fn a_dns_connection_past_the_limit_is_closed_and_the_open_one_is_served() {
+async fn a_silent_dns_connection_makes_room_for_a_new_one() {
     let Fixture { cell: _cell, client: _client, gateway } = start_small().await;
+    let mut silent = TcpStream::connect(gateway.dns()).await.unwrap();
     let mut open = TcpStream::connect(gateway.dns()).await.unwrap();
-    assert_eq!(read_to_end(&mut TcpStream::connect(gateway.dns()).await.unwrap()).await, "");
-    assert_eq!(gateway.metric("connections_refused_total"), 1.0);
+    assert_eq!(read_to_end(&mut silent).await, "");
+    until(async || gateway.metric("connections_refused_total") == 1.0).await;
 
     // Three queries are sent at once, and the second of them is cut short.
     let good = query("f.rimlock", RecordType::A).to_vec().unwrap();

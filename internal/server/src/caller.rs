@@ -75,6 +75,16 @@ impl Caller {
         self.connection
     }
 
+    /// Whether the caller has no principal, because the process does not use TLS.
+    pub(crate) fn is_unchecked(&self) -> bool {
+        self.proved.is_none()
+    }
+
+    /// Whether the caller has proved to be a server or a proxy.
+    pub(crate) fn is_proved_peer(&self) -> bool {
+        self.proved.as_ref().is_some_and(|caller| caller.server || caller.proxy)
+    }
+
     /// The caller's principal, if the caller must pass ACLs to change a node.
     pub fn checked_writer(&self) -> Option<&str> {
         self.proved.as_ref().filter(|caller| !caller.admin).map(|caller| caller.principal.as_str())

@@ -1,177 +1,180 @@
-//! gRPC on one accepted connection. `Batch` is served here, and every other method by tonic.
+//! gRPC on one accepted connection. `Batch` is served here, and every other method by `plain`.
 
-use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll};
+use std::{sync::Arc, task::Poll, time::Duration};
 
-use axum::body::{Body, HttpBody};
 use bytes::Bytes;
-use futures_util::{FutureExt, stream};
-use h2::{RecvStream, server::SendResponse};
-use http::{Request, Response};
+use futures_util::FutureExt;
+use h2::{Reason, RecvStream, server::SendResponse};
+use http::Request;
 use rimlock_proto::Failure;
 use rimlock_transport::{
     Backlog,
-    batch::{BATCH_PATH, Batch, poll_room, send_status},
-    deadline, drive, net,
+    batch::{BATCH_PATH, Batch},
+    deadline, drive,
+    memory::{Charge, Quota, no_room},
+    net,
 };
 use tokio::{
-    task::{JoinSet, unconstrained},
-    time::Instant,
+    task::{JoinSet, coop::Unconstrained, unconstrained},
+    time::{Instant, timeout},
 };
-use tonic::{Code, Status, service::Routes};
-use tower::ServiceExt;
+use tonic::{Status, service::Routes};
 
-use crate::{Backend, Caller, connection::Connection};
+use crate::{
+    Admission, Backend,
+    client::{BATCHED_CALL_BYTES, Client},
+    connection::Connection,
+    paced_io::{Allowance, PacedIo},
+    plain::{self, Service},
+    port::Occupant,
+};
 
-/// How many `Batch` streams run in their connection's own task. That is enough for a carrier's two.
-/// A load balancer may open many more, which would slow each other, so each of those gets a task.
-const INLINE_BATCHES: usize = 2;
-/// How the paths of the API's methods start.
-const API: &str = "/rimlock.v1.Rimlock/";
+/// How many `Batch` streams run in their connection's own task. That is enough for a carrier's
+/// three. A load balancer may open many more, which would slow each other, so each of those gets a
+/// task.
+const INLINE_BATCHES: usize = 3;
+/// What a `Batch` stream with a task of its own costs.
+const BATCH_BYTES: usize = 2048;
+/// On a connection that carries sessions, this many streams are a part of what the sessions cost.
+const SESSION_STREAMS: usize = 1024;
+/// A busy connection yields after it has accepted this many streams, or read this many allowances.
+const MAX_STREAMS_PER_STEP: usize = 128;
+const MAX_READS_PER_STEP: usize = 16;
+/// How long a client has to send the first bytes of HTTP/2.
+const PREFACE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What serves the calls of all the connections of a port.
+pub(crate) struct Services {
+    pub backend: Arc<dyn Backend>,
+    pub routes: Routes,
+    pub admission: Arc<Admission>,
+}
 
 /// Serves a connection until it ends. Dropping the future closes the connection and hangs up its
 /// calls.
 pub(crate) async fn serve(
     Connection { io, caller }: Connection,
-    backend: Arc<dyn Backend>,
-    routes: Routes,
-    backlog: Backlog,
+    occupant: &Arc<Occupant>,
+    services: &Services,
 ) -> Result<(), h2::Error> {
-    let mut http2 = Box::pin(net::accept_http2(io)).await?;
-    let mut batches = Vec::with_capacity(INLINE_BATCHES);
-    let mut tasks = JoinSet::new();
-    drive(&backlog, |cx| {
-        while let Poll::Ready(accepted) = http2.poll_accept(cx)? {
-            let Some((mut request, mut respond)) = accepted else { return Poll::Ready(Ok(())) };
-            while tasks.try_join_next().is_some() {}
-            match admit(&caller, &request) {
-                Err(refusal) => _ = respond.send_response(refusal.into_http(), true),
-                Ok(Admitted { caller, deadline }) if request.uri().path() == BATCH_PATH => {
-                    let inbound = request.into_body();
-                    let backend = backend.clone();
-                    let handler =
-                        move |cell, request| backend.clone().call_as(&caller, cell, request);
-                    match Batch::open(Box::new(handler), deadline, inbound, respond) {
-                        // The streams share one task, and a busy one must not use up Tokio's budget
-                        // for the stream that has the KeepAlives.
-                        Ok(batch) if batches.len() < INLINE_BATCHES => {
-                            batches.push(unconstrained(batch));
-                        }
-                        Ok(batch) => _ = tasks.spawn(batch),
-                        Err(_) => {}
-                    }
+    occupant.note_served();
+    let (io, allowance) = PacedIo::new(io, occupant.clone());
+    let client = caller.map(|caller| Arc::new(Client::new(caller, occupant.clone())));
+    let handshake = Box::pin(timeout(PREFACE_TIMEOUT, net::accept_http2(io)));
+    let mut http2 = handshake.await.map_err(|_| Reason::SETTINGS_TIMEOUT)??;
+    let mut streams =
+        Streams { services, client, allowance, inline: Vec::new(), tasks: JoinSet::new() };
+    drive(services.admission.backlog(), |cx| {
+        let (mut accepted, mut reads) = (0, 0);
+        loop {
+            match http2.poll_accept(cx)? {
+                Poll::Ready(None) => return Poll::Ready(Ok(())),
+                Poll::Ready(Some((request, respond))) => {
+                    streams.start(request, respond);
+                    accepted += 1;
                 }
-                Ok(Admitted { caller, deadline }) => {
-                    request.extensions_mut().insert(caller);
-                    tasks
-                        .spawn(pass_to_tonic(routes.clone(), request, deadline, respond).map(drop));
+                // More is read only once every stream that has been read has been started.
+                Poll::Pending if streams.allowance.is_spent() => {
+                    streams.allowance.renew();
+                    reads += 1;
                 }
+                Poll::Pending => break,
+            }
+            if accepted == MAX_STREAMS_PER_STEP || reads == MAX_READS_PER_STEP {
+                cx.waker().wake_by_ref();
+                break;
             }
         }
-        batches.retain_mut(|batch| batch.poll_unpin(cx).is_pending());
+        streams.inline.retain_mut(|batch| batch.poll_unpin(cx).is_pending());
+        occupant.note_renewals();
+        if occupant.must_close() {
+            return Poll::Ready(Err(Reason::ENHANCE_YOUR_CALM.into()));
+        }
         Poll::Pending
     })
     .await
 }
 
+/// The open streams of one connection.
+struct Streams<'a> {
+    services: &'a Services,
+    /// Who is at the other end, or why every call on the connection is refused.
+    client: Result<Arc<Client>, Failure>,
+    allowance: Allowance,
+    /// The streams that share the connection's task. A busy one must not use up Tokio's budget for
+    /// the stream that has the KeepAlives.
+    inline: Vec<Unconstrained<Batch>>,
+    tasks: JoinSet<()>,
+}
+
 /// A gRPC call that its caller may make.
 struct Admitted {
-    caller: Caller,
+    client: Arc<Client>,
     deadline: Option<Instant>,
+    /// What the stream costs, if it is a `Batch` stream that has to be counted.
+    charge: Option<Charge>,
 }
 
-/// Checks that the connection's caller may use the method of `request`, and reads its deadline.
-fn admit(
-    caller: &Result<Caller, Failure>,
-    request: &Request<RecvStream>,
-) -> Result<Admitted, Status> {
-    let caller = caller.clone()?;
-    caller.check_method(request.uri().path())?;
-    Ok(Admitted { caller, deadline: deadline::from_headers(request.headers())? })
-}
-
-/// Has tonic serve a call, and sends the response. The call is dropped if the caller hangs up or
-/// its deadline passes. Returns `None` if the response could not be sent in full.
-async fn pass_to_tonic(
-    routes: Routes,
-    request: Request<RecvStream>,
-    deadline: Option<Instant>,
-    mut respond: SendResponse<Bytes>,
-) -> Option<()> {
-    let service = Service::of(request.uri().path());
-    let mut too_late = pin!(deadline::sleep_until(deadline));
-    let response = tokio::select! {
-        biased;
-        response = routes.oneshot(request.map(request_body)) => with_code(response.ok()?, service),
-        () = &mut too_late => deadline::exceeded().into_http(),
-        _ = poll_fn(|cx| respond.poll_reset(cx)) => return None,
-    };
-    let (head, mut body) = response.into_parts();
-    let is_empty = body.is_end_stream();
-    let mut outbound = respond.send_response(Response::from_parts(head, ()), is_empty).ok()?;
-    if is_empty {
-        return Some(());
-    }
-    loop {
-        let frame = tokio::select! {
-            biased;
-            () = &mut too_late => return send_status(&mut outbound, &deadline::exceeded()),
-            frame = poll_fn(|cx| Pin::new(&mut body).poll_frame(cx)) => frame,
-            _ = poll_fn(|cx| outbound.poll_reset(cx)) => return None,
-        };
-        let Some(frame) = frame else { return outbound.send_data(Bytes::new(), true).ok() };
-        match frame.ok()?.into_data() {
-            Ok(data) => {
-                tokio::select! {
-                    biased;
-                    room = poll_fn(|cx| poll_room(&mut outbound, cx)) => room?,
-                    () = &mut too_late => return send_status(&mut outbound, &deadline::exceeded()),
-                }
-                outbound.send_data(data, false).ok()?;
+impl Streams<'_> {
+    fn start(&mut self, mut request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
+        while self.tasks.try_join_next().is_some() {}
+        let Admitted { client, deadline, charge } = match self.admit(&request) {
+            Ok(admitted) => admitted,
+            Err(refusal) => {
+                let _ = respond.send_response(refusal.into_http(), true);
+                return;
             }
-            Err(frame) => return outbound.send_trailers(frame.into_trailers().ok()?).ok(),
+        };
+        let account = client.occupant.account.clone();
+        let backlog = self.services.admission.backlog();
+        if request.uri().path() != BATCH_PATH {
+            if Service::of(request.uri().path()) == Service::Raft {
+                client.occupant.note_peer();
+                self.allowance.lift();
+            }
+            request.extensions_mut().insert(client);
+            let routes = self.services.routes.clone();
+            let call = plain::serve(routes, Box::new(request), deadline, respond, account);
+            self.tasks.spawn(in_backlog(backlog, Box::pin(call), None));
+            return;
+        }
+        let backend = self.services.backend.clone();
+        let handler = move |cell, request| client.call(&backend, BATCHED_CALL_BYTES, cell, request);
+        match Batch::open(Box::new(handler), account, deadline, request.into_body(), respond) {
+            Ok(batch) if self.inline.len() < INLINE_BATCHES => {
+                self.inline.reserve_exact(1);
+                self.inline.push(unconstrained(batch));
+            }
+            Ok(batch) => _ = self.tasks.spawn(in_backlog(backlog, batch, charge)),
+            Err(_) => {}
         }
     }
-}
 
-/// Which gRPC service a call is for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Service {
-    Api,
-    Other,
-}
-
-impl Service {
-    fn of(path: &str) -> Self {
-        if path.starts_with(API) { Self::Api } else { Self::Other }
+    /// Checks that the connection's caller may use the method of `request`, and reads its deadline.
+    fn admit(&self, request: &Request<RecvStream>) -> Result<Admitted, Status> {
+        let client = self.client.clone()?;
+        let path = request.uri().path();
+        client.caller.check_method(path)?;
+        let occupant = &client.occupant;
+        let is_free = self.inline.len() < INLINE_BATCHES
+            || (occupant.has_had_session() && self.tasks.len() < SESSION_STREAMS);
+        let charge = (path == BATCH_PATH && !is_free).then(|| {
+            occupant.account.try_charge(Quota::WAIT, BATCH_BYTES).ok_or_else(|| no_room("streams"))
+        });
+        let deadline = deadline::from_headers(request.headers())?;
+        Ok(Admitted { charge: charge.transpose()?, client, deadline })
     }
 }
 
-/// Adds a `rimlock-code` to the refusals that tonic makes by itself: of a message that is too large
-/// or cannot be decoded, and of an unknown method. A client would take a refusal with no code for
-/// an interruption, and would send the call again.
-fn with_code<B: Default>(response: Response<B>, service: Service) -> Response<B> {
-    let status = Status::from_header_map(response.headers());
-    let Some(status) = status.filter(|status| !Failure::is_carried_by(status)) else {
-        return response;
-    };
-    let code = match status.code() {
-        Code::OutOfRange => Code::InvalidArgument,
-        // The API's own failures all have a code, so this one is tonic's. Another service may fail
-        // with INTERNAL after it has begun its work.
-        Code::Internal if service == Service::Api => Code::InvalidArgument,
-        Code::Unimplemented if service == Service::Api => Code::Unimplemented,
-        _ => return response,
-    };
-    let why = if status.message().is_empty() { code.description() } else { status.message() };
-    Failure::invalid(why).into_status(code).into_http()
-}
-
-/// Wraps a request's stream for tonic. The caller may send more as each chunk is read.
-fn request_body(mut inbound: RecvStream) -> Body {
-    Body::from_stream(stream::poll_fn(move |cx| {
-        inbound.poll_data(cx).map_ok(|data| {
-            inbound.flow_control().release_capacity(data.len()).ok();
-            data
-        })
-    }))
+/// Makes a stream's task count in `backlog`, so that a sweep covers a KeepAlive that has reached
+/// the stream. `charge` is held until the stream ends.
+fn in_backlog<F: Future + Unpin>(
+    backlog: &Backlog,
+    mut stream: F,
+    charge: Option<Charge>,
+) -> impl Future<Output = ()> + use<F> {
+    drive(backlog, move |cx| {
+        let _held = &charge;
+        stream.poll_unpin(cx).map(drop)
+    })
 }

@@ -6,8 +6,10 @@
 //! | Module | Job |
 //! |---|---|
 //! | `listener`, `serving` | Bind the ports, accept connections, and stop them all together |
+//! | `port` | Closes connections when there are too many, or when they hold too much memory |
 //! | `connection` | Makes the TLS handshake, which says who is calling |
-//! | `http2`, `service`, `datagrams` | Decode calls from `Batch` streams, other gRPC methods, and UDP |
+//! | `paced_io`, `http2`, `plain`, `service`, `datagrams` | Decode calls from `Batch` streams, other gRPC methods, and UDP |
+//! | `client` | Bounds the memory of one connection's calls and replies |
 //! | `admission` | Makes a call wait for its turn, or refuses it, when the process is short of CPU |
 //! | `backend` | Hands each call to a server's masters or to a proxy, which use the rest |
 //! | `routing` | Checks the call's cell, and finds its partition |
@@ -21,11 +23,16 @@ mod admission;
 mod allowed_hosts;
 mod backend;
 mod caller;
+mod client;
 mod connection;
 mod datagrams;
 mod fair_queue;
 mod http2;
 mod listener;
+mod paced_io;
+mod pages;
+mod plain;
+mod port;
 mod routing;
 mod runtime;
 mod service;
@@ -42,6 +49,8 @@ pub use connection::Security;
 pub use datagrams::answer_datagram;
 pub use fair_queue::FairQueue;
 pub use listener::{Listener, advertised};
+pub use pages::CountedPages;
+pub use port::{Occupant, Port, Slot, Standing};
 pub use routing::{check_cell, partition_of};
 pub use runtime::runtime;
 pub use service::routes;

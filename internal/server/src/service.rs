@@ -4,7 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, stream::BoxStream};
 use rimlock_proto::{
-    CellId, Code, DESCRIPTORS, Failure, FromReply, Request,
+    CellId, Code, DESCRIPTORS, Failure, FromReply, Reply, Request,
     limits::MAX_MESSAGE_BYTES,
     v1::{
         self,
@@ -15,7 +15,11 @@ use tokio::task::unconstrained;
 use tonic::{Response, Status, Streaming, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use crate::{Backend, Caller, Serving, backend::ANY_CELL};
+use crate::{
+    Backend, Serving,
+    backend::ANY_CELL,
+    client::{Client, PLAIN_CALL_BYTES},
+};
 
 /// How often the health service is brought up to date.
 const HEALTH_PERIOD: Duration = Duration::from_millis(250);
@@ -75,10 +79,10 @@ fn named_cell<T>(request: &tonic::Request<T>) -> Result<CellId, Failure> {
     id.map(CellId).ok_or_else(|| Failure::invalid("rimlock-cell must be a cell's id, in hex"))
 }
 
-/// The caller that the call's connection has recorded in it.
-fn caller<T>(request: &tonic::Request<T>) -> Result<Caller, Status> {
-    let caller = request.extensions().get::<Caller>().cloned();
-    caller.ok_or_else(|| Status::internal("the connection has no known peer"))
+/// The client that the call's connection has recorded in it.
+fn client<T>(request: &tonic::Request<T>) -> Result<Arc<Client>, Status> {
+    let client = request.extensions().get::<Arc<Client>>().cloned();
+    client.ok_or_else(|| Status::internal("the connection has no known peer"))
 }
 
 /// The API's unary methods, each of which hands its call to the backend.
@@ -91,10 +95,13 @@ impl Service {
         wrap: fn(Q) -> Request,
     ) -> Result<Response<A>, Status> {
         let cell = named_cell(&request)?;
-        let caller = caller(&request)?;
+        let client = client(&request)?;
         let request = wrap(request.into_inner());
         let is_read = request.is_read();
-        let outcome = self.0.clone().call_as(&caller, cell, request).await;
+        let outcome = client.call(&self.0, PLAIN_CALL_BYTES, cell, request).await;
+        if let Ok(Reply::KeepAlive(_)) = outcome {
+            client.occupant.account.note_renewal();
+        }
         match outcome.and_then(A::from_reply) {
             Ok(reply) => Ok(Response::new(reply)),
             // Anybody may send a read again, so an interrupted read gets the status on which

@@ -1,22 +1,30 @@
 //! Accepting connections, and stopping with every task ended and every connection closed.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures_util::StreamExt;
+use metrics::Counter;
 use rimlock_transport::{Backlog, net};
-use tokio::task::JoinSet;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tonic::service::Routes;
 
-use crate::{Admission, Backend, Listener, Security, connection::Connection, datagrams, http2};
+use crate::{
+    Admission, Backend, Listener, Security,
+    connection::Connection,
+    datagrams,
+    http2::{self, Services},
+    pages,
+    port::{Port, Slot, Standing, file_limit},
+};
 
-/// The most TLS handshakes that are under way at once. Further connections wait to be accepted.
-const MAX_HANDSHAKES: usize = 4096;
 /// How long a connection whose calls are all refused stays open. Without a limit, somebody with no
 /// certificate could use up the process's connections.
 const REFUSAL_TIME: Duration = Duration::from_secs(5);
-/// The pause after a failure to accept a connection.
-const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// The most connections to the port for metrics and probes.
+const MAX_HTTP_CONNECTIONS: u64 = 128;
 
 /// The tasks and connections of one server or proxy. They end when this is dropped.
 #[derive(Default)]
@@ -37,58 +45,29 @@ impl Serving {
         listener: Listener,
         routes: Routes,
         backend: Arc<dyn Backend>,
-        admission: &Admission,
+        admission: &Arc<Admission>,
+        recorder: &dyn metrics::Recorder,
         security: Option<Security>,
     ) {
         let (tcp, udp) = listener.into_sockets();
         if let Some(socket) = udp {
             self.spawn(datagrams::serve(socket, backend.clone()));
         }
-        let accepted = net::incoming(tcp).filter_map(|accepted| async move {
-            if let Err(error) = &accepted {
-                // Most likely no file descriptor is left, and trying again at once would spin.
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_RETRY_PAUSE).await;
-            }
-            accepted.ok()
-        });
-        let opened = accepted.map(move |tcp| Connection::open(tcp, security.clone()));
-        let routes = routes.prepare();
-        let backlog = admission.backlog().clone();
-        self.spawn(async move {
-            let mut opened = pin!(opened.buffer_unordered(MAX_HANDSHAKES));
-            // Stopping drops this set, which closes every connection.
-            let mut connections = JoinSet::new();
-            let mut count = 0;
-            loop {
-                tokio::select! {
-                    Some(_) = connections.join_next() => {}
-                    Some(opened) = opened.next() => match opened {
-                        Ok(mut opened) => {
-                            count += 1;
-                            opened.caller = opened.caller.map(|it| it.on_connection(count));
-                            let backlog = backlog.clone();
-                            let serve =
-                                serve_connection(opened, backend.clone(), routes.clone(), backlog);
-                            connections.spawn(serve);
-                        }
-                        Err(error) => tracing::debug!("a connection was refused: {error}"),
-                    },
-                    else => return,
-                }
-            }
-        });
+        let port = Port::for_grpc(recorder);
+        self.spawn(port.clone().review(admission.backlog().clone()));
+        let services = Services { backend, routes: routes.prepare(), admission: admission.clone() };
+        let shared = Arc::new((services, security));
+        self.spawn(accept(tcp, port, move |tcp, slot| serve_connection(tcp, slot, shared.clone())));
     }
 
     /// Serves `pages` over HTTP.
     pub fn serve_http(&self, listener: Listener, pages: axum::Router) {
         let (tcp, _) = listener.into_sockets();
-        let stopped = self.stopped.clone().cancelled_owned();
-        self.spawn(async move {
-            if let Err(error) = axum::serve(tcp, pages).with_graceful_shutdown(stopped).await {
-                tracing::error!("the HTTP server has stopped: {error}");
-            }
-        });
+        let limit = (file_limit() / 16).clamp(1, MAX_HTTP_CONNECTIONS);
+        let port = Port::with_limit(limit as usize, Counter::noop());
+        self.spawn(port.clone().review(Backlog::default()));
+        let pages = pages.with_state(());
+        self.spawn(accept(tcp, port, move |tcp, slot| pages::serve(tcp, slot, pages.clone())));
     }
 
     /// Ends the tasks and frees the ports. Connections are closed without warning.
@@ -105,17 +84,38 @@ impl Drop for Serving {
     }
 }
 
-async fn serve_connection(
-    connection: Connection,
-    backend: Arc<dyn Backend>,
-    routes: Routes,
-    backlog: Backlog,
+/// Runs `serve` in a task of its own for each connection. Dropping the future closes them all.
+async fn accept<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    port: Arc<Port>,
+    serve: impl Fn(TcpStream, Slot) -> F,
 ) {
+    let mut incoming = net::incoming(listener);
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(_) = connections.join_next() => {}
+            (tcp, peer) = port.accept(&mut incoming) => {
+                let slot = port.slot(peer, Standing::Peer).await;
+                let slot = slot.expect("no standing is higher than a peer's");
+                Arc::clone(&slot).set_task(connections.spawn(serve(tcp, slot)));
+            }
+        }
+    }
+}
+
+async fn serve_connection(tcp: TcpStream, slot: Slot, shared: Arc<(Services, Option<Security>)>) {
+    let (services, security) = &*shared;
+    let opening = Box::pin(Connection::open(tcp, security.as_ref(), &slot, &services.admission));
+    let connection = match opening.await {
+        Ok(connection) => connection,
+        Err(error) => return tracing::debug!("a connection was refused: {error}"),
+    };
     let ended = if connection.caller.is_ok() {
-        http2::serve(connection, backend, routes, backlog).await
+        http2::serve(connection, &slot, services).await
     } else {
-        let refuse = http2::serve(connection, backend, routes, backlog);
-        tokio::time::timeout(REFUSAL_TIME, refuse).await.unwrap_or(Ok(()))
+        let refuse = tokio::time::timeout(REFUSAL_TIME, http2::serve(connection, &slot, services));
+        Box::pin(refuse).await.unwrap_or(Ok(()))
     };
     if let Err(error) = ended {
         tracing::debug!("a connection has failed: {error}");

@@ -11,6 +11,7 @@ pub mod deadline;
 mod drive;
 mod env;
 mod io;
+pub mod memory;
 pub mod net;
 mod network;
 mod signal;

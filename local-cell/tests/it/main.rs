@@ -4,6 +4,7 @@
 mod caching;
 mod events;
 mod failover;
+mod greed;
 mod locks;
 mod namespace;
 mod relay;

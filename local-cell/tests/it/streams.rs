@@ -81,7 +81,7 @@ async fn many_streams_share_a_connection_and_each_is_answered_after_it_half_clos
     let cell = cell().await;
     let mut proxy = grpc(cell.proxy_addresses()[0]).await;
     let mut batches = Vec::new();
-    // The proxy serves the first two streams in the connection's task, and the rest in their own.
+    // The proxy serves the first three streams in the connection's task, and the rest in their own.
     for _ in 0..5 {
         batches.push(Batch::open(&mut proxy).await);
     }
@@ -236,7 +236,7 @@ async fn a_stop_ends_streams_that_are_still_open() {
     let cell = cell().await;
     let mut proxy = grpc(cell.proxy_addresses()[0]).await;
     let mut batches = Vec::new();
-    for _ in 0..3 {
+    for _ in 0..4 {
         batches.push(Batch::open(&mut proxy).await);
     }
     cell.stop().await;

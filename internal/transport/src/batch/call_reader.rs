@@ -28,6 +28,8 @@ const CALLS_FIELD: u32 = 1;
 const ABANDONED_FIELD: u32 = 2;
 /// The number of the field `Call.id`.
 const CALL_ID_FIELD: u32 = 1;
+/// The number of the field `Call.keep_alive`.
+const KEEP_ALIVE_FIELD: u32 = 3;
 const MAX_VARINT_BYTES: usize = 10;
 /// This bit is set in every byte of a varint but the last.
 const VARINT_CONTINUES: u8 = 0x80;
@@ -149,6 +151,34 @@ impl CallReader {
     /// Whether the data so far ends with a whole message.
     pub fn is_between_messages(&self) -> bool {
         self.message_left == 0 && self.next == Next::Head && self.partial.is_empty()
+    }
+
+    /// How many bytes the reader keeps of something that has yet to arrive in full.
+    pub fn gathered(&self) -> usize {
+        self.partial.len()
+    }
+
+    /// Drops the call that is arriving, and returns its id. This does nothing to a KeepAlive, or to
+    /// a call whose id does not come before its request.
+    pub fn skip_call(&mut self) -> Option<u64> {
+        let Next::Call(length) = self.next else { return None };
+        let mut fields = &self.partial[..];
+        let mut id = None;
+        let request = loop {
+            let head = read_field_head(fields).ok()??;
+            let body = match head.kind {
+                WireType::LengthDelimited => break head.number,
+                WireType::Varint => 0,
+                _ => head.value as usize,
+            };
+            if head.number == CALL_ID_FIELD && head.kind == WireType::Varint {
+                id = Some(head.value);
+            }
+            fields = fields.get(head.bytes + body..)?;
+        };
+        let id = id.filter(|_| request != KEEP_ALIVE_FIELD)?;
+        self.next = Next::Skip(length - std::mem::take(&mut self.partial).len());
+        Some(id)
     }
 
     /// Decides what to do with the body that follows `head`. Returns what was received, if the head
@@ -294,7 +324,7 @@ mod tests {
     use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
     use rimlock_proto::{
         Request,
-        v1::{Calls, ReadRequest},
+        v1::{Calls, KeepAliveRequest, ReadRequest},
     };
 
     use super::*;
@@ -356,6 +386,24 @@ mod tests {
             assert!(refusal(2).starts_with("3: a call has at most"));
             assert!(refusal(3).starts_with("4: ") && refusal(3).contains("UTF-8"));
             assert_eq!(all[4..], [Received::Call(call(5, "/b")), Received::Abandoned(vec![9])]);
+        }
+    }
+
+    #[test]
+    fn a_call_that_is_arriving_can_be_skipped_unless_it_is_a_keep_alive() {
+        let keep_alive = KeepAliveRequest { secret: vec![1; 200].into(), ..Default::default() };
+        let keep_alive = Call { request: Some(Request::KeepAlive(keep_alive)), ..call(1, "") };
+        for (first, skipped) in [(call(1, &"x".repeat(200)), Some(1)), (keep_alive, None)] {
+            let calls = vec![first.clone(), call(2, "/b")];
+            let data = frame(&Calls { calls, abandoned: Vec::new() });
+            let (mut start, mut rest) = data.split_at(100);
+            let mut reader = CallReader::default();
+            assert_eq!(reader.next(&mut start).unwrap(), None);
+            assert_eq!(reader.skip_call(), skipped);
+            if skipped.is_none() {
+                assert_eq!(reader.next(&mut rest).unwrap(), Some(Received::Call(first)));
+            }
+            assert_eq!(reader.next(&mut rest).unwrap(), Some(Received::Call(call(2, "/b"))));
         }
     }
 

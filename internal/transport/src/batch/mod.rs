@@ -4,12 +4,15 @@
 //! connection. `docs/performance.md` gives what that gains over tonic.
 //!
 //! `client` queues calls and matches answers to them, and `server` starts calls and sends their
-//! answers. `frames` has gRPC's framing for both, and `call_reader` has the server's parser.
+//! answers. `frames` has gRPC's framing for both, `call_reader` has the server's parser, and
+//! `running` has the calls that the server has started.
 
 mod call_reader;
 pub(crate) mod client;
 mod frames;
+mod running;
 mod server;
 
 pub use frames::{BATCH_PATH, frame, poll_room, send_status};
-pub use server::{Batch, Handler};
+pub use running::{Handler, reply_memory};
+pub use server::Batch;

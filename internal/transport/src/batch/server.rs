@@ -5,154 +5,70 @@
 //! the answers that are ready.
 
 use std::{
+    collections::VecDeque,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
-use foldhash::HashMap;
-use futures_util::{
-    FutureExt, StreamExt,
-    future::{self, AbortHandle, Abortable, BoxFuture},
-    stream::FuturesUnordered,
-};
+use futures_util::FutureExt;
 use h2::{RecvStream, SendStream, server::SendResponse};
 use http::{HeaderValue, Response, header::CONTENT_TYPE};
 use rimlock_proto::{
-    CellId, Code, Failure, Outcome, Reply, Request,
-    limits::{MAX_MESSAGE_BYTES, PAGE_BYTES},
-    v1::{Answer, Answers, Call},
+    Failure, Reply,
+    v1::{Answer, Answers},
 };
 use tokio::time::{Instant, Sleep, sleep_until};
 use tonic::Status;
 
 use super::{
-    call_reader::{CallReader, Received},
-    frames::{ENVELOPE_BYTES, frame, poll_room, send_status},
+    call_reader::CallReader,
+    frames::{frame, poll_room, send_status},
+    running::{Handler, RunningCalls},
 };
-use crate::deadline;
+use crate::{
+    deadline,
+    memory::{Account, Charge, Pool, Quota, SMALL_MESSAGE_BYTES, no_room},
+};
 
-/// The most calls in flight on one stream. Our own client has at most half as many.
-const MAX_CALLS: usize = 1024 * 1024;
-/// A busy stream yields after reading this much, so that KeepAlives and Raft can have the thread.
-const MAX_READ_PER_POLL: usize = 64 * 1024;
-/// The largest reply that still fits in a message after a page of other answers.
-const MAX_REPLY_BYTES: usize = MAX_MESSAGE_BYTES - PAGE_BYTES - 1024;
+/// A busy stream yields after reading this many calls or bytes, so that KeepAlives and Raft can
+/// have the thread.
+const MAX_CALLS_PER_POLL: usize = 2048;
+const MAX_READ_PER_POLL: usize = 512 * 1024;
+/// No calls are read while this many answers wait to be sent.
+const MAX_UNSENT_ANSWERS: usize = 64 * 1024;
+/// What keeping one piece of data costs, beside its bytes.
+const PIECE_OVERHEAD_BYTES: usize = 128;
 /// How many calls are told in one message that their stream is ending.
 const INTERRUPTED_PER_MESSAGE: usize = 8192;
-
-/// Starts one call of a stream. The future is dropped if the client abandons the call.
-pub type Handler = Box<dyn Fn(CellId, Request) -> BoxFuture<'static, Outcome> + Send>;
 
 /// A future that serves one `Batch` stream until it ends. Dropping it drops every call.
 ///
 /// It reads calls only while the client has room for answers, so a client that stops reading cannot
-/// make the server buffer without limit.
+/// make the server buffer without limit. All that it buffers counts in the connection's account.
 pub struct Batch {
     /// The client's half of the stream. It is `None` once the client has sent its last call.
     inbound: Option<RecvStream>,
+    /// The data that has arrived and has yet to be read. The client may send more only as this is
+    /// read. It is taken from HTTP/2 at once so that it can be counted.
+    unread: VecDeque<Bytes>,
+    unread_bytes: usize,
     reader: CallReader,
+    /// The memory of `unread` and `reader`.
+    received: Charge,
+    account: Arc<Account>,
     /// The timer for the stream's `grpc-timeout`, if it has one.
     deadline: Option<Pin<Box<Sleep>>>,
     outbound: SendStream<Bytes>,
     calls: RunningCalls,
 }
 
-/// The calls of one stream that have been started and not yet answered.
-struct RunningCalls {
-    handler: Handler,
-    /// An abandoned call stays here until it is next polled.
-    running: FuturesUnordered<RunningCall>,
-    /// For each call that still needs an answer, by its id, the handle that abandons it.
-    aborts: HashMap<u64, AbortHandle>,
-}
-
-/// A future that ends with a call's id and outcome, or with `None` if the call was abandoned.
-struct RunningCall {
-    id: u64,
-    outcome: Abortable<BoxFuture<'static, Outcome>>,
-}
-
-impl Future for RunningCall {
-    type Output = Option<(u64, Outcome)>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.outcome.poll_unpin(cx).map(|outcome| Some((self.id, outcome.ok()?)))
-    }
-}
-
-impl RunningCalls {
-    fn new(handler: Handler) -> Self {
-        Self { handler, running: FuturesUnordered::new(), aborts: HashMap::default() }
-    }
-
-    /// Acts on one thing that the client has sent. A failure ends the stream.
-    fn accept(&mut self, received: Received) -> Result<(), Failure> {
-        match received {
-            Received::Abandoned(ids) => self.abandon(&ids),
-            _ if self.running.len() >= MAX_CALLS => {
-                return Err(Failure::new(Code::Limit, "too many calls on one stream"));
-            }
-            Received::Call(Call { id, cell, request: Some(request) }) => {
-                let outcome = (self.handler)(CellId(cell), request);
-                self.add(id, outcome);
-            }
-            Received::Call(Call { id, request: None, .. }) => {
-                self.refuse(id, Failure::invalid("this server does not know that call"));
-            }
-            Received::Refused { id, failure } => self.refuse(id, failure),
-        }
-        Ok(())
-    }
-
-    fn add(&mut self, id: u64, outcome: BoxFuture<'static, Outcome>) {
-        let (outcome, abort) = future::abortable(outcome);
-        self.aborts.insert(id, abort);
-        self.running.push(RunningCall { id, outcome });
-    }
-
-    fn refuse(&mut self, id: u64, failure: Failure) {
-        self.add(id, future::ready(Err(failure)).boxed());
-    }
-
-    /// Drops the calls with these ids. An id may be that of a call which has just been answered.
-    fn abandon(&mut self, ids: &[u64]) {
-        for id in ids {
-            if let Some(abort) = self.aborts.remove(id) {
-                abort.abort();
-            }
-        }
-    }
-
-    /// Takes the answers that are ready, up to a page of them.
-    fn take_answers(&mut self, cx: &mut Context<'_>) -> Vec<Answer> {
-        let mut answers = Vec::new();
-        let mut bytes = 0;
-        while let Poll::Ready(Some(ended)) = self.running.poll_next_unpin(cx) {
-            let Some((id, outcome)) = ended else { continue };
-            self.aborts.remove(&id);
-            let mut reply = outcome.unwrap_or_else(|failure| Reply::Failure(failure.shortened()));
-            let length = reply.encoded_len();
-            // The client would end the whole stream at a message that is too large.
-            if length > MAX_REPLY_BYTES {
-                reply = Reply::Failure(Failure::new(Code::Limit, "the reply would be too large"));
-            }
-            bytes += length + ENVELOPE_BYTES;
-            answers.push(Answer { id, reply: Some(reply) });
-            if bytes >= PAGE_BYTES {
-                // More answers may be ready, and nothing else would wake the task for them.
-                cx.waker().wake_by_ref();
-                break;
-            }
-        }
-        answers
-    }
-}
-
 impl Batch {
     /// Sends the response's headers. Polling the result then serves the stream.
     pub fn open(
         handler: Handler,
+        account: Arc<Account>,
         deadline: Option<Instant>,
         inbound: RecvStream,
         mut respond: SendResponse<Bytes>,
@@ -161,10 +77,14 @@ impl Batch {
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
         Ok(Self {
             inbound: Some(inbound),
+            unread: VecDeque::new(),
+            unread_bytes: 0,
             reader: CallReader::default(),
+            received: account.charge(Pool::Buffers, 0),
             deadline: deadline.map(|deadline| Box::pin(sleep_until(deadline))),
             outbound: respond.send_response(response, false)?,
-            calls: RunningCalls::new(handler),
+            calls: RunningCalls::new(handler, &account),
+            account,
         })
     }
 
@@ -176,47 +96,101 @@ impl Batch {
         {
             return Poll::Ready(Err(deadline::exceeded()));
         }
-        ready!(poll_room(&mut self.outbound, cx)).ok_or_else(stream_reset)?;
-        self.read_calls(cx)?;
-        let answers = self.calls.take_answers(cx);
-        if !answers.is_empty() {
-            let message = frame(&Answers { answers });
-            self.outbound.send_data(message, false).map_err(|_| stream_reset())?;
+        let has_room = self.has_room(cx)?;
+        if has_room && self.calls.unsent() < MAX_UNSENT_ANSWERS {
+            self.read_calls(cx)?;
+        }
+        self.keep_unread(cx)?;
+        let has_input =
+            !self.unread.is_empty() || self.inbound.as_ref().is_some_and(RecvStream::is_end_stream);
+        if has_room && has_input {
+            cx.waker().wake_by_ref();
+        }
+        self.calls.poll_calls(&self.account, cx);
+        if has_room && self.calls.unsent() > 0 {
+            let answers = self.calls.take_answers();
+            self.send(answers).map_err(|_| stream_reset())?;
+            // Asking for room has the task woken once there is some.
+            if self.calls.unsent() > 0 && self.has_room(cx)? {
+                cx.waker().wake_by_ref();
+            }
         }
         if self.inbound.is_some() {
             return Poll::Pending;
         }
-        if self.calls.running.is_empty() {
+        if self.calls.is_empty() {
             return Poll::Ready(Ok(()));
         }
         // With nothing left to read, only the server's half of the stream can show a reset.
         self.outbound.poll_reset(cx).map(|_| Err(stream_reset()))
     }
 
+    fn has_room(&mut self, cx: &mut Context<'_>) -> Result<bool, Status> {
+        match poll_room(&mut self.outbound, cx) {
+            Poll::Ready(None) => Err(stream_reset()),
+            room => Ok(room.is_ready()),
+        }
+    }
+
+    fn send(&mut self, answers: Vec<Answer>) -> Result<(), h2::Error> {
+        let message = self.account.buffer(frame(&Answers { answers }), PIECE_OVERHEAD_BYTES);
+        self.outbound.send_data(message, false)
+    }
+
     /// Starts the calls that have arrived, until there are no more or it is time to yield.
     fn read_calls(&mut self, cx: &mut Context<'_>) -> Result<(), Status> {
-        let mut bytes_read = 0;
-        while let Some(inbound) = &mut self.inbound
-            && let Poll::Ready(data) = inbound.poll_data(cx).map_err(|_| stream_reset())?
-        {
-            let Some(data) = data else {
-                if !self.reader.is_between_messages() {
-                    return Err(Failure::invalid("the last message is cut short").into());
+        let (mut calls_read, mut bytes_read) = (0, 0);
+        while let Some(inbound) = &mut self.inbound {
+            let data = if let Some(data) = self.unread.pop_front() {
+                self.unread_bytes -= data.len();
+                data
+            } else {
+                self.unread = VecDeque::new();
+                match inbound.poll_data(cx).map_err(|_| stream_reset())? {
+                    Poll::Ready(Some(data)) => data,
+                    Poll::Ready(None) if self.reader.is_between_messages() => {
+                        self.inbound = None;
+                        break;
+                    }
+                    Poll::Ready(None) => {
+                        return Err(Failure::invalid("the last message is cut short").into());
+                    }
+                    Poll::Pending => break,
                 }
-                self.inbound = None;
-                break;
             };
             inbound.flow_control().release_capacity(data.len()).map_err(|_| stream_reset())?;
             let mut rest = &data[..];
             while let Some(received) = self.reader.next(&mut rest)? {
                 self.calls.accept(received)?;
+                calls_read += 1;
             }
             bytes_read += data.len();
-            if bytes_read >= MAX_READ_PER_POLL {
+            if calls_read >= MAX_CALLS_PER_POLL || bytes_read >= MAX_READ_PER_POLL {
                 cx.waker().wake_by_ref();
                 break;
             }
         }
+        // Waiting for room would hold up the calls behind this one, and would free nothing.
+        if self.reader.gathered() > SMALL_MESSAGE_BYTES
+            && !self.account.has_room(Quota::BUFFER, bytes_read)
+            && let Some(id) = self.reader.skip_call()
+        {
+            self.calls.refuse(id, no_room("large requests"));
+        }
+        Ok(())
+    }
+
+    /// Takes the data that has arrived and cannot be read yet, and counts it.
+    fn keep_unread(&mut self, cx: &mut Context<'_>) -> Result<(), Status> {
+        while let Some(inbound) = &mut self.inbound
+            && let Poll::Ready(Some(data)) = inbound.poll_data(cx).map_err(|_| stream_reset())?
+        {
+            self.unread_bytes += data.len();
+            // A short piece would keep the whole of the buffer that it was read into.
+            self.unread.push_back(Bytes::copy_from_slice(&data));
+        }
+        let overhead = self.unread.len() * PIECE_OVERHEAD_BYTES;
+        self.received.set(self.unread_bytes + overhead + self.reader.gathered());
         Ok(())
     }
 
@@ -224,10 +198,10 @@ impl Batch {
     /// say that nothing happened, and this makes that true of every call that has had no answer.
     fn interrupt_running(&mut self) -> Result<(), h2::Error> {
         let reply = Reply::Failure(Failure::interrupted("the stream has ended"));
-        let ids = Vec::from_iter(self.calls.aborts.keys().copied());
+        let ids = Vec::from_iter(self.calls.unanswered());
         for ids in ids.chunks(INTERRUPTED_PER_MESSAGE) {
             let answers = ids.iter().map(|&id| Answer { id, reply: Some(reply.clone()) }).collect();
-            self.outbound.send_data(frame(&Answers { answers }), false)?;
+            self.send(answers)?;
         }
         Ok(())
     }
