@@ -37,8 +37,10 @@ const INLINE_BATCHES: usize = 3;
 const BATCH_BYTES: usize = 2048;
 /// On a connection that carries sessions, this many streams are a part of what the sessions cost.
 const SESSION_STREAMS: usize = 1024;
-/// A busy connection yields after it has accepted this many streams, or read this many allowances.
-const MAX_STREAMS_PER_STEP: usize = 128;
+/// A busy connection yields after it has accepted this many streams. Each gets a task, and Raft's
+/// tasks wait behind those of all the connections together.
+const MAX_STREAMS_PER_STEP: usize = 16;
+/// It also yields after it has read this many allowances.
 const MAX_READS_PER_STEP: usize = 16;
 /// How long a client has to send the first bytes of HTTP/2.
 const PREFACE_TIMEOUT: Duration = Duration::from_secs(10);
