@@ -13,6 +13,7 @@ mod drive;
 mod env;
 mod io;
 mod lease_network;
+pub mod memory;
 pub mod net;
 mod network;
 mod signal;
