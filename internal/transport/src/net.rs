@@ -5,12 +5,14 @@ use std::{io, net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 use h2::client::SendRequest;
+use http::{Uri, uri::Scheme};
 use hyper_util::rt::TokioIo;
 use rimlock_proto::Endpoint;
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     time::timeout,
 };
+use tokio_rustls::rustls::pki_types::ServerName;
 use tonic::transport::{Channel, server::TcpIncoming};
 
 pub use crate::io::Io;
@@ -24,6 +26,10 @@ const STREAM_WINDOW: u32 = 2 * 1024 * 1024;
 /// How many unread bytes all the streams of a connection may have. It is far more than one stream's
 /// window, so that a stream which is not being read does not stop the others.
 const CONNECTION_WINDOW: u32 = 16 * 1024 * 1024;
+/// About how many bytes the kernel takes from a dialled connection before it can send them. The rest
+/// stay in HTTP/2, where a small call on another stream can overtake them.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT_BYTES: u32 = 128 * 1024;
 /// The most streams on an accepted connection. Each call that is not in a `Batch` takes a stream
 /// for as long as it is held.
 const MAX_STREAMS: u32 = 128 * 1024;
@@ -45,6 +51,7 @@ impl Dialer {
     /// Returns a tonic channel that connects on first use and again after a failure. It resolves
     /// the endpoint's name each time.
     pub fn channel(&self, endpoint: &Endpoint) -> Channel {
+        let origin = self.uri(endpoint, "/");
         let dialer = self.clone();
         let endpoint = endpoint.clone();
         let connector = tower::service_fn(move |_| {
@@ -52,8 +59,9 @@ impl Dialer {
             let endpoint = endpoint.clone();
             async move { dialer.connect(&endpoint).await.map(TokioIo::new) }
         });
-        // The connector ignores this URL, which only supplies the requests' scheme and authority.
+        // The connector ignores this URL.
         tonic::transport::Endpoint::from_static("http://rimlock")
+            .origin(origin)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .connect_with_connector_lazy(connector)
@@ -73,6 +81,22 @@ impl Dialer {
             .max_header_list_size(MAX_HEADER_BYTES)
             .enable_push(false);
         http2.handshake(io).await.map_err(io::Error::other)
+    }
+
+    /// The URI of a request for `path` at `endpoint`. Servers and proxies read only the path. A load
+    /// balancer may route by the host, and may refuse one that differs from the name in the TLS
+    /// handshake.
+    pub(crate) fn uri(&self, endpoint: &Endpoint, path: &'static str) -> Uri {
+        let scheme = if self.0.is_some() { Scheme::HTTPS } else { Scheme::HTTP };
+        let authority = match self.0.as_ref().and_then(Tls::server_name) {
+            Some(ServerName::DnsName(name)) => format!("{}:{}", name.as_ref(), endpoint.port()),
+            _ => endpoint.to_string(),
+        };
+        let at = |authority: &str| {
+            Uri::builder().scheme(scheme.clone()).authority(authority).path_and_query(path).build()
+        };
+        // A resolver may know a host whose name is not allowed in a URI.
+        at(&authority).or_else(|_| at("rimlock")).expect("the path is a valid constant")
     }
 
     async fn connect(&self, endpoint: &Endpoint) -> io::Result<Box<dyn Io>> {
@@ -123,6 +147,9 @@ async fn dial(endpoint: &Endpoint) -> io::Result<TcpStream> {
         match timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => {
                 stream.set_nodelay(true)?;
+                // A kernel that lacks this option only makes small calls wait longer.
+                #[cfg(target_os = "linux")]
+                let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
                 return Ok(stream);
             }
             Ok(Err(refused)) => error = refused,

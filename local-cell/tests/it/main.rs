@@ -1,6 +1,7 @@
 //! Tests of a whole cell, through the client library.
 #![allow(clippy::unwrap_used)]
 
+mod balancers;
 mod caching;
 mod events;
 mod failover;

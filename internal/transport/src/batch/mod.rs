@@ -4,11 +4,13 @@
 //! connection. `docs/performance.md` gives what that gains over tonic.
 //!
 //! `client` queues calls and matches answers to them, and `server` starts calls and sends their
-//! answers. `frames` has gRPC's framing for both, and `call_reader` has the server's parser.
+//! answers. `frames` has gRPC's framing for both, `headers` has the headers for load balancers, and
+//! `call_reader` has the server's parser.
 
 mod call_reader;
 pub(crate) mod client;
 mod frames;
+mod headers;
 mod server;
 
 pub use frames::{BATCH_PATH, frame, poll_room, send_status};

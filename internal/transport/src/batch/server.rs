@@ -29,6 +29,7 @@ use tonic::Status;
 use super::{
     call_reader::{CallReader, Received},
     frames::{ENVELOPE_BYTES, frame, poll_room, send_status},
+    headers::{PROCESS_HEADER, this_process},
 };
 use crate::deadline;
 
@@ -159,6 +160,7 @@ impl Batch {
     ) -> Result<Self, h2::Error> {
         let mut response = Response::new(());
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+        response.headers_mut().insert(PROCESS_HEADER, this_process());
         Ok(Self {
             inbound: Some(inbound),
             reader: CallReader::default(),

@@ -8,6 +8,20 @@ const SUPPORTED_SIGNATURES: &str = "an authority must sign with ECDSA P-256 or P
     and SHA-256 or SHA-384 (not SHA-512), with Ed25519, or with a plain RSA key of at least 2048 \
     bits and SHA-256 or stronger";
 
+pub(super) const NO_HTTP2: &str =
+    "the peer does not offer HTTP/2: a load balancer that ends TLS must offer h2 by ALPN";
+
+/// Explains why a server has not spoken after the client's side of the handshake was done.
+pub(super) fn refusal(error: &io::Error) -> io::Error {
+    if error.get_ref().is_some_and(|inner| inner.is::<Error>()) {
+        return handshake_failure(error);
+    }
+    io::Error::other(format!(
+        "TLS: the peer hung up after the handshake: if it is a load balancer, it has refused our \
+         certificate, reaches no proxy, or does not offer h2 by ALPN ({error})"
+    ))
+}
+
 /// Explains why a handshake has failed.
 pub(super) fn handshake_failure(error: &io::Error) -> io::Error {
     let cause = error.get_ref().and_then(|inner| inner.downcast_ref());
@@ -46,7 +60,9 @@ fn advice(error: Option<&Error>) -> &'static str {
         Some(Error::AlertReceived(Alert::UnsupportedCertificate)) => {
             "our certificate may not be used in this role"
         }
-        Some(Error::InvalidMessage(_)) | None => "the peer may not be using TLS",
+        Some(Error::AlertReceived(Alert::NoApplicationProtocol)) => NO_HTTP2,
+        Some(Error::InvalidMessage(_)) => "the peer may not be using TLS",
+        None => "the peer may not be using TLS, or be a load balancer that reaches no proxy",
         Some(_) => "the handshake failed",
     }
 }

@@ -10,6 +10,7 @@ mod credentials;
 mod crypto;
 mod explain;
 mod files;
+mod greeting;
 mod peer;
 mod pem;
 mod principal;
@@ -31,7 +32,7 @@ use principal::principal_of;
 pub use problem::InvalidTls;
 use rimlock_proto::Endpoint;
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt},
+    io::AsyncReadExt,
     net::TcpStream,
     task::{JoinHandle, spawn_blocking},
     time::{sleep, timeout},
@@ -159,6 +160,11 @@ impl Tls {
         self.0.loaded()
     }
 
+    /// The name that servers' certificates must have, if that is not the host that is dialled.
+    pub(crate) fn server_name(&self) -> Option<&ServerName<'static>> {
+        self.0.server_name.as_ref()
+    }
+
     /// Does the client's side of a handshake with the server at `to`.
     pub(crate) async fn connect(&self, to: &Endpoint, tcp: TcpStream) -> io::Result<Box<dyn Io>> {
         let name = match &self.0.server_name {
@@ -167,22 +173,12 @@ impl Tls {
         };
         let loaded = self.refreshed().await;
         let began = UnixTime::now();
-        let handshake = async {
-            let connector = TlsConnector::from(loaded.client.clone());
-            let mut stream = connector.connect(name.clone(), tcp).await?;
-            // In TLS 1.3 a server refuses a client's certificate only after the client's side of
-            // the handshake is done. An HTTP/2 server speaks first, so its first byte shows that
-            // the certificate was accepted.
-            match stream.fill_buf().await? {
-                [] => Err(io::ErrorKind::UnexpectedEof.into()),
-                _ => Ok(stream),
-            }
-        };
+        let handshake = TlsConnector::from(loaded.client.clone()).connect(name.clone(), tcp);
         let stream = handshake.await.map_err(|error| explain::handshake_failure(&error))?;
         let (_, connection) = stream.get_ref();
         let chain = connection.peer_certificates().unwrap_or_default().to_vec();
         let peer = Peer::new(chain, Side::Server(name), loaded.authorities.clone(), began);
-        Ok(self.track_peer(stream, peer))
+        Ok(self.track_peer(greeting::greet(stream).await?, peer))
     }
 
     /// Does the server's side of a handshake. Returns the connection, and the client's principal.

@@ -3,22 +3,30 @@
 //! There is one HTTP/2 connection to each endpoint, which all the sessions of an `Env` share. A
 //! caller only puts its call in a queue. The connection's task takes whatever has queued and sends
 //! it as one message, so calls are batched under load, and never wait for a batch to fill.
+//!
+//! `lane` chooses a call's `queue` among the connection's `queues`, and `window` paces the large
+//! calls. `streams` decides which `stream` carries each lane.
 
 mod connection;
+mod lane;
 mod queue;
+mod queues;
 mod stream;
+mod streams;
+mod window;
 
 use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use connection::{Connection, StreamKind};
+use connection::Connection;
 use foldhash::HashMap;
 use futures_util::{FutureExt, future::BoxFuture};
+use lane::Lane;
 use parking_lot::Mutex;
 use rimlock_proto::{CellId, Endpoint, Outcome, Request};
 use tokio::sync::oneshot;
@@ -53,7 +61,7 @@ impl GrpcNetwork {
     /// Returns the pooled connection to `to`. If there is none, or it has broken, this dials anew.
     fn connection(&self, to: &Endpoint) -> Arc<Connection> {
         let mut connections = self.connections.lock();
-        if let Some(connection) = connections.get(to).filter(|known| !known.is_broken()) {
+        if let Some(connection) = connections.get(to).filter(|known| !known.queues.is_broken()) {
             return connection.clone();
         }
         let connection = Connection::dial(&self.dialer, &self.backlog, to);
@@ -78,15 +86,12 @@ impl Network for GrpcNetwork {
         let is_leaving = matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some());
         if is_leaving && let Some(old) = self.retired.lock().get(to) {
             let (unheeded, _) = oneshot::channel();
-            old.with_queue(StreamKind::KeepAlive, |queue| {
-                queue.push(cell, request.clone(), unheeded)
-            });
+            old.push(cell, request.clone(), unheeded);
         }
-        let kind = StreamKind::of(&request);
         let connection = self.connection(to);
         let (sender, answer) = oneshot::channel();
-        let id = connection.with_queue(kind, |queue| queue.push(cell, request, sender));
-        Box::new(InFlight { connection, kind, id, answer })
+        let (lane, id) = connection.push(cell, request, sender);
+        Box::new(InFlight { connection, lane, id, answer })
     }
 
     fn exchange_datagram(
@@ -105,7 +110,7 @@ impl Network for GrpcNetwork {
         }
         let old = connections.remove(to).expect("the connection was just found, under this lock");
         // No carrier has a tenure to leave on a connection that has never carried a KeepAlive.
-        if old.with_queue(StreamKind::KeepAlive, |queue| queue.was_used()) {
+        if old.has_had_keep_alive() {
             self.retire(to, old);
         }
     }
@@ -114,7 +119,7 @@ impl Network for GrpcNetwork {
 /// The future of one call. It keeps its connection open, and dropping it abandons the call.
 struct InFlight {
     connection: Arc<Connection>,
-    kind: StreamKind,
+    lane: Lane,
     id: u64,
     answer: oneshot::Receiver<Result<Outcome, ConnectionError>>,
 }
@@ -131,14 +136,15 @@ impl Future for InFlight {
 
 impl PendingAnswer for InFlight {
     fn last_heard(&self) -> Option<Duration> {
-        Some(self.connection.with_queue(self.kind, |queue| queue.last_answered)?.elapsed())
+        Some(self.connection.queues.if_used(self.lane, |queue| queue.last_answered)??.elapsed())
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
         if !self.answer.is_terminated() {
-            self.connection.with_queue(self.kind, |queue| queue.abandon(self.id));
+            let now = Instant::now();
+            self.connection.queues.for_caller(self.lane, |queue| queue.abandon(now, self.id));
         }
     }
 }
