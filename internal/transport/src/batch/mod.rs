@@ -4,12 +4,13 @@
 //! connection. `docs/performance.md` gives what that gains over tonic.
 //!
 //! `client` queues calls and matches answers to them, and `server` starts calls and sends their
-//! answers. `frames` has gRPC's framing for both, `call_reader` has the server's parser, and
-//! `running` has the calls that the server has started.
+//! answers. `frames` has gRPC's framing for both, and `headers` has the headers for load balancers.
+//! `call_reader` has the server's parser, and `running` has the calls that the server has started.
 
 mod call_reader;
 pub(crate) mod client;
 mod frames;
+mod headers;
 mod running;
 mod server;
 

@@ -25,6 +25,7 @@ use tonic::Status;
 use super::{
     call_reader::CallReader,
     frames::{frame, poll_room, send_status},
+    headers::{PROCESS_HEADER, this_process},
     running::{Handler, RunningCalls},
 };
 use crate::{
@@ -75,6 +76,7 @@ impl Batch {
     ) -> Result<Self, h2::Error> {
         let mut response = Response::new(());
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+        response.headers_mut().insert(PROCESS_HEADER, this_process());
         Ok(Self {
             inbound: Some(inbound),
             unread: VecDeque::new(),
