@@ -12,6 +12,7 @@ use anyhow::{Context, Result};
 use rimlock_master::Master;
 use rimlock_proto::Endpoint;
 use rimlock_proxy::Proxy;
+use rustix::process::{Resource, Rlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::mpsc,
@@ -39,6 +40,11 @@ pub fn main() -> Result<()> {
     std::io::stdin().read_line(&mut line)?;
     let setup: Setup = serde_json::from_str(&line).context("only `run` can start this command")?;
     rimlock_transport::net::redirects::set(setup.relays);
+    if let Some(files) = setup.job.serving().and_then(|serving| serving.file_limit) {
+        // The hard limit is lowered too, since a process may raise its soft limit by itself.
+        setrlimit(Resource::Nofile, Rlimit { current: Some(files), maximum: Some(files) })
+            .with_context(|| format!("cannot set the limit on open files to {files}"))?;
+    }
     let orders = read_orders();
     let runtime = match setup.job {
         Job::Server(_) | Job::Proxy(_) => rimlock_server::runtime()?,
@@ -119,7 +125,7 @@ async fn run_server(job: ServerJob, mut orders: mpsc::Receiver<Order>) -> Result
                 Order::StallDisk => master.stall_disk(true),
                 Order::ResumeDisk => master.stall_disk(false),
                 Order::SlowDisk(delay) => master.slow_disk(delay),
-                Order::Go { .. } | Order::Stop | Order::Finish => {}
+                Order::Go { .. } | Order::Rate(_) | Order::Stop | Order::Finish => {}
             },
             _ = terminate.recv() => break,
         }

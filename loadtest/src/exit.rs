@@ -10,7 +10,7 @@ pub const ABORTED: u8 = 70;
 #[derive(Clone, Copy)]
 pub enum Verdict {
     Passed,
-    /// A promise was broken, or a process crashed.
+    /// A promise was broken, an expectation was not met, or a process crashed.
     Violated,
 }
 

@@ -17,6 +17,8 @@ use crate::{
     campaign::{Fault, FaultKind, Target},
     cell::{ActiveFault, Cell},
     clock::{Clock, SECOND_NS, Window, nanos},
+    greedy::GreedyClient,
+    layout::Layout,
     measure::Role,
     protocol::Order,
     results::InjectedFault,
@@ -42,9 +44,12 @@ struct Ending {
 
 struct Injector<'a> {
     cell: &'a mut Cell,
+    layout: &'a Layout,
     clock: Clock,
     window: Window,
     active: BTreeMap<Ending, ActiveFault>,
+    /// The greedy clients of the active faults, by the indexes of their records.
+    greedy: BTreeMap<usize, GreedyClient>,
     injected: Vec<InjectedFault>,
 }
 
@@ -53,11 +58,19 @@ struct Injector<'a> {
 pub async fn inject(
     plan: &[Fault],
     cell: &mut Cell,
+    layout: &Layout,
     clock: Clock,
     window: Window,
 ) -> Result<Vec<InjectedFault>> {
-    let mut injector =
-        Injector { cell, clock, window, active: BTreeMap::new(), injected: Vec::new() };
+    let mut injector = Injector {
+        cell,
+        layout,
+        clock,
+        window,
+        active: BTreeMap::new(),
+        greedy: BTreeMap::new(),
+        injected: Vec::new(),
+    };
     let mut waiting = plan.iter().peekable();
     let end_ns = window.end_ns();
     while clock.now() < end_ns || !injector.active.is_empty() {
@@ -118,6 +131,7 @@ impl Injector<'_> {
             until: from,
             gap: None,
             losses: Vec::new(),
+            greed: None,
         });
         if kind == FaultKind::PowerCut {
             for &index in &active.processes {
@@ -132,6 +146,16 @@ impl Injector<'_> {
                 FaultKind::Stop => process.signal(Signal::TERM),
                 FaultKind::Pause => process.signal(Signal::STOP),
                 FaultKind::StallDisk => process.order(Order::StallDisk).await,
+                FaultKind::Throttle => process.throttle(Some(active.fault.share))?,
+                _ if kind.is_greedy() => {
+                    let serving = process.setup.job.serving().expect("the target is no generator");
+                    let endpoint = serving.listen.into();
+                    let partition = if target == Target::Master { active.fault.which } else { 0 };
+                    let path = self.layout.large_file(partition);
+                    let dialer = self.cell.client_identity.dialer()?;
+                    let client = self.greedy.entry(record).or_default();
+                    client.start(&active.fault, &dialer, &endpoint, &path);
+                }
                 _ => {}
             }
         }
@@ -143,6 +167,9 @@ impl Injector<'_> {
     /// Undoes a fault that has been taken out of `active`, and completes its record.
     async fn end(&mut self, ended: &ActiveFault, record: usize) -> Result<()> {
         self.injected[record].until = self.window.seconds_at(self.clock.now());
+        if let Some(client) = self.greedy.remove(&record) {
+            self.injected[record].greed = Some(client.stop().await);
+        }
         if ended.fault.severs && ended.fault.kind != FaultKind::Delay {
             self.cell.links.sever(ended);
         }
@@ -162,6 +189,7 @@ impl Injector<'_> {
                     self.restart_if_down(index).await?;
                 }
                 FaultKind::Pause => process.signal(Signal::CONT),
+                FaultKind::Throttle => process.throttle(None)?,
                 FaultKind::StallDisk => process.order(Order::ResumeDisk).await,
                 _ => {}
             }

@@ -3,8 +3,6 @@
 //! A node lives in the partition of its directory. So the layout finds one directory for each
 //! partition, and spreads the numbered files and locks evenly over those directories.
 
-use std::collections::HashSet;
-
 use anyhow::{Context, Result};
 use rimlock_partition_map::PartitionMap;
 use serde::{Deserialize, Serialize};
@@ -33,7 +31,7 @@ impl Layout {
     }
 
     fn nth(&self, kind: &str, number: usize) -> String {
-        format!("{}/{kind}-{number}", self.directories[number % self.directories.len()])
+        format!("{}/{kind}-{number}", self.directory_of(number))
     }
 
     pub fn file(&self, number: usize) -> String {
@@ -50,21 +48,31 @@ impl Layout {
         self.nth("leader", number)
     }
 
-    /// A lock that one client holds for the whole run.
-    pub fn held_lock(&self, number: usize) -> String {
-        self.nth("held", number)
+    /// A file of the largest size, for greedy clients to read. It is in this partition.
+    pub fn large_file(&self, partition: usize) -> String {
+        self.nth("large", partition)
+    }
+
+    /// The directory of the file with this number.
+    pub fn directory_of(&self, number: usize) -> &str {
+        &self.directories[number % self.directories.len()]
+    }
+
+    /// A lock that one client of `group` holds for the whole run.
+    pub fn held_lock(&self, group: &str, number: usize) -> String {
+        self.nth(&format!("held{group}"), number)
     }
 
     /// An ephemeral file that one client holds for the whole run. The name includes the generator's
     /// incarnation, so that a restarted generator does not reopen the file of a killed session.
-    pub fn held_ephemeral(&self, number: usize, incarnation: u64) -> String {
-        format!("{}/held-{number}.{incarnation}", self.ephemerals_directory())
+    pub fn held_ephemeral(&self, group: &str, number: usize, incarnation: u64) -> String {
+        let stem = Self::held_ephemeral_stem(group, number);
+        format!("{}/{stem}.{incarnation}", self.ephemerals_directory())
     }
 
-    /// Counts the held ephemeral files among `names`. Incarnations of one file count once.
-    pub fn count_held_ephemerals<'a>(names: impl Iterator<Item = &'a str>) -> usize {
-        let numbers = names.filter_map(|name| name.strip_prefix("held-")?.split('.').next());
-        numbers.collect::<HashSet<_>>().len()
+    /// The part of a held ephemeral file's name that comes before the dot and the incarnation.
+    pub fn held_ephemeral_stem(group: &str, number: usize) -> String {
+        format!("held{group}-{number}")
     }
 
     /// The files that the probe writes to, one in each partition.

@@ -14,7 +14,7 @@
 //! | Evidence | [`history`], [`check`], [`measure`] | Records and checks what happened |
 //! | Output | [`results`], [`report`], [`progress`], [`out_dir`] | Presents the figures |
 //! | Children | [`protocol`], [`generator`], [`child`] | Runs inside the child processes |
-//! | Control | [`coordinator`], [`cell`], [`faults`], [`steps`] | Controls the children |
+//! | Control | [`coordinator`], [`cell`], [`greedy`], [`faults`], [`steps`], [`overload`] | Controls the run |
 //! | Drivers | [`run`], [`compare`] | Takes a load campaign or a comparison from start to end |
 
 mod campaign;
@@ -27,10 +27,12 @@ mod coordinator;
 mod exit;
 mod faults;
 mod generator;
+mod greedy;
 mod history;
 mod layout;
 mod measure;
 mod out_dir;
+mod overload;
 mod progress;
 mod protocol;
 mod report;
@@ -55,8 +57,8 @@ use tokio::runtime;
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Exits 0 if every promise was kept, 1 if one was broken, 2 on invalid input, and \
-                  70 if the campaign could not be run to its end."
+    after_help = "Exits 0 if every promise was kept and every expectation met, 1 if not, 2 on \
+                  invalid input, and 70 if the campaign could not be run to its end."
 )]
 enum Command {
     /// Runs a campaign, and writes results.json, report.html and any history.jsonl
@@ -106,13 +108,10 @@ fn main() -> ExitCode {
 }
 
 fn run_campaign(path: &Path, out: &Path, seed: Option<u64>) -> Result<Verdict, Failure> {
-    let mut campaign = match campaign::read(path).map_err(Failure::invalid)? {
+    let campaign = match campaign::read(path, seed).map_err(Failure::invalid)? {
         CampaignFile::Load(campaign) => campaign,
         CampaignFile::Comparison(comparison) => return run_comparison(&comparison, out, seed),
     };
-    if let Some(seed) = seed {
-        campaign.replace_seed(seed).map_err(Failure::invalid)?;
-    }
     let runtime = runtime::Runtime::new().map_err(Failure::aborted)?;
     runtime.block_on(run::campaign(&campaign, out)).map_err(Failure::aborted)
 }

@@ -1,6 +1,7 @@
 //! The folder that `--out` names, and the files that a campaign writes there.
 
 use std::{
+    ffi::OsStr,
     fs, io,
     path::{Path, PathBuf},
 };
@@ -10,6 +11,7 @@ use serde::Serialize;
 use tempfile::TempDir;
 
 use crate::{
+    campaign::SystemName,
     history::{self, Call},
     progress::say,
     report,
@@ -20,12 +22,13 @@ const RESULTS: &str = "results.json";
 const REPORT: &str = "report.html";
 const PLOT: &str = "comparison.svg";
 const HISTORY: &str = "history.jsonl";
+const LOGS: &str = "logs";
 
 pub struct OutDir(PathBuf);
 
 impl OutDir {
-    /// Creates the folder, and removes an earlier campaign's results so that they cannot pass for
-    /// this campaign's.
+    /// Creates the folder, and removes an earlier campaign's results and logs so that they cannot
+    /// pass for this campaign's.
     pub fn prepare(path: &Path) -> Result<Self> {
         let out = Self(path.to_owned());
         out.write(|| {
@@ -33,6 +36,13 @@ impl OutDir {
             for file in [RESULTS, REPORT, PLOT, HISTORY].map(|name| path.join(name)) {
                 if file.exists() {
                     fs::remove_file(file)?;
+                }
+            }
+            // The folder may hold files of the user's too, so only the processes' logs go.
+            for folder in fs::read_dir(path.join(LOGS)).into_iter().flatten() {
+                let folder = folder?.path();
+                if folder.file_name().and_then(OsStr::to_str).is_some_and(is_log_dir) {
+                    fs::remove_dir_all(folder)?;
                 }
             }
             Ok(())
@@ -48,7 +58,7 @@ impl OutDir {
 
     /// Creates the folder for the logs of one run, or of one system in a comparison.
     pub fn create_log_dir(&self, name: &str) -> io::Result<PathBuf> {
-        let logs = self.0.join("logs").join(name);
+        let logs = self.0.join(LOGS).join(name);
         fs::create_dir_all(&logs)?;
         Ok(logs)
     }
@@ -85,4 +95,10 @@ impl OutDir {
     fn write(&self, writes: impl FnOnce() -> Result<()>) -> Result<()> {
         writes().with_context(|| format!("cannot write to {}", self.0.display()))
     }
+}
+
+/// Whether a folder of logs is named after a run or after a system of a comparison.
+fn is_log_dir(name: &str) -> bool {
+    let is_run = name.strip_prefix("run-").is_some_and(|number| number.parse::<usize>().is_ok());
+    is_run || serde_json::from_value::<SystemName>(name.into()).is_ok()
 }

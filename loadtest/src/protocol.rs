@@ -18,7 +18,7 @@ use crate::{
     campaign::{Load, Settings},
     clock::Clock,
     layout::Layout,
-    measure::{Measurements, Role},
+    measure::{Measurements, Origin, Role},
     tls::Identity,
 };
 
@@ -66,6 +66,7 @@ pub struct Serving {
     pub http: SocketAddr,
     pub lease: Option<Duration>,
     pub max_lease: Option<Duration>,
+    pub file_limit: Option<u64>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -85,7 +86,9 @@ pub struct ProxyJob {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GeneratorJob {
+    /// The settings in which `clients` and `workload` are those of this generator's group.
     pub settings: Settings,
+    pub origin: Origin,
     pub load: Load,
     pub layout: Layout,
     pub clock: Clock,
@@ -93,12 +96,12 @@ pub struct GeneratorJob {
     pub endpoints: Vec<String>,
     pub proxies: Vec<String>,
     pub identity: Identity,
-    /// The numbers of the clients that this generator runs.
+    /// The numbers of the clients that this generator runs, within their group.
     pub clients: Range<usize>,
     /// How many times this generator has been started before. It is part of the names of the
     /// clients and of the journal, so that a restart repeats none of them.
     pub incarnation: u64,
-    /// The folder for the generator's journal, if the run is checked.
+    /// The folder for the generator's journal, if its calls are checked.
     pub journals: Option<PathBuf>,
 }
 
@@ -113,6 +116,8 @@ pub enum Order {
     SlowDisk(Duration),
     /// Starts a generator's load at once. The measured window starts after the warm-up.
     Go { window_start_ns: u64 },
+    /// Sets the operations a second of the open loop of the generator's whole group.
+    Rate(f64),
     /// Makes a generator start no more operations. Its watches and held locks stay.
     Stop,
     /// Makes a generator record the last state of its watches and locks, and close its sessions.
@@ -123,7 +128,7 @@ pub enum Order {
 #[derive(Serialize, Deserialize)]
 pub enum Message {
     Reached(Stage),
-    Measured(Measurements),
+    Measured(Origin, Measurements),
 }
 
 impl Message {

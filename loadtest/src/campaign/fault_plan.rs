@@ -13,6 +13,8 @@ use super::{
 };
 
 const DEFAULT_DELAY: Duration = Duration::from_millis(200);
+const DEFAULT_SHARE: f64 = 0.1;
+const DEFAULT_COUNT: usize = 10_000;
 /// A random fault lasts for a share of `longest` that is drawn from this range.
 const LENGTH_SHARES: Range<f64> = 0.05..1.0;
 /// A random delay is the lease times the square of a number from this range, so most are short.
@@ -20,7 +22,8 @@ const DELAY_SHARE_ROOTS: Range<f64> = 0.1..0.7;
 /// The time between two random faults is `every` times a number from this range.
 const INTERVAL_FACTORS: Range<f64> = 0.1..1.9;
 
-/// Every kind of fault. Some are repeated, so that the five kinds on links do not swamp them.
+/// Every kind of fault but throttles and greedy clients. Some are repeated, so that the five kinds
+/// on links do not swamp them.
 const DEFAULT_KINDS: [FaultKind; 15] = [
     FaultKind::Kill,
     FaultKind::Kill,
@@ -60,13 +63,24 @@ pub struct Fault {
     pub lasting: Duration,
     pub kind: FaultKind,
     pub target: Target,
-    /// The number of the partition, or of the process among those of its role.
+    /// The number of the partition, or of the process among all those of its role.
     pub which: usize,
     pub peers: Peers,
     /// The time that is added to each message or, on a slow disk, to each sync.
     pub delay: Duration,
+    /// The share of the time for which a throttled process runs.
+    pub share: f64,
+    /// How many connections or reads a greedy client makes.
+    pub count: usize,
     /// Whether a cut ends by closing its connections. Otherwise it delivers what it held back.
     pub severs: bool,
+}
+
+impl Fault {
+    /// Whether the fault kills or pauses the generator with this number.
+    pub fn silences(&self, generator: usize) -> bool {
+        self.target == Target::Client && self.which == generator && self.kind.silences_clients()
+    }
 }
 
 /// Returns the faults of a run in the order of their starts. The same settings give the same plan.
@@ -92,14 +106,20 @@ fn scheduled_fault(
     rng: &mut StdRng,
 ) -> Fault {
     let choices = settings.choices_of(given.target);
+    let which = match given.group.as_ref().and_then(|name| settings.generators_of(name)) {
+        Some(group) => group.start + given.which.unwrap_or(repetition as usize % group.len()),
+        None => given.which.unwrap_or_else(|| rng.random_range(0..choices)),
+    };
     Fault {
         at: given.start_of(repetition),
         lasting: given.lasting.0,
         kind: given.kind,
         target: given.target,
-        which: given.which.unwrap_or_else(|| rng.random_range(0..choices)),
+        which,
         peers: given.peers.unwrap_or(Peers::All),
         delay: given.delay.map_or(DEFAULT_DELAY, |delay| delay.0),
+        share: given.share.unwrap_or(DEFAULT_SHARE),
+        count: given.count.unwrap_or(DEFAULT_COUNT),
         severs: rng.random(),
     }
 }
@@ -123,6 +143,8 @@ fn random_faults(random: &RandomFaults, settings: &Settings, rng: &mut StdRng) -
                 Peers::All
             },
             delay: settings.lease().mul_f64(rng.random_range(DELAY_SHARE_ROOTS).powi(2)),
+            share: DEFAULT_SHARE,
+            count: DEFAULT_COUNT,
             severs: rng.random(),
         });
         at += random.every.0.mul_f64(rng.random_range(INTERVAL_FACTORS));
@@ -148,6 +170,17 @@ pub fn combinations(random: &RandomFaults, settings: &Settings) -> Vec<(FaultKin
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_fault_on_a_group_takes_its_generators_in_turn() {
+        let text = "duration = '9s'
+            clients.processes = 2
+            group = [{ name = 'a' }, { name = 'b', clients.processes = 3 }]
+            fault = [{ at = '0s', kind = 'kill', target = 'client', group = 'b', times = 4, every = '1s' }]";
+        let faults = plan_faults(&toml::from_str(text).unwrap());
+        assert_eq!(Vec::from_iter(faults.iter().map(|fault| fault.which)), [3, 4, 5, 3]);
+        assert!(faults[0].silences(3) && !faults[0].silences(0));
+    }
 
     #[test]
     fn a_seed_fixes_the_plan_and_the_plan_fits_the_cell() {

@@ -31,6 +31,14 @@ pub enum FaultKind {
     SlowDisk,
     /// The server gets SIGKILL, loses what it had not synced, and is restarted when the fault ends.
     PowerCut,
+    /// The target gets SIGSTOP and SIGCONT in turn, so that it runs for only a share of the time.
+    Throttle,
+    /// A greedy client opens many connections to the target, and makes no call on them.
+    IdleConnections,
+    /// A greedy client sends many plain gRPC reads of a large file at once, on one connection.
+    LargeReads,
+    /// A greedy client does as in `LargeReads`, but never takes the answers.
+    UnreadReads,
 }
 
 impl FaultKind {
@@ -39,10 +47,24 @@ impl FaultKind {
         matches!(self, Self::Cut | Self::CutIn | Self::CutOut | Self::CutTcp | Self::Delay)
     }
 
+    /// Whether the fault is a greedy client.
+    pub fn is_greedy(self) -> bool {
+        self == Self::IdleConnections || self.reads_large_files()
+    }
+
+    pub fn reads_large_files(self) -> bool {
+        matches!(self, Self::LargeReads | Self::UnreadReads)
+    }
+
+    /// Whether the clients of a generator that gets this fault no longer count as live.
+    pub fn silences_clients(self) -> bool {
+        matches!(self, Self::Kill | Self::Stop | Self::Pause)
+    }
+
     /// Whether the fault is a signal, a stall or a power cut. A process is under at most one
     /// exclusive fault at a time, but can be under any number of other faults beside that one.
     pub fn is_exclusive(self) -> bool {
-        !self.is_on_links() && self != Self::SlowDisk
+        !self.is_on_links() && !self.is_greedy() && self != Self::SlowDisk
     }
 
     /// Whether this operating system can inject the fault.
@@ -50,10 +72,19 @@ impl FaultKind {
         self != Self::PowerCut || rimlock_power_cut::SUPPORTED
     }
 
-    /// Whether the fault can be injected into `target`. Only servers have a disk.
+    /// Whether the fault can be injected into `target`. Only servers have a disk, and only masters
+    /// and proxies answer reads.
     pub fn suits(self, target: Target) -> bool {
-        let on_disk = matches!(self, Self::StallDisk | Self::SlowDisk | Self::PowerCut);
-        !on_disk || !matches!(target, Target::Proxy | Target::Client)
+        match self {
+            Self::StallDisk | Self::SlowDisk | Self::PowerCut => {
+                !matches!(target, Target::Proxy | Target::Client)
+            }
+            Self::IdleConnections => target != Target::Client,
+            Self::LargeReads | Self::UnreadReads => {
+                matches!(target, Target::Master | Target::Proxy)
+            }
+            _ => true,
+        }
     }
 }
 
@@ -89,10 +120,16 @@ pub struct ScheduledFault {
     pub target: Target,
     /// The number of the partition or process. Without it, the seed chooses one each time.
     pub which: Option<usize>,
+    /// The group whose generators a fault on a client takes in turn, unless it has `which`.
+    pub group: Option<String>,
     #[serde(rename = "for", default = "three_seconds")]
     pub lasting: TimeSpan,
     pub peers: Option<Peers>,
     pub delay: Option<TimeSpan>,
+    /// The share of the time for which a throttled process runs.
+    pub share: Option<f64>,
+    /// How many connections or reads a greedy client makes.
+    pub count: Option<usize>,
     #[serde(default = "once")]
     pub times: u32,
     /// The time from the start of one repetition to the start of the next.

@@ -11,9 +11,10 @@ use toml::{
 
 use super::{
     Comparison, Settings,
+    rules::Mistake,
     source::{decode, error_at, locate, toml_error},
     sweep::Sweep,
-    validate::{Mistake, validate, validate_comparison},
+    validate::{validate, validate_comparison},
 };
 
 #[derive(Debug)]
@@ -40,21 +41,11 @@ pub struct Run {
     pub settings: Settings,
 }
 
-impl Campaign {
-    pub fn replace_seed(&mut self, seed: u64) -> Result<()> {
-        let is_swept = self.swept.iter().any(|key| key == "seed");
-        ensure!(!is_swept, "--seed cannot replace a seed that is swept");
-        for run in &mut self.runs {
-            run.settings.seed = seed;
-        }
-        Ok(())
-    }
-}
-
 /// Reads and validates a campaign file. A campaign that has no name is named after the file.
-pub fn read(path: &Path) -> Result<CampaignFile> {
+/// A load campaign gets `seed` in place of its own.
+pub fn read(path: &Path, seed: Option<u64>) -> Result<CampaignFile> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let file = decode(&bytes).and_then(|text| parse(&text));
+    let file = decode(&bytes).and_then(|text| parse(&text, seed));
     let mut file = file.with_context(|| path.display().to_string())?;
     let names = match &mut file {
         CampaignFile::Load(campaign) => {
@@ -68,12 +59,12 @@ pub fn read(path: &Path) -> Result<CampaignFile> {
     Ok(file)
 }
 
-fn parse(text: &str) -> Result<CampaignFile> {
+fn parse(text: &str, seed: Option<u64>) -> Result<CampaignFile> {
     let root = DeTable::parse(text).map_err(|error| toml_error(text, &error))?;
     if root.get_ref().contains_key("comparison") {
         Ok(CampaignFile::Comparison(Box::new(parse_comparison(text, &root)?)))
     } else {
-        Ok(CampaignFile::Load(parse_load(text, root)?))
+        Ok(CampaignFile::Load(parse_load(text, root, seed)?))
     }
 }
 
@@ -85,14 +76,22 @@ fn parse_comparison(text: &str, root: &Spanned<DeTable<'_>>) -> Result<Compariso
     Ok(Comparison { text: text.to_owned(), ..comparison })
 }
 
-fn parse_load<'a>(text: &'a str, mut root: Spanned<DeTable<'a>>) -> Result<Campaign> {
+fn parse_load<'a>(
+    text: &'a str,
+    mut root: Spanned<DeTable<'a>>,
+    seed: Option<u64>,
+) -> Result<Campaign> {
     let sweep = Sweep::take_from(root.get_mut(), text)?;
+    let is_seed_swept = sweep.keys().iter().any(|key| key == "seed");
+    ensure!(seed.is_none() || !is_seed_swept, "--seed cannot replace a seed that is swept");
     let mut runs = Vec::new();
     for index in 0..sweep.runs() {
         let mut root = root.clone();
         let values = sweep.apply(index, root.get_mut())?;
-        let settings = Settings::deserialize(Deserializer::from(root.clone()))
+        let mut settings = Settings::deserialize(Deserializer::from(root.clone()))
             .map_err(|error| toml_error(text, &error))?;
+        // The seed decides the random faults, which validation looks at.
+        settings.seed = seed.unwrap_or(settings.seed);
         validate(&settings, |key| locate(root.get_ref(), key).is_some())
             .map_err(|mistake| mistake_error(text, root.get_ref(), &mistake))?;
         runs.push(Run { values, settings });
@@ -110,7 +109,7 @@ mod tests {
     use super::*;
 
     fn load_campaign(text: &str) -> Campaign {
-        match parse(text).unwrap() {
+        match parse(text, None).unwrap() {
             CampaignFile::Load(campaign) => campaign,
             CampaignFile::Comparison(_) => panic!("this is a comparison: {text}"),
         }
@@ -148,8 +147,26 @@ mod tests {
             ("[[step]]\ndo = 'remove-server'\nwhich = 0\nprogram = 'a'", 5, "not for this step"),
             ("[cell]\nprogram = 'a'\n[random_faults]", 3, "cannot be given with faults"),
             ("[cell]\ntls_dir = \"certs\"", 3, "is for an existing cell"),
+            ("[[group]]\nname = 'a'\nclients.count = 0", 4, "group[1].clients.count must be"),
+            ("[[group]]\nname = 'a'\n[[group]]\nname = 'a'", 5, "an earlier group"),
+            ("[clients]\nrecorded = false", 3, "clients that write"),
+            (
+                "fault = [{ at = '1s', kind = 'kill', target = 'client', group = 'a' }]",
+                2,
+                "of a group",
+            ),
+            ("fault = [{ at = '1s', kind = 'large-reads', target = 'client' }]", 2, "not suit"),
+            (
+                "cell.endpoints = ['a:1']\nfault = [{ at = '1s', kind = 'large-reads', target = 'master' }]",
+                3,
+                "only for a cell that",
+            ),
+            ("[expect]\nuseful = 0.7", 3, "needs [overload]"),
+            ("[expect]\ndone = { 'a.write' = 1 }", 3, "names no call"),
+            ("[expect]\nbytes_per_client = 9", 3, "per_connection = 1"),
+            ("[overload]\ncall = 'read'\nshare = 0.1\nfactor = 3\nfor = '1s'", 2, "needs a proxy"),
         ] {
-            let error = parse(&format!("duration = \"9s\"\n{rest}")).unwrap_err().to_string();
+            let error = parse(&format!("duration = \"9s\"\n{rest}"), None).unwrap_err().to_string();
             assert!(error.starts_with(&format!("line {line}: ")), "{rest}: {error}");
             assert!(error.contains(words), "{rest}: {error}");
         }
@@ -162,7 +179,7 @@ mod tests {
             ("systems = []", "comparison.systems must not be empty"),
             ("runs = 0", "comparison.runs must be"),
         ] {
-            let error = parse(&format!("[comparison]\n{rest}")).unwrap_err().to_string();
+            let error = parse(&format!("[comparison]\n{rest}"), None).unwrap_err().to_string();
             assert!(error.starts_with("line 2: ") && error.contains(words), "{rest}: {error}");
         }
     }
@@ -178,9 +195,20 @@ mod tests {
     }
 
     #[test]
+    fn a_replaced_seed_is_validated_like_the_files_own() {
+        let text = "duration = '5s'\nrandom_faults.every = '10s'";
+        let is_valid = |seed| parse(&format!("seed = {seed}\n{text}"), None).is_ok();
+        assert!((0..20).any(is_valid) && !(0..20).all(is_valid));
+        for seed in 0..20 {
+            assert_eq!(parse(text, Some(seed)).is_ok(), is_valid(seed));
+        }
+    }
+
+    #[test]
     fn the_shipped_campaigns_are_valid() {
         let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/campaigns")).unwrap();
-        let campaigns: Vec<_> = folder.map(|file| read(&file.unwrap().path()).unwrap()).collect();
-        assert!(campaigns.len() >= 6);
+        let campaigns: Vec<_> =
+            folder.map(|file| read(&file.unwrap().path(), None).unwrap()).collect();
+        assert!(campaigns.len() >= 25);
     }
 }

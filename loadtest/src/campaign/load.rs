@@ -1,11 +1,11 @@
 //! Works out the load of a run from its `[workload]` table and the defaults of its preset.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use rimlock_proto::lease::{DEFAULT_LEASE, renewal_period};
 use serde::{Deserialize, Serialize};
 
-use super::{Op, Preset, Settings};
+use super::{EVENT, OBSERVED, Op, Preset, Settings};
 
 const DEFAULT_FILES: usize = 16;
 const DEFAULT_FILE_BYTES: usize = 64;
@@ -14,6 +14,7 @@ const MIN_DEFAULT_LOCKS: usize = 4;
 const DEFAULT_HOLD: Duration = Duration::from_millis(10);
 /// One file in this many has [`Load::large_file_bytes`].
 const LARGE_FILE_INTERVAL: usize = 10;
+const DEFAULT_MAX_UNDER_WAY: usize = 20_000;
 const MIXED_REREADS: f64 = 0.6;
 const WATCH_WRITES_PER_SECOND: f64 = 10.0;
 
@@ -29,7 +30,10 @@ pub struct Load {
     /// The operations with their weights, all above zero. Idle clients have an empty mix.
     pub mix: Vec<(Op, u32)>,
     pub pace: Pace,
+    /// With this many operations under way, a generator's open loop waits.
+    pub max_under_way: usize,
     pub files: usize,
+    first_file: usize,
     file_bytes: usize,
     large_file_bytes: usize,
     /// The share of reads that go to the client's own file, and so mostly hit the client's cache.
@@ -74,7 +78,7 @@ impl Load {
                 let files = settings.clients.count * warm_files / GOOGLE_CACHERS_PER_FILE;
                 files.max(1).next_multiple_of(partitions)
             }
-            Preset::Watch => 1,
+            Preset::Watch | Preset::Events => 1,
             _ => DEFAULT_FILES.next_multiple_of(partitions),
         });
         let file_bytes = given.file_bytes.unwrap_or(match given.kind {
@@ -84,7 +88,9 @@ impl Load {
         Self {
             pace: if mix.is_empty() { Pace::Idle } else { pace(settings, partitions) },
             mix,
+            max_under_way: given.max_under_way.unwrap_or(DEFAULT_MAX_UNDER_WAY),
             files,
+            first_file: given.first_file,
             file_bytes,
             large_file_bytes: match given.kind {
                 Preset::Google => file_bytes.max(GOOGLE_LARGE_FILE_BYTES),
@@ -98,10 +104,35 @@ impl Load {
             hold: given.hold.map_or(DEFAULT_HOLD, |hold| hold.0),
             warm_files,
             watches: given.watches.unwrap_or(match given.kind {
-                Preset::Watch | Preset::Mixed => 1,
+                Preset::Watch | Preset::Events | Preset::Mixed => 1,
                 _ => 0,
             }),
         }
+    }
+
+    /// The numbers in the layout of the files that the clients use.
+    pub fn file_numbers(&self) -> Range<usize> {
+        self.first_file..self.first_file + self.files
+    }
+
+    /// The number in the layout of the file with this index. Larger indexes wrap around.
+    pub fn file(&self, index: usize) -> usize {
+        self.first_file + index % self.files
+    }
+
+    /// The names under which the calls of clients with these `settings` are counted.
+    pub fn call_names(&self, settings: &Settings) -> Vec<&'static str> {
+        let workload = &settings.workload;
+        let others = [
+            ("start", true),
+            ("probe", workload.probe.is_some()),
+            ("publish", self.includes(Op::Elect)),
+            ("cached_lock_at_hand", self.includes(Op::CachedLock)),
+            (EVENT, workload.kind == Preset::Events),
+            (OBSERVED, workload.observe),
+        ];
+        let others = others.into_iter().filter_map(|(name, is_made)| is_made.then_some(name));
+        self.mix.iter().map(|(op, _)| op.name()).chain(others).collect()
     }
 
     /// The size of the file with this number.
@@ -135,7 +166,7 @@ fn pace(settings: &Settings, partitions: usize) -> Pace {
     }
     match given.kind {
         Preset::Google => Pace::OpenLoop { rate: google_rate(settings, partitions) },
-        Preset::Watch => Pace::OpenLoop { rate: WATCH_WRITES_PER_SECOND },
+        Preset::Watch | Preset::Events => Pace::OpenLoop { rate: WATCH_WRITES_PER_SECOND },
         _ => Pace::ClosedLoop { think: Duration::ZERO },
     }
 }

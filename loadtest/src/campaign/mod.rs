@@ -7,10 +7,13 @@
 //! the text.
 
 mod comparison;
+mod expect;
 mod fault_plan;
 mod faults;
 mod file;
 mod load;
+mod overload;
+mod rules;
 mod settings;
 mod source;
 mod spelling;
@@ -18,15 +21,18 @@ mod steps;
 mod sweep;
 mod time_span;
 mod validate;
+mod validate_goals;
 mod workload;
 
 pub use comparison::{Comparison, ComparisonSettings, Row, SystemName};
+pub use expect::{Expect, LatencyBound};
 pub use fault_plan::{Fault, plan_faults};
 pub use faults::{FaultKind, Peers, Target};
 pub use file::{Campaign, CampaignFile, Run, read};
 pub use load::{Load, Pace};
-pub use settings::{CellSettings, Settings};
+pub use overload::Overload;
+pub use settings::{CellSettings, GeneratorPlan, Settings};
 pub use spelling::spelling;
 pub use steps::{Action, Step};
 pub use time_span::TimeSpan;
-pub use workload::{Op, Preset};
+pub use workload::{EVENT, OBSERVED, Op, Preset, counted_name};

@@ -1,12 +1,12 @@
 //! The settings of one run of a load campaign. `docs/load-testing.md` describes each key.
 
-use std::{path::PathBuf, time::Duration};
+use std::{ops::Range, path::PathBuf, time::Duration};
 
 use rimlock_proto::lease::DEFAULT_LEASE;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Step, Target, TimeSpan,
+    Expect, Overload, Step, Target, TimeSpan,
     faults::{RandomFaults, ScheduledFault},
     workload::Workload,
 };
@@ -44,6 +44,12 @@ pub struct Settings {
     pub clients: Clients,
     #[serde(default)]
     pub workload: Workload,
+    /// Further clients, which do other work than the main clients.
+    #[serde(default)]
+    pub group: Vec<Group>,
+    pub overload: Option<Overload>,
+    #[serde(default)]
+    pub expect: Expect,
     #[serde(default)]
     pub fault: Vec<ScheduledFault>,
     pub random_faults: Option<RandomFaults>,
@@ -56,6 +62,35 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Returns the name of each group, with settings whose `clients` and `workload` are that
+    /// group's. The main clients come first, and their name is empty.
+    pub fn groups(&self) -> Vec<(String, Self)> {
+        let of_group = |Group { name, clients, workload }: Group| {
+            (name, Self { clients, workload, ..self.clone() })
+        };
+        let others = self.group.iter().cloned().map(of_group);
+        [(String::new(), self.clone())].into_iter().chain(others).collect()
+    }
+
+    /// Returns the run's generators in the order of their numbers.
+    pub fn generators(&self) -> Vec<GeneratorPlan> {
+        let mut generators = Vec::new();
+        for (group, (_, Self { clients, .. })) in self.groups().into_iter().enumerate() {
+            let first_of = |generator| clients.count * generator / clients.processes;
+            let plan = |nth| GeneratorPlan { group, clients: first_of(nth)..first_of(nth + 1) };
+            generators.extend((0..clients.processes).map(plan));
+        }
+        generators
+    }
+
+    /// Returns the numbers of the generators of a named group, if there is such a group.
+    pub fn generators_of(&self, name: &str) -> Option<Range<usize>> {
+        let index = self.group.iter().position(|group| group.name == name)?;
+        let earlier: usize = self.group[..index].iter().map(|group| group.clients.processes).sum();
+        let first = self.clients.processes + earlier;
+        Some(first..first + self.group[index].clients.processes)
+    }
+
     pub fn has_faults(&self) -> bool {
         !self.fault.is_empty() || self.random_faults.is_some()
     }
@@ -87,6 +122,25 @@ impl Settings {
     }
 }
 
+/// One `[[group]]` table.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Group {
+    pub name: String,
+    #[serde(default)]
+    pub clients: Clients,
+    #[serde(default)]
+    pub workload: Workload,
+}
+
+/// The clients that one generator runs.
+pub struct GeneratorPlan {
+    /// The index of their group in [`Settings::groups`].
+    pub group: usize,
+    /// Their numbers within that group.
+    pub clients: Range<usize>,
+}
+
 /// The `[cell]` table. It describes either a cell to start or, with `endpoints`, an existing one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default, expecting = "struct Cell")]
@@ -98,6 +152,8 @@ pub struct CellSettings {
     pub lease: Option<TimeSpan>,
     pub max_lease: Option<TimeSpan>,
     pub tls: bool,
+    /// The limit on open files of each server and proxy.
+    pub file_limit: Option<u64>,
     /// A `rimlock` binary for the servers and proxies, in place of the load tester's own code.
     pub program: Option<PathBuf>,
     /// Breaks the masters on purpose, to show that the checker notices.
@@ -121,6 +177,7 @@ impl Default for CellSettings {
             lease: None,
             max_lease: None,
             tls: false,
+            file_limit: None,
             program: None,
             skip_gate_wait: false,
             endpoints: Vec::new(),
@@ -154,6 +211,13 @@ pub struct Clients {
     pub lease: Option<TimeSpan>,
     pub grace: Option<TimeSpan>,
     pub timeout: TimeSpan,
+    /// When the clients start, counted from the end of the warm-up. By default they start before
+    /// the load does.
+    pub start_at: Option<TimeSpan>,
+    /// Whether the clients that share connections are all made from one, with `reconnect`.
+    pub share_discovery: bool,
+    /// Whether the clients' calls enter the history of a checked run.
+    pub recorded: bool,
 }
 
 impl Default for Clients {
@@ -167,6 +231,9 @@ impl Default for Clients {
             lease: None,
             grace: None,
             timeout: TimeSpan::from_secs(30),
+            start_at: None,
+            share_discovery: false,
+            recorded: true,
         }
     }
 }

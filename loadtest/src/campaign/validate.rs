@@ -3,7 +3,7 @@
 //! The rest of the program relies on these checks. For example, it takes for granted that a step
 //! which needs `which` has it, and that a fault's target exists.
 
-use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
+use std::time::Duration;
 
 use rimlock_partition_map::MAX_PARTITIONS;
 use rimlock_proto::{
@@ -13,10 +13,12 @@ use rimlock_proto::{
 };
 
 use super::{
-    Action, CellSettings, ComparisonSettings, FaultKind, Settings, Target, TimeSpan,
+    Action, CellSettings, ComparisonSettings, FaultKind, Load, Preset, Settings, Target,
     fault_plan::{combinations, plan_faults},
     faults::{RandomFaults, ScheduledFault},
+    rules::{Checked, Mistake, at_least, refuse, require, require_own_cell, within},
     settings::Clients,
+    validate_goals::validate_goals,
     workload::Workload,
 };
 
@@ -27,7 +29,7 @@ const MAX_GENERATORS: usize = 64;
 /// The most servers that a run may have, counting those that steps add and those that they remove.
 const MAX_SERVERS_IN_ALL: usize = 64;
 /// The keys of `[cell]` that describe a cell for the campaign to start.
-const KEYS_OF_OWN_CELL: [&str; 9] = [
+const KEYS_OF_OWN_CELL: [&str; 10] = [
     "servers",
     "partitions",
     "replicas",
@@ -35,65 +37,23 @@ const KEYS_OF_OWN_CELL: [&str; 9] = [
     "lease",
     "max_lease",
     "tls",
+    "file_limit",
     "program",
     "skip_gate_wait",
 ];
 
-/// A setting that is refused.
-pub struct Mistake {
-    /// The key at fault, such as `fault[2].at`.
-    pub key: String,
-    /// The rest of a sentence that begins with the key.
-    pub why: String,
-}
-
-type Checked = Result<(), Mistake>;
-
-fn refuse(key: &str, why: &str) -> Checked {
-    Err(Mistake { key: key.to_owned(), why: why.to_owned() })
-}
-
-fn require(holds: bool, key: &str, why: &str) -> Checked {
-    if holds { Ok(()) } else { refuse(key, why) }
-}
-
-/// Requires a value, if there is one, to be in `range`.
-fn within<T: PartialOrd + Debug>(
-    key: &str,
-    value: impl Into<Option<T>>,
-    range: RangeInclusive<T>,
-) -> Checked {
-    let why = format!("must be from {:?} to {:?}", range.start(), range.end());
-    require(value.into().is_none_or(|value| range.contains(&value)), key, &why)
-}
-
-/// Requires a duration, if there is one, to be no shorter than `least`.
-fn at_least(key: &str, span: impl Into<Option<TimeSpan>>, least: Duration) -> Checked {
-    let why = format!("must be at least {least:?}");
-    require(span.into().is_none_or(|span| span.0 >= least), key, &why)
-}
-
-fn require_own_cell(cell: &CellSettings, key: &str) -> Checked {
-    require(!cell.is_existing(), key, "is only for a cell that the campaign starts")
-}
-
 /// Returns the first mistake in the settings of a run. `is_given` tells whether the file has a key,
 /// as opposed to leaving the key at its default.
 pub fn validate(settings: &Settings, is_given: impl Fn(&str) -> bool) -> Checked {
-    let Settings { cell, clients, workload, .. } = settings;
+    let cell = &settings.cell;
     at_least("duration", settings.duration, Duration::from_secs(1))?;
     let is_whole = settings.duration.0.subsec_nanos() == 0;
     require(is_whole, "duration", "must be a whole number of seconds")?;
     validate_cell(cell, &is_given)?;
-    for (key, lease) in [
-        ("cell.lease", cell.lease),
-        ("cell.max_lease", cell.max_lease),
-        ("clients.lease", clients.lease),
-    ] {
+    for (key, lease) in [("cell.lease", cell.lease), ("cell.max_lease", cell.max_lease)] {
         within(key, lease.map(|lease| lease.0), MIN_LEASE..=LONGEST_LEASE)?;
     }
-    validate_clients(clients)?;
-    validate_workload(workload, &is_given)?;
+    validate_groups(settings, &is_given)?;
 
     within("operations", settings.operations, 1..=1_000_000_000_000)?;
     if settings.operations.is_some() && (settings.has_faults() || !settings.step.is_empty()) {
@@ -109,7 +69,43 @@ pub fn validate(settings: &Settings, is_given: impl Fn(&str) -> bool) -> Checked
     if let Some(random) = &settings.random_faults {
         validate_random_faults(random, settings)?;
     }
-    validate_steps(settings)
+    validate_steps(settings)?;
+    validate_goals(settings)
+}
+
+fn validate_groups(settings: &Settings, is_given: &impl Fn(&str) -> bool) -> Checked {
+    let groups = settings.groups();
+    for (index, (name, of_group)) in groups.iter().enumerate() {
+        let table = if index == 0 { String::new() } else { format!("group[{index}].") };
+        if index > 0 {
+            let key = format!("{table}name");
+            let is_word = name.chars().all(|it| it.is_ascii_alphanumeric() || it == '_');
+            let why = "must be from 1 to 32 letters, digits and underscores";
+            require(is_word && (1..=32).contains(&name.len()), &key, why)?;
+            let is_new = groups[..index].iter().all(|(other, _)| other != name);
+            require(is_new, &key, "is the name of an earlier group")?;
+            let why = "is only for the main clients";
+            require(of_group.workload.probe.is_none(), &format!("{table}workload.probe"), why)?;
+        }
+        validate_group(of_group, &|key| is_given(&format!("{table}{key}")))
+            .map_err(|Mistake { key, why }| Mistake { key: format!("{table}{key}"), why })?;
+    }
+    Ok(())
+}
+
+fn validate_group(settings: &Settings, is_given: &impl Fn(&str) -> bool) -> Checked {
+    let Settings { clients, workload, .. } = settings;
+    validate_clients(clients)?;
+    validate_workload(workload, is_given)?;
+    let starts_in_time = clients.start_at.is_none_or(|at| at < settings.duration);
+    require(starts_in_time, "clients.start_at", "is after the end of the run")?;
+    if workload.kind == Preset::Events {
+        let why = "must be 1 for kind = \"events\", whose watchers share a process with the writer";
+        require(clients.processes == 1, "clients.processes", why)?;
+    }
+    let load = Load::of(settings, settings.cell.partitions as usize);
+    let writes = workload.probe.is_some() || load.mix.iter().any(|(op, _)| op.must_be_recorded());
+    require(clients.recorded || !writes, "clients.recorded", "must be true for clients that write")
 }
 
 fn validate_cell(cell: &CellSettings, is_given: &impl Fn(&str) -> bool) -> Checked {
@@ -138,6 +134,13 @@ fn validate_cell(cell: &CellSettings, is_given: &impl Fn(&str) -> bool) -> Check
     } else {
         require(cell.tls_server_name.is_none(), "cell.tls_server_name", "needs tls_dir")?;
     }
+    within("cell.file_limit", cell.file_limit, 64..=1_000_000)?;
+    let is_own_code = cell.program.is_none();
+    require(
+        is_own_code || cell.file_limit.is_none(),
+        "cell.file_limit",
+        "cannot be given with program",
+    )?;
     within("cell.servers", cell.servers, 1..=32)?;
     within("cell.partitions", cell.partitions, 1..=MAX_PARTITIONS)?;
     within("cell.replicas", cell.replicas, 1..=cell.servers)?;
@@ -149,6 +152,7 @@ fn validate_clients(clients: &Clients) -> Checked {
     within("clients.processes", clients.processes, 1..=clients.count.min(MAX_GENERATORS))?;
     within("clients.per_connection", clients.per_connection, 1..=1_000_000)?;
     within("clients.direct", clients.direct, 0.0..=1.0)?;
+    within("clients.lease", clients.lease.map(|lease| lease.0), MIN_LEASE..=LONGEST_LEASE)?;
     at_least("clients.timeout", clients.timeout, MILLISECOND)
 }
 
@@ -164,6 +168,8 @@ fn validate_workload(workload: &Workload, is_given: &impl Fn(&str) -> bool) -> C
         within(&format!("workload.mix.{}", op.name()), weight, 0..=1_000_000)?;
     }
     within("workload.files", workload.files, 1..=1_000_000)?;
+    within("workload.first_file", workload.first_file, 0..=1_000_000)?;
+    within("workload.max_under_way", workload.max_under_way, 1..=1_000_000)?;
     within("workload.file_bytes", workload.file_bytes, 0..=MAX_FILE_BYTES)?;
     within("workload.rereads", workload.rereads, 0.0..=1.0)?;
     within("workload.locks", workload.locks, 1..=100_000)?;
@@ -179,10 +185,23 @@ fn validate_workload(workload: &Workload, is_given: &impl Fn(&str) -> bool) -> C
 fn validate_fault(index: usize, fault: &ScheduledFault, settings: &Settings) -> Checked {
     require_own_cell(&settings.cell, "fault")?;
     let key = |name: &str| format!("fault[{}].{name}", index + 1);
-    let choices = settings.choices_of(fault.target);
+    let mut choices = settings.choices_of(fault.target);
+    if let Some(name) = &fault.group {
+        require(fault.target == Target::Client, &key("group"), "needs target = \"client\"")?;
+        let Some(generators) = settings.generators_of(name) else {
+            return refuse(&key("group"), "is not the name of a group");
+        };
+        choices = generators.len();
+    }
     require(choices > 0, &key("target"), "is a proxy, but the cell has no proxies")?;
     within(&key("which"), fault.which, 0..=choices - 1)?;
-    require(fault.kind.suits(fault.target), &key("kind"), "is only for servers")?;
+    require(fault.kind.suits(fault.target), &key("kind"), "does not suit this target")?;
+    within(&key("share"), fault.share, 0.01..=1.0)?;
+    let takes_share = fault.kind == FaultKind::Throttle;
+    require(takes_share || fault.share.is_none(), &key("share"), "is only for throttles")?;
+    within(&key("count"), fault.count, 1..=100_000)?;
+    let takes_count = fault.kind.is_greedy();
+    require(takes_count || fault.count.is_none(), &key("count"), "is only for greedy clients")?;
     within(&key("times"), fault.times, 1..=100_000)?;
     require(fault.times == 1 || fault.every.is_some(), &key("times"), "needs `every`")?;
     require(fault.times > 1 || fault.every.is_none(), &key("every"), "needs `times`")?;

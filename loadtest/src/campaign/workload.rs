@@ -6,6 +6,16 @@ use serde::{Deserialize, Serialize};
 
 use super::TimeSpan;
 
+/// The name under which the `events` preset counts each event that a watcher receives.
+pub const EVENT: &str = "event";
+/// The name under which an observer counts each change of the members.
+pub const OBSERVED: &str = "observed";
+
+/// Returns the name of a group's call in the results. The main clients' group has no name.
+pub fn counted_name(group: &str, call: &str) -> String {
+    if group.is_empty() { call.to_owned() } else { format!("{group}.{call}") }
+}
+
 /// A value of `workload.kind`. It chooses the mix of operations and the other keys' defaults.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -16,6 +26,7 @@ pub enum Preset {
     Locks,
     Elections,
     Watch,
+    Events,
     Ephemerals,
     Startup,
     Google,
@@ -43,6 +54,10 @@ pub enum Op {
     Leader,
     /// Creates an ephemeral file, holds it for a while, and closes it.
     Ephemeral,
+    /// Registers a member in a directory of the files, keeps it for a while, and withdraws it.
+    Register,
+    /// Starts a new session, reads a file into its cache, and closes it.
+    Session,
 }
 
 impl Op {
@@ -62,7 +77,14 @@ impl Op {
             Self::Elect => "elect",
             Self::Leader => "leader",
             Self::Ephemeral => "ephemeral",
+            Self::Register => "register",
+            Self::Session => "session",
         }
+    }
+
+    /// Whether the checker can judge the other clients' calls only if it knows of this one.
+    pub fn must_be_recorded(self) -> bool {
+        matches!(self, Self::Write | Self::Delete | Self::Elect)
     }
 }
 
@@ -75,7 +97,9 @@ pub struct Workload {
     pub rate: Option<f64>,
     pub rate_per_client: Option<f64>,
     pub think: Option<TimeSpan>,
+    pub max_under_way: Option<usize>,
     pub files: Option<usize>,
+    pub first_file: usize,
     pub file_bytes: Option<usize>,
     pub rereads: Option<f64>,
     pub locks: Option<usize>,
@@ -83,6 +107,8 @@ pub struct Workload {
     pub lock_delay: Option<TimeSpan>,
     pub warm_files: Option<usize>,
     pub watches: Option<usize>,
+    /// Whether each client follows the held ephemeral files with `Registry::observe`.
+    pub observe: bool,
     pub held_locks: usize,
     pub held_ephemerals: usize,
     /// The pause between the writes that one client makes to each partition to time outages.
@@ -96,7 +122,7 @@ impl Preset {
         match self {
             Self::Idle | Self::Startup => &[],
             Self::Reads => &[(Read, 1)],
-            Self::Writes | Self::Watch => &[(Write, 1)],
+            Self::Writes | Self::Watch | Self::Events => &[(Write, 1)],
             Self::Locks => &[(Lock, 3), (SharedLock, 1)],
             Self::Elections => &[(Elect, 1), (Leader, 9)],
             Self::Ephemerals => &[(Ephemeral, 1)],

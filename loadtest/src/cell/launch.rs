@@ -114,6 +114,7 @@ impl Cell {
             http,
             lease: settings.lease.map(|lease| lease.0),
             max_lease: settings.max_lease.map(|lease| lease.0),
+            file_limit: settings.file_limit,
         })
     }
 

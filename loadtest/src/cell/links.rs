@@ -157,6 +157,8 @@ mod tests {
             which: 0,
             peers: Peers::Servers,
             delay: Duration::ZERO,
+            share: 1.0,
+            count: 0,
             severs: false,
         };
         let [target, peer, other] = [0, 1, 2].map(|index| End { index, role: Role::Server });

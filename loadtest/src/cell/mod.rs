@@ -6,9 +6,11 @@
 mod command;
 mod launch;
 mod links;
+mod meter;
 mod ports;
 mod process;
 mod state;
+mod throttle;
 
 #[cfg(feature = "peers")]
 pub use command::exec_command;

@@ -25,7 +25,10 @@ use tokio::{
     time::timeout,
 };
 
-use super::command::{child_command, rimlock_command};
+use super::{
+    command::{child_command, rimlock_command},
+    throttle::Throttle,
+};
 use crate::{
     check::{Promise, Violation},
     exit,
@@ -55,6 +58,8 @@ pub struct Process {
 }
 
 struct Running {
+    /// This comes first, so that no signal is sent once `child` has been dropped.
+    throttle: Option<Throttle>,
     child: Child,
     input: ChildStdin,
     /// The latest stage that the child has reported. The sender is dropped when its output ends.
@@ -145,8 +150,14 @@ impl Process {
             tokio::spawn(read_messages(output, reached, self.tally.clone()));
         }
         self.pid.set(child.id());
-        self.running =
-            Some(Running { child, input, stage, fatal_signal: None, sync_delay: Duration::ZERO });
+        self.running = Some(Running {
+            throttle: None,
+            child,
+            input,
+            stage,
+            fatal_signal: None,
+            sync_delay: Duration::ZERO,
+        });
         self.send(self.setup.clone()).await;
         if let Job::Generator(job) = &mut self.setup.job {
             job.incarnation += 1;
@@ -201,8 +212,20 @@ impl Process {
         }
     }
 
+    /// Lets the process run for only this share of the time, or with `None` for all of it.
+    pub fn throttle(&mut self, share: Option<f64>) -> Result<()> {
+        let Some(running) = &mut self.running else { return Ok(()) };
+        running.throttle = None;
+        let pid = running.child.id().and_then(|id| Pid::from_raw(id as i32));
+        if let (Some(pid), Some(share)) = (pid, share) {
+            running.throttle = Some(Throttle::start(pid, share)?);
+        }
+        Ok(())
+    }
+
     /// Waits up to `grace` for the process to end, and then kills it.
     pub async fn end(&mut self, grace: Duration) -> Result<()> {
+        self.throttle(None)?;
         if let Some(running) = &mut self.running
             && timeout(grace, running.child.wait()).await.is_err()
         {
@@ -262,7 +285,7 @@ async fn read_messages(
     while let Ok(Some(line)) = lines.next_line().await {
         match serde_json::from_str(&line) {
             Ok(Message::Reached(stage)) => reached.send_modify(|now| *now = stage.max(*now)),
-            Ok(Message::Measured(measurements)) => tally.lock().add(measurements),
+            Ok(Message::Measured(origin, measured)) => tally.lock().add(&origin, measured),
             // A child that is killed may leave its last line unfinished.
             Err(_) => {}
         }

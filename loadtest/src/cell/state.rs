@@ -18,6 +18,7 @@ use rimlock_types::CellStatus;
 use super::{
     Process,
     links::{End, Links},
+    meter::Meter,
 };
 use crate::{
     campaign::{Fault, FaultKind},
@@ -51,6 +52,8 @@ pub struct Cell {
     /// keeps its index through restarts, and none is ever removed.
     pub processes: Vec<Process>,
     pub links: Links,
+    /// Counts the bytes that the generators of [`Self::meter_last`] receive.
+    pub meter: Meter,
     /// The addresses of the present members, or the endpoints of an existing cell. Until a step
     /// changes the members, a server has the same index here as in `processes`.
     pub endpoints: Vec<Endpoint>,
@@ -98,6 +101,18 @@ impl Cell {
         }
         self.processes.push(process);
         Ok(&mut self.processes[index])
+    }
+
+    /// Makes the process that was added last reach the servers and proxies through the meter.
+    pub fn meter_last(&mut self) -> Result<()> {
+        let relays = &mut self.processes.last_mut().expect("a process was added").setup.relays;
+        for &(_, address) in &self.listeners {
+            match relays.iter_mut().find(|(dialled, _)| *dialled == address) {
+                Some((_, relay)) => *relay = self.meter.add(*relay)?,
+                None => relays.push((address, self.meter.add(address)?)),
+            }
+        }
+        Ok(())
     }
 
     /// Starts a relay to each process that `dialer` may call, if the run needs relays.

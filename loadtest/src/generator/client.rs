@@ -1,25 +1,25 @@
 //! One client of the workload, which starts a new session whenever its session expires.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, OnceLock},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
-use rimlock_client::{Client, Handle, Result, SessionEvent, recipes::CachedLock};
+use rimlock_client::{Client, Handle, Result, SessionEvent, SessionEvents, recipes::CachedLock};
+use tokio::sync::SetOnce;
 
 use super::shared::Generator;
 use crate::{
     history::{Caller, Outcome},
     measure::Incident,
+    protocol::GeneratorJob,
 };
 
 /// All the clients of a generator. Each entry is set once its client has started.
-pub type Clients = Arc<[OnceLock<Arc<LoadClient>>]>;
+pub type Clients = Arc<[SetOnce<Arc<LoadClient>>]>;
 
 pub struct LoadClient {
     pub generator: Arc<Generator>,
-    /// The client's number among all the clients of the run.
+    /// The client's number among the clients of its group.
     pub number: usize,
     pub caller: Caller,
     /// The present session's cached locks, by their numbers in the layout.
@@ -27,6 +27,8 @@ pub struct LoadClient {
     /// The handles that keep the client's `held_ephemerals` in existence.
     pub ephemerals: Mutex<Vec<Handle>>,
     session: Mutex<Client>,
+    /// The session's events, if no task follows them.
+    unread_events: Mutex<Option<SessionEvents>>,
 }
 
 /// A cached lock, with what is needed to tell whether the session kept it between two uses.
@@ -43,17 +45,22 @@ pub struct LockUse {
 
 impl LoadClient {
     /// Wraps a connected session, and spawns the task that replaces the session when it expires.
+    /// A passive client has no use for another session, and so saves that task's memory.
     pub fn new(generator: &Arc<Generator>, number: usize, session: Client) -> Arc<Self> {
-        let name = format!("c{number}.{}", generator.job.incarnation);
+        let name = format!("{}c{number}.{}", generator.job.origin.group, generator.job.incarnation);
+        let is_passive = is_passive(&generator.job);
         let client = Arc::new(Self {
             generator: generator.clone(),
             number,
             caller: Caller::new(name, generator.job.clock, generator.journal.clone()),
             cached_locks: Mutex::default(),
             ephemerals: Mutex::default(),
+            unread_events: Mutex::new(is_passive.then(|| session.session_events())),
             session: Mutex::new(session),
         });
-        tokio::spawn(client.clone().follow_session_events());
+        if !is_passive {
+            tokio::spawn(client.clone().follow_session_events());
+        }
         client
     }
 
@@ -81,20 +88,40 @@ impl LoadClient {
         });
     }
 
+    /// Counts what has happened to a passive client's session. Its jeopardies merge into one.
+    pub fn count_unread_events(&self) {
+        let Some(mut events) = self.unread_events.lock().take() else { return };
+        // Tokio would otherwise report "not ready" once this task has used up its budget.
+        while let Some(Some(event)) = tokio::task::unconstrained(events.next()).now_or_never() {
+            self.count_event(event);
+        }
+    }
+
+    fn count_event(&self, event: SessionEvent) {
+        match event {
+            SessionEvent::Jeopardy => self.generator.count(Incident::Jeopardy),
+            SessionEvent::Expired => self.generator.count(Incident::SessionExpired),
+            _ => {}
+        }
+    }
+
     async fn follow_session_events(self: Arc<Self>) {
         let mut events = self.session().session_events();
         while let Some(event) = events.next().await {
-            match event {
-                SessionEvent::Jeopardy => self.generator.count(Incident::Jeopardy),
-                SessionEvent::Expired => {
-                    self.generator.count(Incident::SessionExpired);
-                    let fresh = self.session().reconnect();
-                    events = fresh.session_events();
-                    *self.session.lock() = fresh;
-                    self.cached_locks.lock().clear();
-                }
-                _ => {}
+            self.count_event(event);
+            if event == SessionEvent::Expired {
+                let fresh = self.session().reconnect();
+                events = fresh.session_events();
+                *self.session.lock() = fresh;
+                self.cached_locks.lock().clear();
             }
         }
     }
+}
+
+/// Whether the clients make no call once they have started.
+fn is_passive(GeneratorJob { load, settings, .. }: &GeneratorJob) -> bool {
+    let workload = &settings.workload;
+    let keeps_calling = workload.held_locks > 0 || workload.observe || workload.probe.is_some();
+    load.mix.is_empty() && load.watches == 0 && !keeps_calling
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
-use rimlock_client::{Create, OpenOptions, Result};
+use rimlock_client::{Create, OpenOptions, Result, recipes::Registry};
 
 use super::{cached_locks, client::LoadClient, locks};
 use crate::{
@@ -28,7 +28,7 @@ impl Choice {
         let chosen = load.mix.choose_weighted(rng, |&(_, weight)| weight);
         Self {
             op: chosen.expect("the mix has a weight above zero").0,
-            file: rng.random_range(0..load.files),
+            file: rng.random_range(load.file_numbers()),
             reread: rng.random_bool(load.rereads),
             lock: rng.random_range(0..load.locks),
             hold: load.hold.mul_f64(rng.random_range(0.0..2.0)),
@@ -44,14 +44,20 @@ impl Choice {
         let file = layout.file(self.file);
         let result = match self.op {
             Op::Read if self.reread => {
-                client.read(session, &layout.file(client.number % load.files)).await
+                client.read(session, &layout.file(load.file(client.number))).await
             }
             Op::Read => client.read(session, &file).await,
             Op::UncachedRead => client.read(session.uncached(), &file).await,
             Op::Stat => caller.stat(&session, &file).await,
             Op::UncachedStat => caller.stat(&session.uncached(), &file).await,
             Op::List => caller.get_by_listing(&session, &file).await,
-            Op::Write => caller.put(&session, &file, load.bytes_of(self.file)).await,
+            Op::Write => {
+                let bytes = load.bytes_of(self.file);
+                match client.generator.event_writer.get() {
+                    Some(writer) => writer.put(caller, &file, bytes, due_ns).await,
+                    None => caller.put(&session, &file, bytes).await,
+                }
+            }
             Op::Delete => caller.delete(&session, &file).await,
             Op::Leader => client.read(session, &layout.election(self.lock)).await,
             // The futures below are boxed, so that the future of a read or a write stays small.
@@ -67,9 +73,29 @@ impl Choice {
                 return Box::pin(cached_locks::use_lock(client, lock, self.hold, due_ns)).await;
             }
             Op::Ephemeral => return Box::pin(self.hold_ephemeral(client, due_ns)).await.is_ok(),
+            Op::Register => return Box::pin(self.register(client, due_ns)).await.is_ok(),
+            Op::Session => return Box::pin(self.use_new_session(client, &file, due_ns)).await,
         };
         client.measure(self.op.name(), due_ns, &result);
         result.is_ok()
+    }
+
+    async fn use_new_session(self, client: &LoadClient, file: &str, due_ns: u64) -> bool {
+        let session = client.session().reconnect();
+        let result = client.read(session.clone(), file).await;
+        client.measure(self.op.name(), due_ns, &result);
+        session.close().await;
+        result.is_ok()
+    }
+
+    async fn register(self, client: &LoadClient, due_ns: u64) -> Result<()> {
+        let directory = client.generator.job.layout.directory_of(self.file);
+        let name = client.caller.new_value();
+        let registration = Registry::new(&client.session(), directory).register(&name, &name).await;
+        client.measure(self.op.name(), due_ns, &registration);
+        let registration = registration?;
+        client.generator.sleep(self.hold).await;
+        registration.withdraw().await
     }
 
     async fn hold_ephemeral(self, client: &LoadClient, due_ns: u64) -> Result<()> {

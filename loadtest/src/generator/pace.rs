@@ -9,7 +9,7 @@ use std::{sync::Arc, time::Duration};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tokio::{
     runtime::Handle,
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::{OwnedSemaphorePermit, Semaphore, SetOnce},
 };
 
 use super::{
@@ -19,9 +19,7 @@ use super::{
 };
 use crate::{campaign::Pace, clock::SECOND_NS, history::Outcome, measure::Incident};
 
-/// With this many operations under way, the open loop waits. The wait counts towards latency.
-const MAX_UNDER_WAY: usize = 20_000;
-/// How often the open loop looks for room while [`MAX_UNDER_WAY`] operations are under way.
+/// How often the open loop looks for room while too many operations are under way.
 const ROOM_POLL: Duration = Duration::from_millis(1);
 /// The open loop sleeps no longer than this at a time, so that it soon notices an order to stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);
@@ -35,9 +33,10 @@ pub fn start_open_loop(generator: &Arc<Generator>, clients: &Clients) {
     let open_loop = OpenLoop {
         generator: generator.clone(),
         clients: clients.clone(),
-        rate: rate * job.clients.len() as f64 / job.settings.clients.count as f64,
+        rate,
+        share: job.clients.len() as f64 / job.settings.clients.count as f64,
         end_ns: generator.window().end_ns(),
-        room: Arc::new(Semaphore::new(MAX_UNDER_WAY)),
+        room: Arc::new(Semaphore::new(job.load.max_under_way)),
         runtime: Handle::current(),
     };
     // The loop sleeps on a thread of its own. Tokio's timers fire up to a millisecond late, and
@@ -48,11 +47,13 @@ pub fn start_open_loop(generator: &Arc<Generator>, clients: &Clients) {
 struct OpenLoop {
     generator: Arc<Generator>,
     clients: Clients,
-    /// The operations that this generator starts each second.
+    /// The operations a second of the whole group, until the coordinator orders another rate.
     rate: f64,
+    /// This generator's share of the group's operations.
+    share: f64,
     /// No operation is due from this time on.
     end_ns: u64,
-    /// Each operation under way holds a permit.
+    /// Each operation under way holds a permit. The wait for one counts towards latency.
     room: Arc<Semaphore>,
     runtime: Handle,
 }
@@ -74,29 +75,24 @@ impl OpenLoop {
         let mut due_ns = clock.now();
         loop {
             // Exponential intervals give Poisson arrivals, as from many independent clients.
-            let interval_seconds = -(1.0 - rng.random::<f64>()).ln() / self.rate;
+            let rate = generator.ordered_rate(due_ns).unwrap_or(self.rate) * self.share;
+            let interval_seconds = -(1.0 - rng.random::<f64>()).ln() / rate;
             due_ns += (interval_seconds * SECOND_NS as f64) as u64;
             if due_ns >= self.end_ns {
                 return;
             }
             let choice = Choice::draw(&generator.job.load, &mut rng);
-            let client = &self.clients[rng.random_range(0..self.clients.len())];
+            let index = rng.random_range(0..self.clients.len());
             match self.wait_for_turn(due_ns) {
                 Turn::Send(permit) => {
-                    // A client that is still starting makes no calls, so its operation is skipped.
-                    let Some(client) = client.get().cloned() else { continue };
+                    let (shared, clients) = (generator.clone(), self.clients.clone());
                     let operation = async move {
-                        client.generator.record(|measured| measured.add_lag(clock.now() - due_ns));
-                        choice.perform(&client, due_ns).await;
+                        send(&shared, &clients[index], choice, due_ns).await;
                         drop(permit);
                     };
                     generator.load_tasks.spawn_on(operation, &self.runtime);
                 }
-                Turn::NeverSent => generator.record(|measured| {
-                    let latency_ns = clock.now().saturating_sub(due_ns);
-                    measured.add_incident(Incident::NeverSent);
-                    measured.add_call(choice.op.name(), Outcome::Refused, latency_ns);
-                }),
+                Turn::NeverSent => count_never_sent(generator, choice, due_ns),
                 Turn::Stopped => return,
             }
         }
@@ -122,6 +118,26 @@ impl OpenLoop {
             }
         }
     }
+}
+
+/// Performs an operation of the open loop. If its client is still starting, the operation waits,
+/// and that wait counts towards its latency.
+async fn send(generator: &Generator, slot: &SetOnce<Arc<LoadClient>>, choice: Choice, due_ns: u64) {
+    let client = tokio::select! {
+        biased;
+        client = slot.wait() => client,
+        () = generator.stop.cancelled() => return count_never_sent(generator, choice, due_ns),
+    };
+    generator.record(|measured| measured.add_sent(generator.job.clock.now() - due_ns));
+    choice.perform(client, due_ns).await;
+}
+
+fn count_never_sent(generator: &Generator, choice: Choice, due_ns: u64) {
+    let latency_ns = generator.job.clock.now().saturating_sub(due_ns);
+    generator.record(|measured| {
+        measured.add_incident(Incident::NeverSent);
+        measured.add_call(choice.op.name(), Outcome::Refused, latency_ns);
+    });
 }
 
 /// Starts a client's closed loop, if the workload has one. The run's first client also runs the

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rimlock_client::Error;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use super::event_writer::EventWriter;
 use crate::{
     clock::{SECOND_NS, Window},
     history::Journal,
@@ -35,6 +36,10 @@ pub struct Generator {
     pub load_tasks: TaskTracker,
     /// The tasks that keep a watch or a lock for the whole run. They end after `finish`.
     pub lasting_tasks: TaskTracker,
+    /// The writer of the `events` preset. It is set before any client starts.
+    pub event_writer: OnceLock<EventWriter>,
+    /// The rates that [`Order::Rate`] has given, each with the time from which it holds.
+    rates: Mutex<Vec<(u64, f64)>>,
     recorder: Mutex<Recorder>,
     /// When the measured window begins. It is set before `go` is cancelled.
     window_start_ns: OnceLock<u64>,
@@ -44,7 +49,8 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(job: GeneratorJob) -> Result<Self> {
-        let journal_name = format!("{}.{}", job.clients.start, job.incarnation);
+        let journal_name =
+            format!("{}-{}.{}", job.origin.group, job.clients.start, job.incarnation);
         Ok(Self {
             journal: Arc::new(Journal::create(job.journals.as_deref(), &journal_name)?),
             job,
@@ -53,6 +59,8 @@ impl Generator {
             finish: CancellationToken::new(),
             load_tasks: TaskTracker::new(),
             lasting_tasks: TaskTracker::new(),
+            event_writer: OnceLock::new(),
+            rates: Mutex::default(),
             recorder: Mutex::default(),
             window_start_ns: OnceLock::new(),
             fatal: OnceLock::new(),
@@ -66,6 +74,7 @@ impl Generator {
                 self.window_start_ns.get_or_init(|| window_start_ns);
                 self.go.cancel();
             }
+            Order::Rate(rate) => self.rates.lock().push((self.job.clock.now(), rate)),
             Order::Stop => self.stop.cancel(),
             Order::Finish => self.finish.cancel(),
             Order::StallDisk | Order::ResumeDisk | Order::SlowDisk(_) => {}
@@ -76,6 +85,11 @@ impl Generator {
     pub fn window(&self) -> Window {
         let start_ns = *self.window_start_ns.get().expect("the order to go has set the window");
         Window { start_ns, seconds: self.job.settings.duration.0.as_secs() }
+    }
+
+    /// Returns the rate that was last ordered before `time_ns`, if any was.
+    pub fn ordered_rate(&self, time_ns: u64) -> Option<f64> {
+        self.rates.lock().iter().rfind(|&&(from_ns, _)| from_ns <= time_ns).map(|&(_, rate)| rate)
     }
 
     /// Lets `record` add to the measurements of the present second.
@@ -97,7 +111,7 @@ impl Generator {
         }
         let unsent = self.recorder.lock().take();
         for measurements in unsent {
-            Message::Measured(measurements).send()?;
+            Message::Measured(self.job.origin.clone(), measurements).send()?;
         }
         Ok(())
     }
@@ -109,10 +123,12 @@ impl Generator {
         Message::Reached(stage).send()
     }
 
-    /// Returns the seed for one stream of random choices. It differs for each client's number and
-    /// each incarnation.
+    /// Returns the seed for one stream of random choices. It differs for each group, each
+    /// client's number and each incarnation.
     pub fn seed(&self, client_number: usize) -> u64 {
         let spread = self.job.settings.seed.wrapping_mul(SEED_MULTIPLIER);
+        let mix_in = |sum: u64, byte: u8| (sum ^ u64::from(byte)).wrapping_mul(SEED_MULTIPLIER);
+        let spread = self.job.origin.group.bytes().fold(spread, mix_in);
         spread ^ (self.job.incarnation << 32) ^ client_number as u64
     }
 

@@ -2,11 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
+use anyhow::Result;
 use rimlock_client::{Builder, Client, Connections, Create, OpenOptions};
+use tokio::sync::OnceCell;
 
 use super::{
     client::LoadClient,
-    locks,
+    event_writer::EventWriter,
+    locks, observer,
     shared::Generator,
     watcher::{self, NodeKind},
 };
@@ -17,21 +20,57 @@ const CLIENTS_PER_DIRECTORY_WATCHER: usize = 5;
 /// This is longer than any run, so that the library never ends the session of an idle client.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3600);
 
+/// What the clients on one set of connections share.
+pub struct Pool {
+    connections: Connections,
+    /// The client that the others are made from, under `share_discovery`. It starts no session.
+    original: OnceCell<Option<Client>>,
+}
+
+impl Pool {
+    pub fn new(job: &GeneratorJob) -> Result<Self> {
+        Ok(Self { connections: job.identity.connections()?, original: OnceCell::new() })
+    }
+
+    /// Returns `None` if the load stops before the client has connected.
+    async fn connect(&self, generator: &Generator, number: usize) -> Option<Client> {
+        let job = &generator.job;
+        let connect = async |turn| {
+            let builder = builder(job, endpoints(job, turn)).connections(self.connections.clone());
+            generator.retry(|| builder.clone().connect()).await
+        };
+        if !job.settings.clients.share_discovery {
+            return connect(number).await;
+        }
+        let turn = number / job.settings.clients.per_connection;
+        self.original.get_or_init(|| connect(turn)).await.as_ref().map(Client::reconnect)
+    }
+}
+
+/// Connects the writer of the `events` preset.
+pub async fn start_event_writer(generator: &Generator) -> Result<()> {
+    let job = &generator.job;
+    let builder = builder(job, job.endpoints.join(",")).connections(job.identity.connections()?);
+    if let Some(client) = generator.retry(|| builder.clone().connect()).await {
+        generator.event_writer.get_or_init(|| EventWriter::new(client));
+    }
+    Ok(())
+}
+
 /// Returns `None` if the load stops before the client has connected.
 pub async fn start_client(
     generator: &Arc<Generator>,
     number: usize,
-    connections: Connections,
+    pool: &Pool,
 ) -> Option<Arc<LoadClient>> {
-    let GeneratorJob { load, layout, settings, clock, incarnation, .. } = &generator.job;
+    let GeneratorJob { load, layout, settings, clock, incarnation, origin, .. } = &generator.job;
     let started_ns = clock.now();
-    let builder = builder(&generator.job, number).connections(connections);
-    let session = generator.retry(|| builder.clone().connect()).await?;
+    let session = pool.connect(generator, number).await?;
     let client = LoadClient::new(generator, number, session);
 
     // If every client takes `each` consecutive numbers, these are this client's.
     let own_numbers = |each: usize| number * each..(number + 1) * each;
-    let file = |file_number| layout.file(file_number % load.files);
+    let file = |index| layout.file(load.file(index));
     for path in own_numbers(load.warm_files).map(file) {
         generator.retry(|| client.read(client.session(), &path)).await;
     }
@@ -44,12 +83,16 @@ pub async fn start_client(
     {
         watcher::start(&client, layout.ephemerals_directory(), NodeKind::Directory).await;
     }
+    if settings.workload.observe {
+        observer::start(&client).await;
+    }
     for lock_number in own_numbers(settings.workload.held_locks) {
-        locks::hold_to_end(&client, layout.held_lock(lock_number)).await;
+        locks::hold_to_end(&client, layout.held_lock(&origin.group, lock_number)).await;
     }
     for file_number in own_numbers(settings.workload.held_ephemerals) {
-        let path = layout.held_ephemeral(file_number, *incarnation);
+        let path = layout.held_ephemeral(&origin.group, file_number, *incarnation);
         let options = OpenOptions::new().create(Create::IfMissing).ephemeral(true);
+        let options = options.contents(client.caller.new_value());
         let open = || async { client.session().open(&path, options.clone()).await };
         let handle = generator.retry(open).await;
         client.ephemerals.lock().extend(handle);
@@ -58,11 +101,10 @@ pub async fn start_client(
     Some(client)
 }
 
-fn builder(job: &GeneratorJob, number: usize) -> Builder {
+fn builder(job: &GeneratorJob, endpoints: String) -> Builder {
     let clients = &job.settings.clients;
-    let mut builder = Client::builder(endpoints(job, number))
-        .timeout(clients.timeout.0)
-        .idle_timeout(IDLE_TIMEOUT);
+    let mut builder =
+        Client::builder(endpoints).timeout(clients.timeout.0).idle_timeout(IDLE_TIMEOUT);
     if let Some(lease) = clients.lease {
         builder = builder.lease(lease.0);
     }

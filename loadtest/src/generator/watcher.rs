@@ -10,7 +10,10 @@ use rimlock_client::{Event, EventKind, Result, Watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{client::LoadClient, shared::RETRY_PAUSE};
-use crate::history::{Call, Kind, Outcome, creation_time};
+use crate::{
+    campaign::EVENT,
+    history::{Call, Kind, Outcome, creation_time},
+};
 
 /// At the end, a watcher waits this long for its events to catch up before it reads the node again.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -72,9 +75,16 @@ impl Watcher {
             *slot = None;
             return;
         };
+        let known = view.generation;
         let has_new_contents = view.apply(event);
-        if has_new_contents {
-            self.read_new_contents().await;
+        if !has_new_contents {
+            return;
+        }
+        match self.client.generator.event_writer.get() {
+            Some(writer) => {
+                self.client.measure(EVENT, writer.first_due_after(&self.path, known), &Ok(()));
+            }
+            None => self.read_new_contents().await,
         }
     }
 

@@ -88,9 +88,15 @@ impl Caller {
     }
 
     pub async fn put(&self, client: &Client, path: &str, bytes: usize) -> Result<()> {
+        self.put_for_stat(client, path, bytes).await.map(drop)
+    }
+
+    /// Does as [`Self::put`], and returns the file's new metadata.
+    pub async fn put_for_stat(&self, client: &Client, path: &str, bytes: usize) -> Result<Stat> {
         let call = Call { value: self.new_value(), ..self.begin(Kind::Write, path) };
         let contents = padded(&call.value, bytes);
-        self.change(call, async { client.put(path, contents).await.map(Some) }).await
+        let stat = self.change(call, async { client.put(path, contents).await.map(Some) }).await?;
+        Ok(stat.expect("a write returns the file's metadata"))
     }
 
     pub async fn delete(&self, client: &Client, path: &str) -> Result<()> {
@@ -105,7 +111,7 @@ impl Caller {
         &self,
         mut call: Call,
         change: impl Future<Output = Result<Option<Stat>>>,
-    ) -> Result<()> {
+    ) -> Result<Option<Stat>> {
         let id = self.journal.add(&call);
         let result = change.await;
         call.end(self.clock.now(), &result);
@@ -113,7 +119,7 @@ impl Caller {
             call.generation = Some(stat.content_generation);
         }
         self.journal.amend(id, &call);
-        result.map(drop)
+        result
     }
 }
 

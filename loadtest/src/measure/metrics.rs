@@ -16,6 +16,8 @@ pub enum Metric {
     CpuSeconds,
     MemoryBytes,
     DiskBytes,
+    /// The sessions that a server or a proxy knows of.
+    Sessions,
     /// The time that a server has spent in syncs of its disk.
     SyncSeconds,
     /// The count of calls that were served for the method with this name.
@@ -25,7 +27,7 @@ pub enum Metric {
 impl Metric {
     /// Whether the metric is a level. The other metrics are counters, which only rise.
     pub fn is_gauge(&self) -> bool {
-        matches!(self, Self::MemoryBytes | Self::DiskBytes)
+        matches!(self, Self::MemoryBytes | Self::DiskBytes | Self::Sessions)
     }
 
     /// Whether the operating system gives the metric too, for a process on this machine.
@@ -59,6 +61,7 @@ fn parse_line(line: &str) -> Option<(Metric, f64)> {
     let metric = match series.split('{').next()? {
         "process_cpu_seconds_total" => Metric::CpuSeconds,
         "process_resident_memory_bytes" => Metric::MemoryBytes,
+        "rimlock_sessions" => Metric::Sessions,
         "rimlock_disk_bytes" => Metric::DiskBytes,
         "rimlock_disk_sync_duration_seconds_sum" => Metric::SyncSeconds,
         "rimlock_requests_total" => {

@@ -15,4 +15,4 @@ pub use metrics::{Metric, scrape};
 pub use role::Role;
 pub use sample::{Location, Sampler, Samples, SharedPid, Source};
 pub use series::Series;
-pub use tally::{Incident, Latencies, Measurements, Recorder, Tally};
+pub use tally::{CallCounts, Incident, Latencies, Measurements, Origin, Recorder, Tally};

@@ -133,6 +133,7 @@ impl Samples {
                 }
                 let Some(pid) = pid.get() else {
                     self.push(Metric::MemoryBytes, 0.0, clock);
+                    self.push(Metric::Sessions, 0.0, clock);
                     return;
                 };
                 if let Some(usage) = host::process_usage(pid) {

@@ -28,6 +28,17 @@ impl Series {
         self.points.push(Point { time_ns, value: total });
     }
 
+    /// Returns the readings from `from_ns` on, without interpolation.
+    pub fn readings_since(&self, from_ns: u64) -> impl Iterator<Item = f64> {
+        self.points.iter().filter(move |point| point.time_ns >= from_ns).map(|point| point.value)
+    }
+
+    /// Returns the last reading up to a time, or the first reading if there is none that early.
+    pub fn last_reading_by(&self, time_ns: u64) -> Option<f64> {
+        let next = self.points.partition_point(|point| point.time_ns <= time_ns);
+        self.points.get(next.saturating_sub(1)).map(|point| point.value)
+    }
+
     /// Returns the value at a time. It is interpolated between readings, and is that of the nearest
     /// reading before the first and after the last.
     pub fn at(&self, time_ns: u64) -> f64 {

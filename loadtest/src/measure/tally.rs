@@ -8,7 +8,7 @@ use std::{borrow::Cow, collections::BTreeMap};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use crate::history::Outcome;
+use crate::{campaign::counted_name, history::Outcome};
 
 const SIGNIFICANT_FIGURES: u8 = 2;
 
@@ -20,6 +20,15 @@ pub enum Incident {
     LockLost,
     /// A call was due before the end of the run, but the generator was too far behind to send it.
     NeverSent,
+}
+
+/// The generator that measurements come from.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Origin {
+    /// The name of the generator's group, which is empty for the main clients.
+    pub group: String,
+    /// Whether the campaign neither kills nor pauses the generator at any time.
+    pub is_live: bool,
 }
 
 /// A histogram of latencies in microseconds. It is sent as pairs of a latency and its count.
@@ -82,7 +91,11 @@ pub struct CallCounts {
 }
 
 impl CallCounts {
-    fn add(&mut self, other: &Self) {
+    pub fn failed(&self) -> u64 {
+        self.refused + self.unknown
+    }
+
+    pub fn add(&mut self, other: &Self) {
         self.done += other.done;
         self.refused += other.refused;
         self.unknown += other.unknown;
@@ -105,6 +118,8 @@ pub struct Measurements {
     incidents: BTreeMap<Incident, u64>,
     /// The longest time by which a call was sent after it was due.
     lag_ns: u64,
+    /// How many operations the open loop began.
+    sent: u64,
 }
 
 impl Measurements {
@@ -133,8 +148,9 @@ impl Measurements {
         *self.incidents.entry(incident).or_default() += 1;
     }
 
-    /// Records that a call was sent `lag_ns` after it was due.
-    pub fn add_lag(&mut self, lag_ns: u64) {
+    /// Records that the open loop began an operation, `lag_ns` after it was due.
+    pub fn add_sent(&mut self, lag_ns: u64) {
+        self.sent += 1;
         self.lag_ns = self.lag_ns.max(lag_ns);
     }
 }
@@ -163,10 +179,18 @@ pub struct Tally {
     pub deliveries: Latencies,
     /// Unlike calls, incidents also count while the clients start and during the warm-up.
     incidents: BTreeMap<Incident, u64>,
+    /// The part of `incidents` that live clients had.
+    live_incidents: BTreeMap<Incident, u64>,
+    /// The name of the call that is also counted by the second.
+    pub followed: Option<String>,
 }
 
 #[derive(Default)]
 pub struct SecondTally {
+    /// The calls with the name in [`Tally::followed`] that ended in this second.
+    pub followed: CallCounts,
+    /// How many operations the main clients' open loop began in this second.
+    pub sent: u64,
     /// The calls of all operations that ended in this second.
     pub calls: CallCounts,
     /// The longest lag of any generator in this second.
@@ -174,22 +198,36 @@ pub struct SecondTally {
 }
 
 impl Tally {
-    pub fn add(&mut self, measurements: Measurements) {
+    pub fn add(&mut self, origin: &Origin, measurements: Measurements) {
         for (incident, more) in measurements.incidents {
             *self.incidents.entry(incident).or_default() += more;
+            if origin.is_live {
+                *self.live_incidents.entry(incident).or_default() += more;
+            }
         }
         let Some(second) = measurements.second else { return };
         self.deliveries.add(&measurements.deliveries);
         let second = self.by_second.entry(second).or_default();
         second.lag_ns = second.lag_ns.max(measurements.lag_ns);
+        if origin.group.is_empty() {
+            second.sent += measurements.sent;
+        }
         for (name, calls) in measurements.calls {
+            let name = counted_name(&origin.group, &name);
+            if self.followed.as_ref() == Some(&name) {
+                second.followed.add(&calls);
+            }
             second.calls.add(&calls);
-            self.by_name.entry(name.into_owned()).or_default().add(&calls);
+            self.by_name.entry(name).or_default().add(&calls);
         }
     }
 
     pub fn count(&self, incident: Incident) -> u64 {
         self.incidents.get(&incident).copied().unwrap_or(0)
+    }
+
+    pub fn count_live(&self, incident: Incident) -> u64 {
+        self.live_incidents.get(&incident).copied().unwrap_or(0)
     }
 
     /// Counts the operations of every outcome.

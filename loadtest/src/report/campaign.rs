@@ -17,7 +17,7 @@ pub fn html(results: &Results) -> Result<String> {
     body += &overview::render(results)?;
     body += &tag("h2", "Each run");
     for (index, run) in results.runs.iter().enumerate() {
-        let is_open = results.runs.len() == 1 || run.violations > 0;
+        let is_open = results.runs.len() == 1 || run.violations + run.unmet() > 0;
         body += &details(&results.title(index, &run.values), &run::render(run)?, is_open);
     }
     body += &(tag("h2", "The campaign") + &tag("pre", &results.campaign));
@@ -39,6 +39,10 @@ fn verdict(results: &Results) -> String {
         0 => banner(Tone::Good, &format!("No promise was broken. {evidence}")),
         found => banner(Tone::Bad, &format!("Violations: {found}. {evidence}")),
     };
+    let unmet = sum(RunResult::unmet);
+    if unmet > 0 {
+        html += &banner(Tone::Bad, &format!("Expectations that were not met: {unmet}."));
+    }
     if runs.len() < results.planned_runs {
         let text = format!("Only {} of {} runs have finished.", runs.len(), results.planned_runs);
         html += &banner(Tone::Note, &text);

@@ -10,6 +10,7 @@ use super::{
     html::{Tone, banner, details, grid, table, tag},
     numbers::{MIB, NOTHING, count, number},
     plot::{Band, Line, Scale, XAxis, plot},
+    summary,
 };
 use crate::{
     campaign::spelling,
@@ -29,6 +30,11 @@ pub fn render(run: &RunResult) -> Result<String> {
         html += &banner(Tone::Bad, &format!("{}: {}", violation.promise, violation.subject));
         html += &tag("pre", &violation.evidence.join("\n"));
     }
+    for expectation in &run.expectations {
+        let tone = if expectation.met { Tone::Good } else { Tone::Bad };
+        html += &banner(tone, &expectation.to_string());
+    }
+    html += &tag("pre", &summary::figures(run).join("\n"));
     let saturation = run.saturated.as_ref().map_or("Nothing saturated.".to_owned(), |found| {
         format!("Saturated first, at {} s: {}. {}", found.from_second, found.resource, found.detail)
     });
@@ -44,8 +50,8 @@ pub fn render(run: &RunResult) -> Result<String> {
         run.never_sent,
     );
     html += &tag("p", &counts);
-    if run.faults > 0 || !run.steps.is_empty() {
-        html += &tag("p", "Red bands mark the faults or steps, which are listed below.");
+    if run.faults > 0 || !run.steps.is_empty() || run.overload.is_some() {
+        html += &tag("p", "Red bands mark the faults, the steps or the overload.");
     }
     html += &plots(run)?;
     html += &(steps(run) + &operations(run) + &methods(run) + &processes(run));
@@ -59,7 +65,9 @@ pub fn render(run: &RunResult) -> Result<String> {
 fn plots(run: &RunResult) -> Result<String> {
     let faults = run.injected.iter().map(|fault| Band { from: fault.from, until: fault.until });
     let steps = run.steps.iter().map(|step| Band { from: step.from, until: step.until });
-    let bands: Vec<_> = faults.chain(steps).collect();
+    let overload =
+        run.overload.iter().map(|it| Band { from: it.from as f64, until: it.until as f64 });
+    let bands: Vec<_> = faults.chain(steps).chain(overload).collect();
     let x_axis = XAxis::Seconds(&bands);
     let line = |name, of: fn(&Second) -> Option<f64>| Line::new(name, run.timeline.iter().map(of));
     let throughput = vec![

@@ -23,6 +23,20 @@ pub struct InjectedFault {
     /// What a power cut took from each of the `processes`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub losses: Vec<Losses>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub greed: Option<Greed>,
+}
+
+/// How far a greedy client got.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Greed {
+    /// The connections that were made, including those that replaced closed ones.
+    pub connections: u64,
+    pub reads_sent: u64,
+    /// The reads whose answer was taken, and had the file's contents.
+    pub reads_answered: u64,
+    /// The last error that refused or ended a connection.
+    pub error: Option<String>,
 }
 
 /// A step that was completed.

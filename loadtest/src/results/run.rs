@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::{
-    CompletedStep, Elections, InjectedFault, Latency, Second, Tier, Usage,
+    CompletedStep, Elections, Expectation, Footprint, InjectedFault, Latency, OverloadResult,
+    Phases, Received, Second, Tier, Usage,
     calls::{self, Operations},
+    expectations::{self, Figures},
     gaps::{self, Gaps},
     saturation::{self, Saturation},
     usage,
@@ -28,8 +30,18 @@ pub struct Observed {
     pub injected: Vec<InjectedFault>,
     pub steps: Vec<CompletedStep>,
     pub elections: Option<Elections>,
-    pub ephemerals_lost: u64,
+    pub ephemerals_lost: EphemeralsLost,
+    pub overload: Option<Phases>,
+    pub received: Option<Received>,
     pub samples: Vec<Samples>,
+}
+
+/// How many of the ephemeral files that were to be held to the end were missing at the end.
+#[derive(Clone, Copy, Default)]
+pub struct EphemeralsLost {
+    pub all: u64,
+    /// The part of `all` that belonged to live clients.
+    pub live: u64,
 }
 
 #[derive(Serialize)]
@@ -51,6 +63,8 @@ pub struct RunResult {
     /// The time from the start of a write until a watcher had read the written value.
     pub watch_delivery: Latency,
     pub jeopardies: u64,
+    /// The jeopardies of the clients that the campaign neither killed nor paused.
+    pub live_jeopardies: u64,
     pub sessions_expired: u64,
     pub locks_lost: u64,
     /// How many of the ephemeral files that were to be held to the end were missing at the end.
@@ -66,6 +80,11 @@ pub struct RunResult {
     /// The cores that other programs kept busy during the run.
     pub foreign_cores: Option<f64>,
     pub saturated: Option<Saturation>,
+    pub footprint: Footprint,
+    /// This is measured only for `expect.bytes_per_client`.
+    pub received: Option<Received>,
+    pub overload: Option<OverloadResult>,
+    pub expectations: Vec<Expectation>,
     /// The violations, of which `violations` is the count.
     pub broken: Vec<Violation>,
     pub injected: Vec<InjectedFault>,
@@ -89,7 +108,7 @@ impl RunResult {
             gaps::measure(&mut observed.injected, history, &observed.layout, window);
         }
         if run.settings.forbid_losses {
-            broken.extend(losses(tally, observed.ephemerals_lost));
+            broken.extend(losses(tally, observed.ephemerals_lost.all));
         }
         let samples = &observed.samples;
         let processes: Vec<_> = samples.iter().filter_map(|one| Usage::of(one, window)).collect();
@@ -98,6 +117,18 @@ impl RunResult {
         let done: f64 = timeline.iter().map(|second| second.done as f64).sum();
         let done_per_second = done / window.seconds as f64;
         let is_missed = |violation: &&Violation| violation.promise == Promise::LastStateAnnounced;
+        let footprint = Footprint::of(samples, &run.settings, window);
+        let overload =
+            observed.overload.map(|phases| OverloadResult::of(&phases, tally, window.seconds));
+        let figures = Figures {
+            tally,
+            live_ephemerals_lost: observed.ephemerals_lost.live,
+            elections: observed.elections,
+            footprint: &footprint,
+            received: observed.received,
+            overload: overload.as_ref(),
+        };
+        let expectations = expectations::judge(&run.settings.expect, &figures);
         Self {
             values: run.values.clone(),
             operations: tally.operations(),
@@ -111,9 +142,10 @@ impl RunResult {
             by_operation: calls::by_operation(tally),
             watch_delivery: Latency::of(&tally.deliveries),
             jeopardies: tally.count(Incident::Jeopardy),
+            live_jeopardies: tally.count_live(Incident::Jeopardy),
             sessions_expired: tally.count(Incident::SessionExpired),
             locks_lost: tally.count(Incident::LockLost),
-            ephemerals_lost: observed.ephemerals_lost,
+            ephemerals_lost: observed.ephemerals_lost.all,
             elections: observed.elections,
             last_states_missed: broken.iter().filter(is_missed).count(),
             write_gaps: gaps::summarise(&observed.injected),
@@ -125,6 +157,10 @@ impl RunResult {
             proxies: Tier::of(Role::Proxy, samples, window),
             foreign_cores: usage::foreign_cores(&processes),
             saturated: saturation::first(&processes, &timeline, &observed.injected, cores()),
+            footprint,
+            received: observed.received,
+            overload,
+            expectations,
             broken,
             injected: observed.injected,
             steps: observed.steps,
@@ -132,6 +168,11 @@ impl RunResult {
             timeline,
             settings: run.settings.clone(),
         }
+    }
+
+    /// Counts the expectations that were not met.
+    pub fn unmet(&self) -> usize {
+        self.expectations.iter().filter(|expectation| !expectation.met).count()
     }
 
     /// Counts the operations that were refused, or whose outcome is unknown.

@@ -1,5 +1,6 @@
 //! Runs a load campaign: each of its runs in turn, with a new cell for each.
 
+mod generators;
 mod once;
 mod scratch;
 
@@ -38,5 +39,6 @@ pub async fn campaign(campaign: &Campaign, out: &Path) -> Result<Verdict> {
         out.save_campaign(&results, &history)?;
     }
     out.say_report_path();
-    Ok(Verdict::from_violations(results.runs.iter().map(|run| run.violations).sum()))
+    let failures = results.runs.iter().map(|run| run.violations + run.unmet());
+    Ok(Verdict::from_violations(failures.sum()))
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::scratch::Scratch;
+use super::{generators, scratch::Scratch};
 use crate::{
     campaign::{Action, Fault, Run, Settings, plan_faults},
     cell::{Cell, FaultSupport, sum_of_epochs},
@@ -16,16 +16,13 @@ use crate::{
     history::{Call, Journal, merge_journals},
     measure::{Location, Role, Sampler, Source, Tally},
     out_dir::OutDir,
+    overload,
     progress::Progress,
-    protocol::{GeneratorJob, Job, Order, Stage},
-    results::{CompletedStep, Elections, InjectedFault, Observed, RunResult},
+    protocol::{Order, Stage},
+    results::{CompletedStep, Elections, InjectedFault, Observed, Phases, Received, RunResult},
     steps,
 };
 
-/// To reach a stage, a generator may need this many calls in a row that each take their timeout.
-const CALLS_PER_STAGE: u32 = 4;
-/// To reach a stage, a generator is also allowed this much time for each client of the run.
-const TIME_PER_CLIENT: Duration = Duration::from_millis(20);
 /// How long a generator has to close its sessions with an existing cell before it is killed.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -33,7 +30,7 @@ struct Runner<'a> {
     settings: &'a Settings,
     faults: Vec<Fault>,
     cell: Cell,
-    /// The violation for the step, or the number of operations, that the run did not get through.
+    /// The violation for the step, the overload or the operations that the run did not get through.
     incomplete: Option<Violation>,
     /// The folder of every process's journal, if the run is checked.
     journals: Option<PathBuf>,
@@ -43,10 +40,13 @@ struct Runner<'a> {
 
 /// What happened while the load ran.
 struct LoadPhase {
-    /// The window is shorter than `duration` if the run reached its `operations` early.
+    /// The window is shorter than `duration` if the run reached its `operations` early, or
+    /// recovered from its overload early.
     window: Window,
     injected: Vec<InjectedFault>,
     steps: Vec<CompletedStep>,
+    overload: Option<Phases>,
+    received: Option<Received>,
 }
 
 /// Performs the run that has this index in its campaign, and returns its results and its history.
@@ -104,39 +104,43 @@ impl Runner<'_> {
         self.cell.start(&settings.cell, spares).await?;
         let epochs_at_start = self.epochs().await;
         let journal = Arc::new(Journal::create(self.journals.as_deref(), "coordinator")?);
-        let scratch = Scratch::choose(settings, &self.cell, clock, journal.clone()).await?;
+        let scratch =
+            Scratch::choose(settings, &self.faults, &self.cell, clock, journal.clone()).await?;
         let scratch = scratch_slot.insert(scratch);
         progress.show("creating the files");
         scratch.create().await?;
 
         progress.show("starting the clients");
-        self.start_generators(scratch).await?;
-        self.wait_for_generators(Stage::Ready).await?;
+        let journals = self.journals.as_deref();
+        generators::start(settings, &self.faults, &mut self.cell, scratch, clock, journals).await?;
 
         let epochs_at_go = self.epochs().await;
         let sampler = Sampler::start(sources(settings, &self.cell)?, clock).await;
         let tally = self.cell.tally.clone();
-        let LoadPhase { window, injected, steps } = tokio::select! {
+        let LoadPhase { window, injected, steps, overload, received } = tokio::select! {
             phase = self.run_load(scratch) => phase?,
             never = progress.follow(&tally) => match never {},
         };
         self.cell.order_generators(Order::Stop).await;
         progress.show("waiting for the last calls");
         let samples = sampler.finish().await;
-        self.wait_for_generators(Stage::Stopped).await?;
+        generators::wait_for(settings, &mut self.cell, Stage::Stopped).await?;
 
         let elections = elections(epochs_at_start, epochs_at_go, self.epochs().await, &steps);
-        let ephemerals_lost = self.count_lost_ephemerals(scratch).await?;
+        let ephemerals_lost =
+            generators::count_lost_ephemerals(settings, &self.faults, scratch).await?;
         self.finish(scratch).await?;
         journal.ensure_complete()?;
         Ok(Observed {
             window,
             layout: scratch.layout.clone(),
-            load: scratch.load.clone(),
+            load: scratch.loads[0].clone(),
             injected,
             steps,
             elections,
             ephemerals_lost,
+            overload,
+            received,
             samples,
         })
     }
@@ -146,38 +150,9 @@ impl Runner<'_> {
         self.cell.status().await.ok().map(|status| sum_of_epochs(&status))
     }
 
-    async fn start_generators(&mut self, scratch: &Scratch) -> Result<()> {
-        let clients = &self.settings.clients;
-        let first_client_of = |generator| clients.count * generator / clients.processes;
-        for generator in 0..clients.processes {
-            let job = GeneratorJob {
-                settings: self.settings.clone(),
-                load: scratch.load.clone(),
-                layout: scratch.layout.clone(),
-                clock: self.clock,
-                endpoints: self.cell.endpoints.iter().map(ToString::to_string).collect(),
-                proxies: self.cell.proxies.iter().map(ToString::to_string).collect(),
-                identity: self.cell.client_identity.clone(),
-                clients: first_client_of(generator)..first_client_of(generator + 1),
-                incarnation: 0,
-                journals: self.journals.clone(),
-            };
-            self.cell.add(Job::Generator(Box::new(job))).await?.start().await?;
-        }
-        Ok(())
-    }
-
-    async fn wait_for_generators(&mut self, stage: Stage) -> Result<()> {
-        let clients = &self.settings.clients;
-        let timeout = self.settings.settle_timeout()
-            + clients.timeout.0 * CALLS_PER_STAGE
-            + TIME_PER_CLIENT * clients.count as u32;
-        self.cell.wait_for(Role::Generator, stage, timeout).await
-    }
-
     /// Starts the load, and returns at the end of the measured window. Meanwhile it counts the
-    /// operations, performs the steps or injects the faults. Validation allows only one of the
-    /// three.
+    /// operations, performs the overload or the steps, or injects the faults. Validation allows
+    /// only one of the four.
     async fn run_load(&mut self, scratch: &mut Scratch) -> Result<LoadPhase> {
         let Self { settings, clock, .. } = *self;
         let window = Window {
@@ -185,28 +160,40 @@ impl Runner<'_> {
             seconds: settings.duration.0.as_secs(),
         };
         self.cell.order_generators(Order::Go { window_start_ns: window.start_ns }).await;
-        let mut phase = LoadPhase { window, injected: Vec::new(), steps: Vec::new() };
+        let mut phase = LoadPhase {
+            window,
+            injected: Vec::new(),
+            steps: Vec::new(),
+            overload: None,
+            received: None,
+        };
+        if settings.expect.bytes_per_client.is_some() {
+            // The bytes of the clients' start and of the warm-up do not count.
+            clock.sleep_until(window.start_ns).await;
+            self.cell.meter.take();
+        }
         if let Some(wanted) = settings.operations {
             match wait_for_operations(wanted, &self.cell.tally, clock, window).await {
                 Ok(seconds) => phase.window.seconds = seconds,
                 Err(violation) => self.incomplete = Some(violation),
             }
+        } else if let Some(given) = &settings.overload {
+            let (load, cell) = (&scratch.loads[0], &mut self.cell);
+            match overload::perform(given, settings, load, cell, clock, &mut phase.window).await? {
+                Ok(phases) => phase.overload = Some(phases),
+                Err(violation) => self.incomplete = Some(violation),
+            }
         } else if settings.step.is_empty() {
-            phase.injected = faults::inject(&self.faults, &mut self.cell, clock, window).await?;
+            phase.injected =
+                faults::inject(&self.faults, &mut self.cell, &scratch.layout, clock, window)
+                    .await?;
         } else {
             (phase.steps, self.incomplete) =
                 steps::perform(&settings.step, &mut self.cell, clock, window).await;
             scratch.use_present_members(&self.cell).await?;
         }
+        phase.received = Received::of(&self.cell.meter.take(), settings.clients.count);
         Ok(phase)
-    }
-
-    async fn count_lost_ephemerals(&self, scratch: &Scratch) -> Result<u64> {
-        let held = self.settings.clients.count * self.settings.workload.held_ephemerals;
-        if held == 0 {
-            return Ok(0);
-        }
-        Ok(held.saturating_sub(scratch.count_held_ephemerals().await?) as u64)
     }
 
     /// Records the final state for the checker, and has the generators close their sessions. An
@@ -220,7 +207,7 @@ impl Runner<'_> {
         }
         if is_checked || self.settings.cell.is_existing() {
             self.cell.order_generators(Order::Finish).await;
-            self.wait_for_generators(Stage::Finished).await?;
+            generators::wait_for(self.settings, &mut self.cell, Stage::Finished).await?;
         }
         if is_checked {
             scratch.look_for_leftovers().await;

@@ -10,12 +10,12 @@ use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rimlock_carrier::discover;
 use rimlock_client::{Client, Error};
-use rimlock_proto::Endpoint;
+use rimlock_proto::{Endpoint, limits::MAX_FILE_BYTES};
 use rimlock_transport::Env;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    campaign::{Load, Op, Settings},
+    campaign::{Fault, Load, Op, Settings},
     cell::Cell,
     clock::Clock,
     history::{Call, Caller, Journal, Kind},
@@ -29,7 +29,10 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Scratch {
     pub layout: Layout,
-    pub load: Load,
+    /// The load of each group, in the order of [`Settings::groups`].
+    pub loads: Vec<Load>,
+    /// Whether greedy clients need large files to read.
+    has_large_files: bool,
     /// Each job makes its session from this client, with `reconnect`.
     client: Client,
     caller: Caller,
@@ -41,14 +44,17 @@ impl Scratch {
     /// Chooses the run's paths to suit the cell's partitions. This changes nothing in the cell.
     pub async fn choose(
         settings: &Settings,
+        faults: &[Fault],
         cell: &Cell,
         clock: Clock,
         journal: Arc<Journal>,
     ) -> Result<Self> {
         let contact = discover(&Env::real(cell.dialer.clone()), &cell.endpoints).await?;
         let layout = Layout::new(&contact.map)?;
+        let load_of = |(_, of_group)| Load::of(&of_group, layout.directories.len());
         Ok(Self {
-            load: Load::of(settings, layout.directories.len()),
+            loads: settings.groups().into_iter().map(load_of).collect(),
+            has_large_files: faults.iter().any(|fault| fault.kind.reads_large_files()),
             layout,
             client: connect(cell).await?,
             caller: Caller::new("coordinator".to_owned(), clock, journal),
@@ -63,12 +69,21 @@ impl Scratch {
         Ok(())
     }
 
-    /// Returns the path and the size of each file that exists before the load starts.
+    /// Returns the path and the size of each file that exists before the load starts. A file
+    /// that several groups use has the size that the first of them gives.
     fn files(&self) -> impl Iterator<Item = (String, usize)> {
-        let Self { layout, load, .. } = self;
-        let has_elections = load.includes(Op::Elect) || load.includes(Op::Leader);
-        let elections = if has_elections { load.locks } else { 0 };
-        ((0..load.files).map(|number| (layout.file(number), load.bytes_of(number))))
+        let Self { layout, loads, has_large_files, .. } = self;
+        let has_elections = |load: &&Load| load.includes(Op::Elect) || load.includes(Op::Leader);
+        let elections =
+            loads.iter().filter(has_elections).map(|load| load.locks).max().unwrap_or(0);
+        let large_files = if *has_large_files { layout.directories.len() } else { 0 };
+        let file = |number| {
+            let load = loads.iter().find(|load| load.file_numbers().contains(&number))?;
+            Some((layout.file(number), load.bytes_of(number)))
+        };
+        let end = loads.iter().map(|load| load.file_numbers().end).max().unwrap_or(0);
+        ((0..end).filter_map(file))
+            .chain((0..large_files).map(|number| (layout.large_file(number), MAX_FILE_BYTES)))
             .chain((0..elections).map(|number| (layout.election(number), 0)))
             .chain(layout.probes().map(|path| (path, 0)))
     }
@@ -106,12 +121,12 @@ impl Scratch {
         client.close().await;
     }
 
-    pub async fn count_held_ephemerals(&self) -> Result<usize> {
+    pub async fn list_ephemerals(&self) -> Result<Vec<String>> {
         let client = self.client.reconnect().with_timeout(self.settle_timeout);
         let entries = client.list(&self.layout.ephemerals_directory()).await;
         client.close().await;
         let entries = entries.context("cannot list the ephemeral files")?;
-        Ok(Layout::count_held_ephemerals(entries.iter().map(|entry| entry.name.as_str())))
+        Ok(entries.into_iter().map(|entry| entry.name).collect())
     }
 
     /// Waits for the ephemeral files to go after all clients have closed, and records any that
