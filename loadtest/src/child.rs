@@ -8,7 +8,7 @@ use std::{
     os::unix::process::CommandExt,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rimlock_master::Master;
 use rimlock_proto::Endpoint;
 use rimlock_proxy::Proxy;
@@ -106,7 +106,7 @@ fn read_orders() -> mpsc::Receiver<Order> {
     orders
 }
 
-/// Serves until SIGTERM.
+/// Serves until SIGTERM, or until the server fails for good.
 async fn run_server(job: ServerJob, mut orders: mpsc::Receiver<Order>) -> Result<()> {
     let ServerJob { serving, data, skip_gate_wait, checkpoint_entries } = job;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -127,6 +127,7 @@ async fn run_server(job: ServerJob, mut orders: mpsc::Receiver<Order>) -> Result
                 Order::SlowDisk(delay) => master.slow_disk(delay),
                 Order::Go { .. } | Order::Rate(_) | Order::Stop | Order::Finish => {}
             },
+            cause = master.failed() => bail!("{cause}"),
             _ = terminate.recv() => break,
         }
     }

@@ -18,7 +18,8 @@ pub enum Incident {
     Jeopardy,
     SessionExpired,
     LockLost,
-    /// A call was due before the end of the run, but the generator was too far behind to send it.
+    /// A call was due before the end of the run, but the generator was too far behind to send it,
+    /// or its client had not started.
     NeverSent,
 }
 

@@ -30,6 +30,9 @@ pub fn summary(run: &RunResult) -> String {
             lines.push(format!("{name}: {} done, {}", calls.done, calls.failures()));
         }
     }
+    if run.never_sent > 0 {
+        lines.push(format!("{} operations fell due, but were never sent", run.never_sent));
+    }
     lines.extend(run.expectations.iter().map(ToString::to_string));
     lines.join("\n    ")
 }
