@@ -22,7 +22,7 @@ use rimlock_proto::{
 use super::{call_reader::Received, frames::ENVELOPE_BYTES};
 use crate::memory::{Account, Charge, Pool, SMALL_MESSAGE_BYTES};
 
-/// The most calls in flight on one stream. Our own client has at most half as many.
+/// The most calls in flight on one stream. A process has no more sessions than this.
 const MAX_CALLS: usize = 1024 * 1024;
 /// A busy stream yields after this many calls have ended, or after replies of this many bytes.
 const MAX_ENDED_PER_POLL: usize = 4096;
@@ -137,7 +137,8 @@ impl RunningCalls {
     /// Advances the calls. This must happen even while the client has no room for answers, or
     /// their replies would pile up where nothing counts them.
     pub fn poll_calls(&mut self, account: &Account, cx: &mut Context<'_>) {
-        let (mut count, mut bytes) = (0, 0);
+        let mut count = 0;
+        let mut bytes = 0;
         while let Poll::Ready(Some(ended)) = self.running.poll_next_unpin(cx) {
             if let Some((id, outcome)) = ended {
                 bytes += self.end(id, outcome, account);

@@ -141,7 +141,8 @@ impl Batch {
 
     /// Starts the calls that have arrived, until there are no more or it is time to yield.
     fn read_calls(&mut self, cx: &mut Context<'_>) -> Result<(), Status> {
-        let (mut calls_read, mut bytes_read) = (0, 0);
+        let mut calls_read = 0;
+        let mut bytes_read = 0;
         while let Some(inbound) = &mut self.inbound {
             let data = if let Some(data) = self.unread.pop_front() {
                 self.unread_bytes -= data.len();
