@@ -24,9 +24,18 @@ pub struct Query {
     pub key: Key,
     /// Whether the contents of files are wanted.
     pub detail: Detail,
-    /// For a listing, the name after which the page starts. The empty name sorts before all others.
-    /// See also [`changes`](Self::changes).
-    pub after: String,
+    pub(crate) part: Part,
+}
+
+/// Which part of its key a query asks for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Part {
+    /// A node, or the first page of a listing.
+    First,
+    /// The page of a listing that starts after this name, which is not empty.
+    After(Box<str>),
+    /// The children that have changed after this version.
+    ChangedSince(u64),
 }
 
 /// How much a read returns about each node. A result with more detail also answers a query that
@@ -58,24 +67,18 @@ pub enum Found {
 impl Query {
     /// Asks about one node.
     pub fn node(path: Path, detail: Detail) -> Self {
-        Self { key: Key::Node(path), detail, after: String::new() }
+        Self { key: Key::Node(path), detail, part: Part::First }
     }
 
     /// Asks for one page of a listing.
     pub fn page(path: Path, after: String, detail: Detail) -> Self {
-        Self { key: Key::Listing(path), detail, after }
+        let part = if after.is_empty() { Part::First } else { Part::After(after.into()) };
+        Self { key: Key::Listing(path), detail, part }
     }
 
     /// Asks for the children that have changed after the version `since`.
-    ///
-    /// To a cache, the result is a page past the end of the listing, with one position for each
-    /// version. So it is invalidated with the listing, and answers no read of a child.
     pub fn changes(path: Path, since: u64, detail: Detail) -> Self {
-        Self { key: Key::Listing(path), detail, after: format!("{}{since}", *LAST_NAME) }
-    }
-
-    fn since(&self) -> Option<u64> {
-        self.after.strip_prefix(&*LAST_NAME)?.parse().ok()
+        Self { key: Key::Listing(path), detail, part: Part::ChangedSince(since) }
     }
 
     /// The request that fetches the result. With a tenure, it also asks for the right to cache.
@@ -87,14 +90,16 @@ impl Query {
                 Request::GetContentsAndStat(ReadRequest { path, tenure })
             }
             Key::Node(_) => Request::GetStat(ReadRequest { path, tenure }),
-            Key::Listing(_) => Request::ReadDir(ReadDirRequest {
-                path,
-                tenure,
-                // A grantor that ignores `since` sends an empty page.
-                after: self.since().map_or(&self.after, |_| &LAST_NAME).clone(),
-                with_contents: self.detail == Detail::Contents,
-                since: self.since(),
-            }),
+            Key::Listing(_) => {
+                let (after, since) = match &self.part {
+                    Part::First => (String::new(), None),
+                    Part::After(name) => (name.to_string(), None),
+                    // A grantor that ignores `since` then sends an empty page.
+                    Part::ChangedSince(version) => (LAST_NAME.clone(), Some(*version)),
+                };
+                let with_contents = self.detail == Detail::Contents;
+                Request::ReadDir(ReadDirRequest { path, tenure, after, with_contents, since })
+            }
         }
     }
 

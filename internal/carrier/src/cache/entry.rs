@@ -6,7 +6,7 @@ use rimlock_partition_map::Key;
 use rimlock_proto::{PartitionId, time::Time, v1::ReadReply};
 
 use super::store::Weigh;
-use crate::{Detail, Found, Query};
+use crate::{Detail, Found, Query, query::Part};
 
 /// A cached result.
 #[derive(Clone, Debug)]
@@ -47,41 +47,36 @@ impl Entry {
 #[derive(Clone)]
 pub(super) struct Stored {
     detail: Detail,
-    after: Box<str>,
+    part: Part,
     hit: Hit,
 }
 
 impl Stored {
     pub fn new(query: &Query, hit: Hit) -> Self {
-        Self { detail: query.detail, after: query.after.as_str().into(), hit }
+        Self { detail: query.detail, part: query.part.clone(), hit }
     }
 
     pub fn is_in_term(&self, now: Time) -> bool {
         self.hit.term_ends.is_none_or(|ends| now < ends)
     }
 
-    /// Whether this is the page that `query` asks for. That is always true for a node.
-    fn is_same_page(&self, query: &Query) -> bool {
-        // `==` would call glibc's memcmp, which is slow on the dangling pointers of two empty
-        // strings: it takes a quarter of a whole hit.
-        self.after.bytes().eq(query.after.bytes())
-    }
-
     fn answers(&self, query: &Query) -> bool {
-        self.is_same_page(query) && self.detail >= query.detail
+        self.part == query.part && self.detail >= query.detail
     }
 
     /// Whether the result of `query` has all that this result has.
     pub fn is_replaced_by(&self, query: &Query) -> bool {
-        self.is_same_page(query) && query.detail >= self.detail
+        self.part == query.part && query.detail >= self.detail
     }
 
     /// What this page of a listing says about the child `name`, if that answers a read of the
     /// child.
     fn child(&self, name: &str, detail: Detail) -> Option<ReadReply> {
         let Found::Page(page) = &self.hit.found else { return None };
-        if name <= &*self.after {
-            return None;
+        match &self.part {
+            Part::First => {}
+            Part::After(after) if name > &**after => {}
+            Part::After(_) | Part::ChangedSince(_) => return None,
         }
         let child = match page.children.binary_search_by(|child| child.name.as_str().cmp(name)) {
             Ok(_) if detail > self.detail => return None,
