@@ -14,7 +14,8 @@
 //! | Evidence | [`history`], [`check`], [`measure`] | Records and checks what happened |
 //! | Output | [`results`], [`report`], [`progress`], [`out_dir`] | Presents the figures |
 //! | Children | [`protocol`], [`generator`], [`child`] | Runs inside the child processes |
-//! | Control | [`coordinator`], [`cell`], [`greedy`], [`faults`], [`steps`], [`overload`] | Controls the run |
+//! | Control | [`coordinator`], [`cell`] | Controls the children |
+//! | Disruptions | [`greedy`], [`faults`], [`steps`], [`overload`] | Disturbs the cell under load |
 //! | Drivers | [`run`], [`compare`] | Takes a load campaign or a comparison from start to end |
 
 mod campaign;

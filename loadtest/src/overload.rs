@@ -113,7 +113,7 @@ fn no_capacity(ramp: &Ramp, seconds: u64) -> Violation {
         promise: Promise::Completes,
         subject: "the search for the capacity".to_owned(),
         evidence: vec![format!(
-            "the best useful rate in {seconds} s was {:.0} a second: raise the duration or the rate",
+            "the best rate in {seconds} s was {:.0} a second: raise the duration or the rate",
             ramp.capacity()
         )],
     }

@@ -1,8 +1,8 @@
 //! The writer of the `events` preset, which remembers when each write was due.
 //!
-//! An event carries no contents, so a watcher that does not read the file learns the time of a write
-//! only from here. The writer goes straight to the masters, so that a proxy has only the events to
-//! deal with.
+//! An event carries no contents, so a watcher that does not read the file learns the time of a
+//! write only from here. The writer goes straight to the masters, so that a proxy has only the
+//! events to deal with.
 
 use std::collections::BTreeMap;
 

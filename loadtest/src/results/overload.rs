@@ -35,7 +35,7 @@ pub struct RampStep {
 }
 
 impl Ramp {
-    /// Records a step, and returns the rate to offer next. Returns `None` once the capacity is known.
+    /// Records a step, and returns the rate to offer next, or `None` once the capacity is known.
     pub fn after(&mut self, step: RampStep) -> Option<f64> {
         let found_room = step.useful_per_second > self.capacity() * LEAST_GAIN;
         self.flat_steps = if found_room { 0 } else { self.flat_steps + 1 };
