@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use rimlock_proto::{Level, PartitionId};
 
 use super::{
-    run::{FaultProfile, Run},
+    run::{FaultProfile, Run, has_long_leases},
     user::User,
 };
 use crate::{
@@ -111,7 +111,11 @@ impl Run {
         if cell.plan().level < Level::CURRENT {
             tokio::spawn(self.clone().raise_level(rng.fork()));
         }
-        let gap = self.lease / *rng.pick(&[1, 2, 4]);
+        let mut gap = self.lease / *rng.pick(&[1, 2, 4]);
+        if has_long_leases(cell.plan()) {
+            // Many faults empty the caches, and some entries must last through a long pause.
+            gap *= *rng.pick(&[2, 8, 16]);
+        }
         loop {
             cell.sleep_until(
                 self.faults_end_at.min(cell.now() + rng.duration(Duration::ZERO..2 * gap)),

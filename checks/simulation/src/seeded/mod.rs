@@ -33,6 +33,8 @@ use crate::{
 const RECOVERY_LIMIT: Duration = Duration::from_secs(40);
 /// In a cell with long leases, how long they have once every dead user's session must have ended.
 const RECOVERY_AFTER_LEASES: Duration = Duration::from_secs(10);
+/// One seed in so many has long leases.
+const LONG_LEASES_EVERY: u64 = 16;
 /// How often a run looks whether all have recovered.
 const RECOVERY_POLL: Duration = Duration::from_millis(250);
 
@@ -54,7 +56,7 @@ pub fn plan(seed: u64) -> Plan {
         plan.proxy.longest_stretched = 2 * lease;
     }
     // These seeds are few, since they last several times as long as the others.
-    if rng.chance(0.06) {
+    if seed % LONG_LEASES_EVERY == 0 {
         plan.master.leases.max = LONG_LEASE;
         plan.master.max_renewals = 5000;
         plan.proxy.leases.max = *rng.pick(&[lease, LONG_LEASE, LONG_LEASE]);
@@ -91,8 +93,9 @@ impl Run {
         }
         self.inject_faults().await;
         // A dead user's long lease may keep a lock for longer, but it must not hold up a write.
+        // At the first level the roster records no cache terms, so a new master waits for leases.
         let is_long = has_long_leases(self.cell.plan());
-        let writer = is_long.then(|| self.add_user());
+        let writer = (is_long && self.cell.plan().level > Level::FIRST).then(|| self.add_user());
         let writes_by = self.faults_end_at + RECOVERY_LIMIT;
         let ends = self.users.lock().iter().map(|user| self.latest_session_end(user)).max();
         let all_by =

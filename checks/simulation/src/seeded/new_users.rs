@@ -12,6 +12,8 @@ use super::{
 };
 
 const CONNECT_RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// A user that has recovered may be idle until the run ends, and its session must stay.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 impl Run {
     /// Starts a user with random endpoints and settings.
@@ -36,6 +38,7 @@ impl Run {
         };
         let longest_lease = asked.unwrap_or(longest_default);
         let mut builder = self.cell.client(&process, endpoints).short_cache_term(rng.chance(0.2));
+        builder = builder.idle_timeout(IDLE_TIMEOUT);
         if let Some(lease) = asked {
             builder = builder.lease(lease);
         }

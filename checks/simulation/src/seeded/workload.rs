@@ -143,7 +143,7 @@ impl Worker {
             for _ in 0..2 {
                 self.random_pause(run.lease).await;
                 for path in &paths {
-                    drop(self.read(&self.client, path).await);
+                    drop(self.read_as(&self.client, path, true).await);
                 }
             }
             let left = run.faults_end_at.saturating_sub(self.now());
@@ -211,8 +211,12 @@ impl Worker {
     }
 
     async fn read(&self, client: &Client, path: &str) -> Result<()> {
+        self.read_as(client, path, self.rng.chance(0.5)).await
+    }
+
+    async fn read_as(&self, client: &Client, path: &str, with_contents: bool) -> Result<()> {
         let began = self.now();
-        let seen = match self.rng.chance(0.5) {
+        let seen = match with_contents {
             true => client.get(path).await.map(|file| (file.stat, Some(file.contents))),
             false => client.stat(path).await.map(|stat| (stat, None)),
         };
