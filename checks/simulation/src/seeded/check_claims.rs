@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use rimlock_client::{Lock, Mode, Status};
-use rimlock_proto::{Level, lease::proxy_lease};
+use rimlock_proto::{
+    Level,
+    lease::{as_counted_by_carrier, proxy_lease},
+};
 
 use super::{
     run::{FaultProfile, Run, longest_default_at_proxy},
@@ -24,8 +27,8 @@ impl Run {
         let mut locks = self.claims.lock().locks.current();
         // The old cell's holders may go on for as long as one of this cell's could.
         let plan = self.cell.plan();
-        let too_soon =
-            plan.restored && self.cell.now() < plan.master.leases.max + Duration::from_secs(1);
+        let longest_hold = as_counted_by_carrier(proxy_lease(plan.master.leases.max));
+        let too_soon = plan.restored && self.cell.now() < longest_hold;
         ensure(!too_soon || locks.is_empty(), Promise::OneHolder, || {
             format!("{} has a lock just after the restore", locks[0].0)
         })?;

@@ -15,7 +15,7 @@ pub(super) struct Paths {
     pub ephemeral: String,
     /// Files that change twice at most, so that they can be cached for long. They have a directory
     /// of their own, whose listing is quiet until they change.
-    pub quiet: [String; 3],
+    pub quiet: [String; 6],
 }
 
 impl Paths {
@@ -28,7 +28,7 @@ impl Paths {
             locks: [&a, &b].map(|directory| format!("{directory}/lock")),
             fenced: [&a, &b].map(|directory| format!("{directory}/fenced")),
             ephemeral: format!("{a}/shared"),
-            quiet: [0, 1, 2].map(|n| format!("{q}/f{n}")),
+            quiet: std::array::from_fn(|n| format!("{q}/f{n}")),
             directories: [a, b, transient, ephemeral],
         }
     }

@@ -99,7 +99,9 @@ impl Run {
         let span = if has_long_leases(cell.plan()) { LONG_FAULTS } else { FAULT_LEASES * lease };
         let faults_end_at = cell.now() + span;
         let write = |path: &String| (rng.duration(cell.now()..faults_end_at), path.clone());
-        let mut quiet_writes = Vec::from_iter(paths.quiet.iter().chain(&paths.quiet).map(write));
+        // Two of the quiet files are written twice, three once, and one never.
+        let written = paths.quiet[..5].iter().chain(&paths.quiet[..2]);
+        let mut quiet_writes = Vec::from_iter(written.map(write));
         quiet_writes.sort_by(|a, b| b.cmp(a));
         Arc::new(Self {
             profile,
