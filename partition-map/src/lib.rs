@@ -11,5 +11,5 @@ mod path;
 mod ring;
 
 pub use key::Key;
-pub use map::{InvalidMap, MAX_PARTITIONS, PartitionMap};
+pub use map::{InvalidMap, PartitionMap};
 pub use path::{ACL_DIRECTORY, InvalidPath, Path};

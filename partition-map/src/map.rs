@@ -2,12 +2,10 @@
 
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
-use rimlock_proto::{CellId, Endpoint, Level, PartitionId, ServerId, v1};
+use rimlock_proto::{CellId, Endpoint, Level, PartitionId, ServerId, limits::MAX_PARTITIONS, v1};
 
 use crate::{Key, Path, ring::Ring};
 
-/// The most partitions of a cell.
-pub const MAX_PARTITIONS: u32 = 256;
 /// How many points each partition of a new cell has on the ring.
 const RING_POINTS: u32 = 256;
 /// Bounds the memory that the ring of a damaged map can take.

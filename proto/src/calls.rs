@@ -62,7 +62,7 @@ impl Request {
     /// whole stream when a message is too large.
     pub fn check_size(&self) -> Result<(), Failure> {
         match self {
-            Self::KeepAlive(_) => Ok(()),
+            Self::KeepAlive(call) => call.check_lists(),
             Self::ReadDir(read) if read.after.len() > MAX_NAME_BYTES => {
                 Err(Failure::invalid("a page starts after a name, which has at most 255 bytes"))
             }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use crate::{
+    Failure,
     lease::{CACHE_TERM, PROXY_CACHE_TERM, SHORT_TERM},
+    limits::{MAX_PARTITIONS, PAGE_KEYS},
     time::from_ms,
     v1::{Grant, Identity, KeepAliveRequest},
 };
@@ -12,6 +14,29 @@ impl KeepAliveRequest {
     /// Whether the call starts a new tenure. A check-in has no tenure to name.
     pub fn is_check_in(&self) -> bool {
         self.tenure == 0
+    }
+
+    /// Whether the session has made a change in some partition, and so may hold something there.
+    pub fn has_joined(&self) -> bool {
+        self.joins.iter().any(|join| join.number != 0)
+    }
+
+    /// Refuses a call with a list that is too long. A grantor keeps a KeepAlive for seconds, and an
+    /// item can take many times more memory than its encoding.
+    pub(crate) fn check_lists(&self) -> Result<(), Failure> {
+        let longest = self.holding.len().max(self.subscribe.len()).max(self.unsubscribe.len());
+        let may_withhold =
+            !self.is_check_in() || self.identity.as_ref().is_some_and(Identity::is_proxy);
+        let why = if longest > PAGE_KEYS {
+            format!("a KeepAlive names at most {PAGE_KEYS} keys in one list")
+        } else if self.joins.len() > MAX_PARTITIONS as usize {
+            "a KeepAlive names each partition at most once".into()
+        } else if !may_withhold && !self.withheld.is_empty() {
+            "only a proxy withholds acknowledgements".into()
+        } else {
+            return Ok(());
+        };
+        Err(Failure::invalid(why))
     }
 
     /// The cache term of a caller that has `identity`. It is `None` if the caller knows nothing of
@@ -33,5 +58,28 @@ impl Grant {
     /// How long the grant lets its carrier serve the cache, counted as the lease is.
     pub fn cache_span(&self) -> Duration {
         from_ms(self.cache_ms.map_or(self.lease_ms, |ms| ms.min(self.lease_ms)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::v1::{Join, Key};
+
+    #[test]
+    fn lists_that_would_take_much_memory_are_refused() {
+        let empty = KeepAliveRequest::default;
+        let keys = |count| vec![Key::default(); count];
+        for call in [
+            KeepAliveRequest { joins: vec![Join::default(); 257], ..empty() },
+            KeepAliveRequest { holding: keys(PAGE_KEYS + 1), ..empty() },
+            KeepAliveRequest { subscribe: keys(PAGE_KEYS + 1), ..empty() },
+            KeepAliveRequest { unsubscribe: keys(PAGE_KEYS + 1), ..empty() },
+            KeepAliveRequest { withheld: vec![1], ..empty() },
+        ] {
+            assert!(call.check_lists().is_err(), "{call:?}");
+        }
+        let joins = vec![Join::default(); 256];
+        KeepAliveRequest { joins, subscribe: keys(PAGE_KEYS), ..empty() }.check_lists().unwrap();
     }
 }

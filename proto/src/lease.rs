@@ -50,7 +50,7 @@ pub const SHORT_TERM: Duration = Duration::from_secs(1);
 pub const BUSY_WINDOW: Duration = Duration::from_secs(60);
 
 /// A master keeps a silent proxy's sessions for this long after one of them has moved away.
-pub const MOVE_WAIT: Duration = Duration::from_secs(4);
+pub const MOVE_WAIT: Duration = Duration::from_secs(6);
 /// Such moves keep the proxy's other sessions for at most this long past the end of its lease. By
 /// then their clients have given them up.
 pub const LONGEST_MOVE_WAIT: Duration = DEFAULT_GRACE;

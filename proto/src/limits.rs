@@ -4,6 +4,8 @@ use std::time::Duration;
 
 pub use rimlock_types::MAX_FILE_BYTES;
 
+/// The most partitions of a cell.
+pub const MAX_PARTITIONS: u32 = 256;
 /// The longest name of a node within its directory.
 pub const MAX_NAME_BYTES: usize = 255;
 /// The largest gRPC message of the API.

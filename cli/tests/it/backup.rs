@@ -152,6 +152,19 @@ fn wait_after_restoring(file: &Path, meanwhile: impl FnOnce(&User)) -> Duration 
 }
 
 #[test]
+fn a_backup_records_the_lease_that_a_proxy_may_stretch_to() {
+    let cell = Cell::start(1, "--lease 2s --max-lease 2s");
+    let _proxy = cell.user.start("proxy --listen 127.0.0.1:0 --lease 2s");
+    let path = cell.user.file("backup");
+    until("the backup to cover the proxy", || {
+        cell.user.run(&format!("backup {}", path.display())).ok();
+        let longest = Backup::read(&path).unwrap().longest_lease();
+        std::fs::remove_file(&path).unwrap();
+        longest == Some(Duration::from_secs(62))
+    });
+}
+
+#[test]
 fn a_restored_cell_grants_no_lock_for_the_old_cells_longest_lease() {
     let files = User::of("");
     let salvaged = files.file("salvaged");

@@ -35,13 +35,19 @@ fn a_write_that_hangs_on_a_silent_client_behind_a_proxy_names_it() {
         assert_eq!(delay["pid"], std::process::id());
         assert!((1..=20_000).contains(&delay["left_ms"].as_u64().unwrap()));
     }
-    assert!(dev.run("locks /d").ok().contains(&format!(" {} ", std::process::id())));
+    let table = dev.run("locks /d").ok();
+    let row = table.lines().find(|row| row.starts_with("/d/f")).expect(&table);
+    let words = Vec::from_iter(row.split_whitespace());
+    let pid = std::process::id().to_string();
+    assert_eq!(words[..6], ["/d/f", "delays", "a", "write", host.trim(), &pid]);
+    let left: f64 = words[6].trim_end_matches('s').parse().unwrap();
+    assert!(left > 0.0 && left <= 12.0 && row.contains(&dev.endpoints), "{row}");
     relay.heal();
     assert_eq!(writer.finish().fails(0, "").stderr.lines().count(), 1);
 }
 
 #[test]
-fn a_write_that_hangs_on_a_paused_client_behind_a_proxy_names_it() {
+fn a_paused_gateway_holds_no_write_up_for_a_whole_cache_term() {
     let dev = Dev::with("--lease 30s");
     dev.run("put /f old").ok();
     // A gateway is a client with a cache. Its first read may come before the lease that allows one.
@@ -55,20 +61,8 @@ fn a_write_that_hangs_on_a_paused_client_behind_a_proxy_names_it() {
     cacher.process.signal(SIGSTOP);
     until("it to stop", || state(&pid) == Some('T'));
 
-    let mut writer = dev.start("put /f new");
-    writer.expect("waiting");
-    let host = dev.sh("uname -n").ok();
-    for user in [&dev.user, &User::of(&dev.servers.join(","))] {
-        let table = user.run("locks /f").ok();
-        let [_, row] = Vec::from_iter(table.lines())[..] else { panic!("{table}") };
-        let words = Vec::from_iter(row.split_whitespace());
-        assert_eq!(words[..6], ["/f", "delays", "a", "write", host.trim(), &pid]);
-        let left: f64 = words[6].trim_end_matches('s').parse().unwrap();
-        assert!(left > 0.0 && left <= 30.0 && row.contains(&dev.endpoints), "{row}");
-    }
-    assert!(writer.is_running());
+    dev.run("put /f new --timeout 8s").ok();
     cacher.process.signal(SIGCONT);
-    writer.finish().ok();
     assert_eq!(cacher.get("/v1/file/f"), (200, "new".into()));
 }
 

@@ -38,9 +38,10 @@ impl ChildAccess {
         self.0.retain(|_, names| !(names.remove(name) && names.is_empty()));
     }
 
-    pub fn samples(&self) -> Samples {
+    /// Picks no child that `has_changed`, since such a child cannot speak for the others.
+    pub fn samples(&self, has_changed: impl Fn(&String) -> bool) -> Samples {
         let sample = |(verdict, names): (&Verdict, &BTreeSet<String>)| {
-            Some((verdict.clone(), names.first()?.clone()))
+            Some((verdict.clone(), names.iter().find(|name| !has_changed(name))?.clone()))
         };
         Samples(self.0.iter().filter_map(sample).collect())
     }

@@ -4,7 +4,12 @@
 //! the listing like any other: it is linearizable, it is cached, and a change to the directory
 //! invalidates it. So the copy relies on no event.
 
-use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::RwLock;
 use rimlock_carrier::{Detail, Query};
@@ -98,14 +103,20 @@ impl DirectoryCopy {
         let cell = client.session()?.map.cell();
         let clock = &client.router().env().clock;
         loop {
-            let (since, version, revision, samples) = {
+            let (since, version, revision) = {
                 let children = self.children.read();
-                (children.since, children.version, children.revision, children.access.samples())
+                (children.since, children.version, children.revision)
             };
             let reply = self.read_changes(client, since).await?;
             if !reply.found {
                 return Err(client.why_no_directory(&self.path).await);
             }
+            let samples = {
+                let removed = reply.changes.iter().flat_map(|changes| &changes.removed);
+                let changed = reply.children.iter().map(|child| &child.name).chain(removed);
+                let changed = BTreeSet::from_iter(changed);
+                self.children.read().access.samples(|name| changed.contains(name))
+            };
             // The children's ACLs are checked whenever a listing would have been fetched.
             let checker = if reply.version > version { client.uncached() } else { client.clone() };
             let has_new_access =

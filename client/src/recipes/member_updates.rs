@@ -90,9 +90,9 @@ impl MemberUpdates {
             }
             if !changed.is_empty() {
                 let own_acl = watch.stat().map_or("", |stat| &stat.acl.read);
-                // A child that has changed cannot speak for the others.
                 changed.keys().take(MAX_READS).for_each(|name| access.remove(name));
-                *needs_listing = access.samples().have_changed(client, directory, own_acl).await?;
+                let samples = access.samples(|name| changed.contains_key(name));
+                *needs_listing = samples.have_changed(client, directory, own_acl).await?;
                 if !*needs_listing {
                     return read_changed(client, directory, changed, access).await;
                 }

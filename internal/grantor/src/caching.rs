@@ -178,6 +178,12 @@ impl<T> Grantor<T> {
         }
     }
 
+    /// Records that the carrier may serve its cache until `until`, if its lease lasts that long.
+    pub fn extend_cache_deadline(&mut self, tenure: Tenure, until: Time) {
+        let carrier = known(&mut self.carriers, tenure);
+        carrier.cache_deadline = carrier.cache_deadline.max(until.min(carrier.deadline));
+    }
+
     /// Whether some carrier has yet to acknowledge `subject`.
     pub fn awaits_ack(&self, subject: &AckSubject) -> bool {
         self.pending_acks.contains(subject)

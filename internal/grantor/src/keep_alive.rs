@@ -5,7 +5,6 @@ use foldhash::HashSet;
 use rimlock_partition_map::Key;
 use rimlock_proto::{
     CarrierId, Code, Failure, Tenure,
-    limits::PAGE_KEYS,
     time::{Time, from_ms},
     v1::{self, Identity, KeepAliveRequest},
 };
@@ -19,6 +18,8 @@ use crate::{
 
 /// The most carriers of one master, or of one proxy in all its shards.
 const MAX_CARRIERS: usize = 1_000_000;
+/// The further room for carriers that would lose something by being refused.
+const ROOM_FOR_HOLDERS: usize = MAX_CARRIERS / 4;
 /// The longest host name, address or principal in an [`Identity`].
 const MAX_NAME_BYTES: usize = 300;
 
@@ -96,10 +97,10 @@ impl<T> Grantor<T> {
         let old_identity = || Some(self.carriers[&old_tenure?].identity.clone());
         let identity = request.identity.clone().or_else(old_identity).unwrap_or_default();
         check_identity(&identity)?;
-        if old_tenure.is_none() && self.carriers.len() + self.carriers_elsewhere >= MAX_CARRIERS {
-            return Err(Failure::unavailable(format!(
-                "this process already has {MAX_CARRIERS} sessions"
-            )));
+        let may_hold = identity.is_proxy() || request.has_joined();
+        let limit = MAX_CARRIERS + if may_hold { ROOM_FOR_HOLDERS } else { 0 };
+        if old_tenure.is_none() && self.carriers.len() + self.carriers_elsewhere >= limit {
+            return Err(Failure::unavailable(format!("this process already has {limit} sessions")));
         }
 
         let old_acks = old_tenure.map(|old| self.pending_acks.of(old, AckId::ALL));
@@ -178,10 +179,5 @@ fn check_identity(identity: &Identity) -> Result<(), Failure> {
 }
 
 fn parse_keys(keys: &[v1::Key]) -> Result<Vec<Key>, Failure> {
-    if keys.len() > PAGE_KEYS {
-        return Err(Failure::invalid(format!(
-            "a KeepAlive names at most {PAGE_KEYS} keys in one list"
-        )));
-    }
     keys.iter().map(Key::from_wire).collect()
 }

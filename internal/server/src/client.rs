@@ -8,10 +8,7 @@
 
 use std::{
     future::{poll_fn, ready},
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, OnceLock},
     task::Poll,
     time::Duration,
 };
@@ -25,9 +22,9 @@ use rimlock_transport::{
     batch::reply_memory,
     memory::{Charge, Pool, Quota, SMALL_MESSAGE_BYTES, no_room},
 };
-use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Mutex, OwnedSemaphorePermit};
 
-use crate::{Backend, Caller, port::Occupant};
+use crate::{Backend, Caller, port::Occupant, read_window::Window};
 
 /// What a running call costs beside its request, on a `Batch` stream and on a stream of its own.
 pub(crate) const BATCHED_CALL_BYTES: usize = 768;
@@ -36,8 +33,6 @@ pub(crate) const PLAIN_CALL_BYTES: usize = 4096;
 const SMALL_REQUEST_BYTES: usize = 8 * 1024;
 /// A reply of at most this size takes no more memory than its call did.
 const TINY_REPLY_BYTES: usize = 1024;
-/// The replies that may be expected for a connection's running reads of one kind.
-const WINDOW_BYTES: usize = 32 << 20;
 /// A read that waits for room looks again after a pause, which doubles from the first to the last.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LAST_PAUSE: Duration = Duration::from_millis(256);
@@ -57,39 +52,6 @@ struct Reads {
     waiting_for_room: Mutex<()>,
 }
 
-/// Limits the reads that run at once by the size of the connection's recent replies.
-struct Window {
-    /// One permit for each byte.
-    free: Arc<Semaphore>,
-    /// Held by the first of the reads that wait, so that each learns from the replies before it.
-    queue: Mutex<()>,
-    expected: AtomicUsize,
-    least_expected: usize,
-}
-
-impl Window {
-    fn new(least_expected: usize, first_expected: usize) -> Self {
-        let free = Arc::new(Semaphore::new(WINDOW_BYTES));
-        Self { free, queue: Mutex::new(()), expected: first_expected.into(), least_expected }
-    }
-
-    fn try_enter(&self) -> Option<OwnedSemaphorePermit> {
-        self.free.clone().try_acquire_many_owned(self.expected.load(Relaxed) as u32).ok()
-    }
-
-    async fn enter(&self) -> OwnedSemaphorePermit {
-        let _first = self.queue.lock().await;
-        let permit = self.free.clone().acquire_many_owned(self.expected.load(Relaxed) as u32);
-        permit.await.expect("the semaphore is never closed")
-    }
-
-    fn learn(&self, reply_bytes: usize) {
-        let faded = self.expected.load(Relaxed) / 8 * 7;
-        self.expected
-            .store(faded.max(reply_bytes).clamp(self.least_expected, WINDOW_BYTES), Relaxed);
-    }
-}
-
 impl Client {
     pub fn new(caller: Caller, occupant: Arc<Occupant>) -> Self {
         if caller.is_proved_peer() {
@@ -107,7 +69,10 @@ impl Client {
         request: Request,
     ) -> BoxFuture<'static, Outcome> {
         self.note_standing(&request);
-        let quota = match request {
+        let quota = match &request {
+            Request::KeepAlive(_) if let Err(refusal) = request.check_size() => {
+                return ready(Err(refusal)).boxed();
+            }
             // These keep sessions, so only the limits on sessions and on the gate bound them.
             Request::KeepAlive(_) | Request::Attach(_) | Request::ChangeBody(_) => {
                 return backend.clone().call_as(&self.caller, cell, request);
@@ -116,6 +81,7 @@ impl Client {
             Request::Release(_) | Request::Close(_) | Request::EndSession(_) => Quota::RELEASE,
             _ => Quota::CALL,
         };
+        let quota = if self.occupant.is_peer() { quota.for_peer() } else { quota };
         let charges = match self.charge(quota, base, request.encoded_len()) {
             Ok(charges) => charges,
             Err(refusal) => return ready(Err(refusal)).boxed(),
@@ -227,7 +193,7 @@ impl Read {
             None => (Box::pin(window.enter()).await, self.start()),
         };
         let (bytes, is_page) = {
-            let reply = outcome.await?;
+            let reply = outcome.await.inspect_err(|_| window.learn(0))?;
             let bytes = reply_memory(&reply);
             window.learn(bytes);
             if self.client.has_room_for(bytes) {

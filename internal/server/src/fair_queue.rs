@@ -30,6 +30,8 @@ struct Flow<T> {
     items: VecDeque<Item<T>>,
     /// The share from which the first item's cost counts.
     start: u128,
+    /// The cost of all the items.
+    cost: u64,
 }
 
 struct Item<T> {
@@ -69,6 +71,11 @@ impl<K: Clone + Eq + Hash, T> FairQueue<K, T> {
         Some(&self.flows.get(flow)?.items.front()?.value)
     }
 
+    /// How many items wait in `flow`, and what they cost together.
+    pub fn load_of(&self, flow: &K) -> (usize, u64) {
+        self.flows.get(flow).map_or((0, 0), |flow| (flow.items.len(), flow.cost))
+    }
+
     /// Every item, in no order.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.flows.values().flat_map(|flow| &flow.items).map(|item| &item.value)
@@ -80,9 +87,10 @@ impl<K: Clone + Eq + Hash, T> FairQueue<K, T> {
         self.len += 1;
         let item = Item { value, cost, number: self.pushed };
         if let Some(flow) = self.flows.get_mut(&key) {
+            flow.cost += cost;
             return flow.items.push_back(item);
         }
-        self.insert(key, Flow { items: VecDeque::from([item]), start: self.share });
+        self.insert(key, Flow { items: VecDeque::from([item]), start: self.share, cost });
     }
 
     /// Takes the item whose turn it is.
@@ -94,6 +102,7 @@ impl<K: Clone + Eq + Hash, T> FairQueue<K, T> {
         self.len -= 1;
         self.share += u128::from(item.cost) * SCALE / flows;
         flow.start = due;
+        flow.cost -= item.cost;
         self.insert(key, flow);
         Some(item.value)
     }
@@ -105,6 +114,7 @@ impl<K: Clone + Eq + Hash, T> FairQueue<K, T> {
         for key in std::mem::take(&mut self.order).into_values() {
             let mut flow = self.flows.remove(&key).expect("only a flow has a turn");
             while let Some(item) = flow.items.pop_front_if(|item| is_unwanted(&item.value)) {
+                flow.cost -= item.cost;
                 removed.push(item.value);
             }
             self.insert(key, flow);
@@ -172,7 +182,7 @@ mod tests {
         queue.push(2, 10, 200);
         queue.push(2, 10, 201);
         assert_eq!(queue.remove_fronts(|&number| number < 98).len(), 98);
-        assert_eq!(queue.len(), 4);
+        assert_eq!((queue.len(), queue.load_of(&1)), (4, (2, 20)));
         assert_eq!(drain(&mut queue), [98, 200, 99, 201]);
     }
 }

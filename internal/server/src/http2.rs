@@ -141,7 +141,11 @@ impl Streams<'_> {
             return;
         }
         let backend = self.services.backend.clone();
-        let handler = move |cell, request| client.call(&backend, BATCHED_CALL_BYTES, cell, request);
+        let allowance = self.allowance.clone();
+        let handler = move |cell, request: rimlock_proto::Request| {
+            allowance.note_call(request.encoded_len());
+            client.call(&backend, BATCHED_CALL_BYTES, cell, request)
+        };
         match Batch::open(Box::new(handler), account, deadline, request.into_body(), respond) {
             Ok(batch) if self.inline.len() < INLINE_BATCHES => {
                 self.inline.reserve_exact(1);

@@ -24,24 +24,43 @@ const ALLOWANCE_BYTES: usize = 16 * 1024;
 /// How much is read while the other end takes nothing that is written.
 const MAX_READ_WHILE_BLOCKED: usize = 64 * 1024;
 const UNLIMITED: usize = usize::MAX;
+/// A call counts as at least this many bytes, since even the shortest takes time to serve.
+const LEAST_CALL_BYTES: usize = 96;
 
 /// How many more bytes may be read. No wake-up is arranged for a read that finds it spent, so its
 /// owner must renew it and poll again.
 #[derive(Clone)]
-pub(crate) struct Allowance(Arc<AtomicUsize>);
+pub(crate) struct Allowance(Arc<Counts>);
+
+struct Counts {
+    left: AtomicUsize,
+    /// What short calls have cost beyond their bytes, and renewals have yet to make up for.
+    owed: AtomicUsize,
+}
 
 impl Allowance {
-    pub fn is_spent(&self) -> bool {
-        self.0.load(Relaxed) == 0
+    fn new() -> Self {
+        Self(Arc::new(Counts { left: ALLOWANCE_BYTES.into(), owed: 0.into() }))
     }
 
+    pub fn is_spent(&self) -> bool {
+        self.0.left.load(Relaxed) == 0
+    }
+
+    /// Allows more, less what is owed. So the allowance may still be spent afterwards.
     pub fn renew(&self) {
-        self.0.store(ALLOWANCE_BYTES, Relaxed);
+        let owed = self.0.owed.update(Relaxed, Relaxed, |it| it.saturating_sub(ALLOWANCE_BYTES));
+        self.0.left.store(ALLOWANCE_BYTES.saturating_sub(owed), Relaxed);
+    }
+
+    /// Takes note of a call whose request had `bytes`, on any of the connection's streams.
+    pub fn note_call(&self, bytes: usize) {
+        self.0.owed.fetch_add(LEAST_CALL_BYTES.saturating_sub(bytes), Relaxed);
     }
 
     /// Ends all limits on reading.
     pub fn lift(&self) {
-        self.0.store(UNLIMITED, Relaxed);
+        self.0.left.store(UNLIMITED, Relaxed);
     }
 }
 
@@ -55,7 +74,7 @@ pub(crate) struct PacedIo {
 
 impl PacedIo {
     pub fn new(io: Box<dyn Io>, occupant: Arc<Occupant>) -> (Self, Allowance) {
-        let allowance = Allowance(Arc::new(ALLOWANCE_BYTES.into()));
+        let allowance = Allowance::new();
         (Self { io, occupant, allowance: allowance.clone(), read_while_blocked: None }, allowance)
     }
 
@@ -93,7 +112,7 @@ impl AsyncRead for PacedIo {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let allowed = self.allowance.0.load(Relaxed);
+        let allowed = self.allowance.0.left.load(Relaxed);
         if allowed == 0 || (allowed != UNLIMITED && self.waits_for_write()) {
             return Poll::Pending;
         }
@@ -103,7 +122,7 @@ impl AsyncRead for PacedIo {
         self.occupant.note_activity();
         self.occupant.note_moved(bytes);
         if allowed != UNLIMITED {
-            self.allowance.0.store(allowed.saturating_sub(bytes), Relaxed);
+            self.allowance.0.left.store(allowed.saturating_sub(bytes), Relaxed);
             self.read_while_blocked = self.read_while_blocked.map(|read| read + bytes);
         }
         Poll::Ready(Ok(()))
@@ -140,5 +159,22 @@ impl AsyncWrite for PacedIo {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.io).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_short_calls_is_paid_for_before_more_is_read() {
+        let allowance = Allowance::new();
+        (0..1024).for_each(|_| allowance.note_call(0));
+        allowance.note_call(4096);
+        let renewals = std::iter::repeat_with(|| {
+            allowance.renew();
+            allowance.is_spent()
+        });
+        assert_eq!(renewals.take_while(|&is_spent| is_spent).count(), 6);
     }
 }

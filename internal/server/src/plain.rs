@@ -150,6 +150,10 @@ async fn with_body(
     }
     // tonic would set aside what the message's header asks for, and count none of it.
     let base = headers_bytes(&head.headers).max(STREAM_BYTES);
+    let may_refuse = head.uri.path() != KEEP_ALIVE;
+    if may_refuse && !account.has_room(Quota::BUFFER, base) {
+        return Err(no_room("requests").into());
+    }
     let mut charge = account.charge(Pool::Buffers, base);
     let mut body = Vec::new();
     // tonic refuses a body that is too long, from the part that it is given.
@@ -158,8 +162,7 @@ async fn with_body(
     {
         let data = data.map_err(|_| Status::cancelled("the stream was reset"))?;
         let is_large = body.len() + data.len() > SMALL_MESSAGE_BYTES;
-        if is_large && head.uri.path() != KEEP_ALIVE && !account.has_room(Quota::BUFFER, data.len())
-        {
+        if is_large && may_refuse && !account.has_room(Quota::BUFFER, data.len()) {
             return Err(no_room("large requests").into());
         }
         inbound.flow_control().release_capacity(data.len()).ok();

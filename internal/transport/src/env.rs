@@ -47,12 +47,16 @@ impl Env {
     }
 
     /// As [`real`](Self::real), but the calls that keep the process's own leases get connections of
-    /// their own, which run on `lease_runtime`.
+    /// their own, which run on `lease_runtime`. The others run on the present runtime.
     pub fn with_lease_runtime(dialer: Dialer, lease_runtime: tokio::runtime::Handle) -> Self {
         let env = Self::real(dialer.clone());
         let leases = Arc::new(GrpcNetwork::new(dialer, env.backlog.clone()));
         let others = env.network.clone();
-        Self { network: Arc::new(LeaseNetwork { leases, lease_runtime, others }), ..env }
+        let main_runtime = tokio::runtime::Handle::current();
+        Self {
+            network: Arc::new(LeaseNetwork { leases, lease_runtime, others, main_runtime }),
+            ..env
+        }
     }
 
     /// Makes an environment for a simulation. All its random numbers follow from `seed`.

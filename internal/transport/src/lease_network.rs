@@ -18,16 +18,19 @@ pub(crate) struct LeaseNetwork {
     /// Runs the connections of `leases`.
     pub lease_runtime: Handle,
     pub others: Arc<dyn Network>,
+    /// Runs the connections of `others`, even those that a task on `lease_runtime` opens.
+    pub main_runtime: Handle,
 }
 
 impl Network for LeaseNetwork {
     fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> Box<dyn PendingAnswer> {
-        if !matches!(request, Request::KeepAlive(_) | Request::AwaitMaster(_)) {
-            return self.others.call(to, cell, request);
-        }
+        let (network, runtime) = match request {
+            Request::KeepAlive(_) | Request::AwaitMaster(_) => (&self.leases, &self.lease_runtime),
+            _ => (&self.others, &self.main_runtime),
+        };
         // A connection's task is spawned on the runtime of whoever first calls.
-        let _entered = self.lease_runtime.enter();
-        self.leases.call(to, cell, request)
+        let _entered = runtime.enter();
+        network.call(to, cell, request)
     }
 
     fn redial(&self, to: &Endpoint) {

@@ -78,7 +78,7 @@ impl Quota {
     pub const RELEASE: Self = Self { total: 160 * MIB, each: 128 * MIB, ..Self::CALL };
     /// For the bytes of a large request.
     pub const LARGE_REQUEST: Self =
-        Self { pool: Pool::Requests, total: 96 * MIB, each: 64 * MIB, times_free: 2, assured: 0 };
+        Self { pool: Pool::Requests, total: 96 * MIB, each: 48 * MIB, times_free: 2, assured: 0 };
     /// For a call or a stream that may stay open for minutes.
     pub const WAIT: Self = Self {
         pool: Pool::Waits,
@@ -91,7 +91,19 @@ impl Quota {
     pub const LARGE_ANSWER: Self =
         Self { pool: Pool::Buffers, total: 96 * MIB, each: 32 * MIB, times_free: 1, assured: 0 };
     /// For a small answer, and for a request that is still arriving.
-    pub const BUFFER: Self = Self { total: 128 * MIB, each: 48 * MIB, ..Self::LARGE_ANSWER };
+    pub const BUFFER: Self = Self {
+        total: 128 * MIB,
+        each: 48 * MIB,
+        assured: SMALL_MESSAGE_BYTES,
+        ..Self::LARGE_ANSWER
+    };
+
+    /// The quota of a proxy or a server. It is larger than a proxy's whole pool, so that no client
+    /// of a proxy can use up the proxy's room at a master.
+    #[must_use]
+    pub fn for_peer(self) -> Self {
+        Self { total: 2 * self.total, each: 2 * self.each, ..self }
+    }
 
     /// Whether a connection that holds `own` may have `bytes` more, while all hold `total`.
     fn allows(self, own: usize, total: usize, bytes: usize) -> bool {
@@ -242,6 +254,13 @@ mod tests {
         assert!(memory.account().has_room(Quota::BUFFER, SMALL_MESSAGE_BYTES));
         drop(charges);
         assert_eq!(memory.held(Pool::Buffers), 0);
+    }
+
+    #[test]
+    fn a_proxy_has_room_at_a_master_for_all_that_its_clients_may_hold() {
+        for quota in [Quota::CALL, Quota::RELEASE] {
+            assert!(quota.for_peer().allows(quota.total, quota.total, SMALL_MESSAGE_BYTES));
+        }
     }
 
     #[test]

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use rimlock_partition_map::MAX_PARTITIONS;
+use rimlock_proto::limits::MAX_PARTITIONS;
 use rimlock_proto::{
     Endpoint,
     lease::{LONGEST_LEASE, MIN_LEASE},

@@ -8,6 +8,7 @@ use crate::tool::{expect_exit, prepare, runs};
 fn an_unmet_expectation_fails_the_run_and_an_earlier_runs_logs_are_gone() {
     let (folder, mut run) = prepare(
         r#"
+        warm_up = "2s"
         duration = "2s"
         cell = { servers = 1, partitions = 1, proxies = 1 }
         clients = { count = 6, per_connection = 3, share_discovery = true, recorded = false }

@@ -37,6 +37,11 @@ pub(super) struct Job {
     pub bytes: usize,
     /// How much memory the command may add to the partition's nodes.
     pub growth: u64,
+    /// Whether the job names a session that the partition does not have. Anybody can make up any
+    /// number of those, so they count as one sender and have the last rank.
+    pub names_unknown_session: bool,
+    /// Whether the job would have the first rank, but its session has had its share of that.
+    pub is_demoted: bool,
 }
 
 /// A job's priority for the log. An earlier rank goes first, and
@@ -56,6 +61,8 @@ pub(super) enum Rank {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Flow {
     Session(SessionId),
+    /// The jobs that name a session which the partition does not have.
+    UnknownSessions,
     /// The small jobs that have no session.
     Small,
     /// The other jobs that have no session.
@@ -84,6 +91,8 @@ impl Job {
             refill: None,
             evicted: None,
             growth: 0,
+            names_unknown_session: false,
+            is_demoted: false,
         }
     }
 
@@ -118,6 +127,12 @@ impl Job {
     }
 
     pub fn rank(&self) -> Rank {
+        if self.names_unknown_session {
+            return Rank::Data;
+        }
+        if self.is_demoted {
+            return Rank::Locks;
+        }
         let Some(change) = self.change() else { return Rank::Sessions };
         match &change.op {
             Some(Op::Close(_) | Op::Release(_)) => Rank::Sessions,
@@ -142,10 +157,19 @@ impl Job {
 
     /// The flow of whoever has sent the job.
     pub fn sender(&self) -> Flow {
-        match self.request_key() {
-            Some(request) => Flow::Session(request.session),
+        match self.session() {
+            _ if self.names_unknown_session => Flow::UnknownSessions,
+            Some(session) => Flow::Session(session),
             None if self.is_small() => Flow::Small,
             None => Flow::Large,
+        }
+    }
+
+    /// The session in whose name a client has sent the job.
+    pub fn session(&self) -> Option<SessionId> {
+        match &self.command {
+            What::CloseSession(id) => SessionId::from_bytes(id).ok(),
+            _ => Some(self.request_key()?.session),
         }
     }
 

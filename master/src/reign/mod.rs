@@ -172,6 +172,7 @@ impl Reign {
     ) {
         match request {
             Request::KeepAlive(request) => {
+                self.restore.note_check_in(&request);
                 self.leases.keep_alive(&mut self.shared.at(now), request, responder);
             }
             Request::GetContentsAndStat(_)

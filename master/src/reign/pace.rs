@@ -9,6 +9,8 @@ use rimlock_proto::{lease::PARTITION_TIME_SLACK, limits::CALL_HOLD, time::Time};
 
 /// An entry that takes longer than this has stalled.
 const STALLED_ENTRY: Duration = Duration::from_secs(5);
+// A proxy may send no more moves until an entry applies, and those sessions must be kept meanwhile.
+const _: () = assert!(STALLED_ENTRY.as_millis() < rimlock_proto::lease::MOVE_WAIT.as_millis());
 
 /// How long the partition has lately taken to confirm its master.
 #[derive(Default)]

@@ -8,8 +8,9 @@ use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
     Level, PartitionId,
-    lease::proxy_lease,
+    lease::{LONGEST_PROXY_LEASE, proxy_lease},
     time::{from_ms, to_ms},
+    v1::{Identity, KeepAliveRequest},
 };
 
 use super::{context::Context, settings::Settings};
@@ -20,7 +21,7 @@ use crate::{
 
 pub(super) struct Restore {
     partition: PartitionId,
-    /// The limit that this master's settings call for, which is no less than the state's.
+    /// The limit that this master's settings and its proxies call for, which is no less than the state's.
     limit: LeaseLimit,
     /// Whether `limit` is in the log or on its way there.
     limit_proposed: bool,
@@ -47,6 +48,17 @@ impl Restore {
         }
         let waiting = limit.holds_back_locks_at(state.time());
         Self { partition, limit, limit_proposed: false, waiting }
+    }
+
+    /// Raises the limit to the longest lease that a proxy may come to hold. The proxy may stretch
+    /// its leases only after the last backup has been taken.
+    pub fn note_check_in(&mut self, call: &KeepAliveRequest) {
+        let longest = from_ms(call.longest_lease_ms).min(LONGEST_PROXY_LEASE);
+        let is_proxy = call.identity.as_ref().is_some_and(Identity::is_proxy);
+        if is_proxy && longest > self.limit.longest_lease {
+            self.limit.longest_lease = longest;
+            self.limit_proposed = false;
+        }
     }
 
     pub fn is_waiting(&self) -> bool {

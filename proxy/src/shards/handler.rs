@@ -146,6 +146,8 @@ impl LeaseHandler for ProxyHandler {
         request: &mut KeepAliveRequest,
     ) -> Urgency {
         request.lease_ms = to_ms(proxy_lease(self.wanted_lease.max(self.settings.leases.max)));
+        let longest = self.settings.longest_stretched.max(self.settings.leases.max);
+        request.longest_lease_ms = to_ms(proxy_lease(longest));
         let mut urgency = Urgency::WhenDue;
         for shard in self.shards.all() {
             let needed = self

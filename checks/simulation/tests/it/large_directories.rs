@@ -244,6 +244,15 @@ fn readers_notice_changes_to_the_acls_of_children() {
         assert_eq!(readable().await, 2);
         assert_eq!(drain(&cell, &mut membership).await, ["~m0000", "-m0001"]);
 
+        // A file that has gone says nothing about the others that had its ACL.
+        admin.put("/acl/team", "bob").await.unwrap();
+        admin.set_acl("/svc/m0002", AclChange::new().read("team")).await.unwrap();
+        assert_eq!(readable().await, 3);
+        admin.put("/acl/team", "alice").await.unwrap();
+        admin.delete("/svc/m0001").await.unwrap();
+        assert_eq!(readable().await, 1);
+        drain(&cell, &mut membership).await;
+
         admin.set_acl("/svc", AclChange::new().read("team")).await.unwrap();
         assert!(is_denied(entries(&copy, &bob).await));
         assert!(is_denied(membership.changes().await));

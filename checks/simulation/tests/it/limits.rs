@@ -6,7 +6,7 @@ use rimlock_client::Status;
 use rimlock_proto::{
     Failure,
     limits::{MAX_FILE_BYTES, MAX_MESSAGE_BYTES, MAX_SLOTS, MAX_SUBSCRIPTIONS, PAGE_KEYS},
-    v1::{Context, Key, ReadDirRequest},
+    v1::{Context, EndSessionRequest, Key, ReadDirRequest},
 };
 
 use crate::support::*;
@@ -67,6 +67,30 @@ fn a_master_that_is_full_of_changes_refuses_more_at_once_and_still_lets_sessions
         assert!(moves.lock().contains(&true) && !moves.lock().contains(&false));
         assert_eq!(lock.status(), Status::Safe);
         cell.within(MOMENT, lock.release()).await.unwrap().unwrap();
+    });
+}
+
+#[test]
+fn a_release_passes_a_flood_of_calls_that_end_unknown_sessions() {
+    once(async |cell| {
+        let holder = User::new(&cell, "holder", DIRECT).await;
+        let lock = holder.take(&file(&cell, 0, 0)).await;
+        let flooder = cell.start_process("flooder");
+        let answers = record(&cell, |m| m.answers("EndSession").then_some(()));
+        cell.logs()[0].set_sync_time(ms(200));
+        let flood = join_all((0..5000_u64).map(|number| {
+            let secret = number.to_be_bytes().repeat(4).into();
+            let end = EndSessionRequest { secret, ..EndSessionRequest::default() };
+            send(&flooder, "s0", Request::EndSession(end))
+        }));
+        let release = async {
+            cell.sleep(ms(50)).await;
+            lock.release().await.unwrap();
+            answers.lock().len()
+        };
+        let (outcomes, answered_first) = tokio::join!(flood, release);
+        assert!(outcomes.iter().all(Result::is_ok));
+        assert!(answered_first < 3000, "{answered_first}");
     });
 }
 

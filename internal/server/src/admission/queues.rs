@@ -14,9 +14,10 @@ const LONGEST_WAIT: Duration = Duration::from_millis(500);
 const SHED_EVERY: Duration = Duration::from_millis(100);
 /// Each rank is sure of the budget divided by this, so that none starves.
 const SHARES: u64 = 8;
-/// Once this much waits, a flow that already has work waiting gets no more room.
-const MAX_WAITING: usize = 64 * 1024;
-const MAX_WAITING_BYTES: u64 = 32 << 20;
+/// The room of one rank, and the bytes of all. A flow may hold as much as is still free, so those
+/// that hold the most are refused first. A flow's only piece of work always fits, if it is small.
+const MAX_WAITING: usize = 128 * 1024;
+const MAX_WAITING_BYTES: u64 = 64 << 20;
 /// What every piece of work costs, beside its bytes.
 pub(super) const BASE_COST: u64 = 4096;
 
@@ -78,8 +79,12 @@ impl<T> Queues<T> {
             self.ranks.iter_mut().for_each(|rank| rank.served = 0);
         }
         let rank = &mut self.ranks[waiter.rank as usize];
-        let is_full = rank.waiting.len() >= MAX_WAITING || self.bytes >= MAX_WAITING_BYTES;
-        if is_full && waiter.rank != Rank::Events && rank.waiting.first_of(&flow).is_some() {
+        let (own, own_cost) = rank.waiting.load_of(&flow);
+        let own_bytes = own_cost - cost(own as u64, 0);
+        let is_full = rank.waiting.len() + own >= MAX_WAITING
+            || self.bytes + own_bytes + waiter.bytes > MAX_WAITING_BYTES;
+        let always_fits = waiter.rank == Rank::Events || (own == 0 && waiter.bytes <= BASE_COST);
+        if is_full && !always_fits {
             return Err(rank.retry_after(waiter.arrived));
         }
         self.bytes += waiter.bytes;
@@ -204,8 +209,15 @@ mod tests {
     #[test]
     fn a_flow_that_has_filled_the_queue_leaves_room_for_another() {
         let mut queues = Queues::default();
-        fill(&mut queues, Rank::Calls, MAX_WAITING);
+        fill(&mut queues, Rank::Calls, MAX_WAITING / 2);
         assert!(queues.push(1, waiter(Rank::Calls, at(0))).is_err());
-        assert!(queues.push(2, waiter(Rank::Calls, at(0))).is_ok());
+        let mut push =
+            |flow, rank, bytes| queues.push(flow, Waiter { bytes, ..waiter(rank, at(0)) });
+        let room = |push: &mut dyn FnMut() -> Result<(), Duration>| {
+            std::iter::from_fn(|| push().ok()).count()
+        };
+        assert_eq!(room(&mut || push(2, Rank::Calls, 0)), MAX_WAITING / 4);
+        assert_eq!(room(&mut || push(3, Rank::Calls, 1 << 20)), 32);
+        assert_eq!(room(&mut || push(4, Rank::Moves, 1 << 20)), 16);
     }
 }

@@ -53,8 +53,7 @@ impl Rank {
 
     fn of_keep_alive(call: &KeepAliveRequest) -> Option<Self> {
         let is_proxy = call.identity.as_ref().is_some_and(Identity::is_proxy);
-        let may_hold = call.joins.iter().any(|join| join.number != 0);
-        if !call.is_check_in() || is_proxy || may_hold {
+        if !call.is_check_in() || is_proxy || call.has_joined() {
             None
         } else if call.resumes {
             Some(Self::Moves)

@@ -22,6 +22,8 @@ const CHECK_IN_TIME: Duration = Duration::from_secs(15);
 /// Past this, a connection with more than a few buffers does not wait to be chosen, and closes.
 const EMERGENCY_BYTES: usize = MAX_BUFFERED_BYTES + MAX_BUFFERED_BYTES / 4;
 const FEW_BUFFERS_BYTES: usize = 512 * 1024;
+/// A connection gets this far past its quota only with what cannot be refused, such as KeepAlives.
+const MAX_OWN_BYTES: usize = 64 << 20;
 
 /// An open connection.
 pub struct Occupant {
@@ -114,16 +116,16 @@ impl Occupant {
         self.moved.load(Relaxed)
     }
 
-    pub(super) fn is_peer(&self) -> bool {
+    pub(crate) fn is_peer(&self) -> bool {
         self.is_peer.load(Relaxed)
     }
 
-    /// Whether buffers are growing faster than connections can be chosen and closed, and this
-    /// connection has a part in that.
+    /// Whether the connection holds more than any may. Or whether buffers are growing faster than
+    /// connections can be chosen and closed, and this connection has a part in that.
     pub(crate) fn must_close(&self) -> bool {
-        self.account.held(Pool::Buffers) > FEW_BUFFERS_BYTES
-            && self.account.memory().held(Pool::Buffers) > EMERGENCY_BYTES
-            && !self.is_peer()
+        let is_emergency = || self.account.memory().held(Pool::Buffers) > EMERGENCY_BYTES;
+        let own = self.account.held(Pool::Buffers);
+        (own > MAX_OWN_BYTES || (own > FEW_BUFFERS_BYTES && is_emergency())) && !self.is_peer()
     }
 
     pub(super) fn seen(&self, now: Instant) -> Seen {

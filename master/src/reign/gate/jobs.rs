@@ -55,6 +55,8 @@ pub(in crate::reign) struct ActiveJob {
 pub(super) struct Load {
     pub jobs: usize,
     pub bytes: usize,
+    /// How many of the jobs have the first rank.
+    pub first_rank: usize,
 }
 
 #[derive(Default)]
@@ -127,6 +129,7 @@ impl Jobs {
         let load = self.by_sender.entry(job.sender()).or_default();
         load.jobs += 1;
         load.bytes += job.bytes;
+        load.first_rank += usize::from(job.rank() == Rank::Sessions);
         if let Some(request) = job.request_key() {
             let original = self.by_request.insert(request, id);
             assert!(original.is_none(), "a retry joins its original, and is no job of its own");
@@ -152,6 +155,7 @@ impl Jobs {
         };
         load.get_mut().jobs -= 1;
         load.get_mut().bytes -= active.job.bytes;
+        load.get_mut().first_rank -= usize::from(active.job.rank() == Rank::Sessions);
         if load.get().jobs == 0 {
             load.remove();
         }

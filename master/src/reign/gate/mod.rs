@@ -147,7 +147,7 @@ impl Gate {
         &mut self,
         cx: &mut Context<'_>,
         blockers: Blockers<'_>,
-        job: Job,
+        mut job: Job,
         responder: Responder,
     ) {
         match self.jobs.original_of(&job) {
@@ -167,6 +167,7 @@ impl Gate {
             }
             None => {}
         }
+        overload::demote(cx.state, &self.jobs, &mut job);
         if let Err(refusal) =
             overload::check(cx.time, &self.jobs, &self.queue, &job, self.remote_fence(&job))
         {

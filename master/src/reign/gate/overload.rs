@@ -6,9 +6,12 @@ use rimlock_partition_map::Path;
 use rimlock_proto::{Failure, limits::PAGE_BYTES, time::Time};
 
 use super::{jobs::Jobs, queue::Queue};
-use crate::reign::{
-    context::overloaded_by,
-    job::{Flow, Job, Rank},
+use crate::{
+    reign::{
+        context::overloaded_by,
+        job::{Flow, Job, Rank},
+    },
+    state::State,
 };
 
 /// A busy sender whose oldest queued job has waited this long may add no more.
@@ -16,6 +19,19 @@ const LONGEST_DELAY: Duration = Duration::from_secs(1);
 /// A sender is busy if it has this many jobs, or an entry's worth of bytes. Any other sender that
 /// waits does so for a slow disk or for other senders, and refusing it would gain nothing.
 const BUSY_JOBS: usize = 1024;
+
+/// Lowers the rank of a caller's job that could otherwise flood the first rank, which is served in
+/// order of arrival and is hardly ever refused.
+pub(super) fn demote(state: &State, jobs: &Jobs, job: &mut Job) {
+    let Some(session) = job.session() else {
+        // Only a session has anything to release or close.
+        job.names_unknown_session = job.change().is_some() && job.rank() == Rank::Sessions;
+        return;
+    };
+    job.names_unknown_session = state.live_session(session, None).is_none();
+    job.is_demoted =
+        job.rank() == Rank::Sessions && jobs.load_of(&job.sender()).first_rank >= BUSY_JOBS;
+}
 
 /// Refuses a caller's job if its sender has had its share. `fence` is the lock of another partition
 /// that the job's sequencer names.

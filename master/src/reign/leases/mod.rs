@@ -26,9 +26,9 @@ use rimlock_grantor::{
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     CarrierId, Code, Epoch, Failure, Level, PartitionId, Tenure,
-    lease::{LONGEST_PROXY_LEASE, MIN_LEASE, SHORT_TERM},
+    lease::{LONGEST_PROXY_LEASE, MIN_LEASE, PROXY_CACHE_TERM, SHORT_TERM},
     time::{Time, from_ms, to_ms},
-    v1::{Grant, KeepAliveRequest},
+    v1::{Grant, Identity, KeepAliveRequest},
 };
 
 pub(super) use self::moves::wait_for_moves;
@@ -109,6 +109,11 @@ impl Leases {
                 LeaseRecord { may_serve_until: cache_deadline, ..LeaseRecord::ending_at(ends) };
             let tenure = cx.grantor.add_expected(id, identity, deadline, cache_deadline, record);
             cx.grantor.await_check_in(tenure, may_have_cached(entry));
+            // A master with short cache terms logs those, and yet grants a proxy its whole term.
+            // What the proxy caches from now on may be served for that long.
+            if entry.identity.as_ref().is_some_and(Identity::is_proxy) {
+                cx.grantor.extend_cache_deadline(tenure, cx.time + PROXY_CACHE_TERM);
+            }
             self.expiries.insert((ends, id));
         }
     }

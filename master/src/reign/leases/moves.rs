@@ -34,6 +34,8 @@ pub(in crate::reign) fn wait_for_moves(cx: &mut Context<'_>, metrics: &Metrics, 
 fn carrier_left(cx: &Context<'_>, attach: &Attach) -> Option<CarrierId> {
     let id = SessionId::from_bytes(&attach.session).ok()?;
     let (_, session) = cx.state.live_session(id, attach.join())?;
+    // An evicted session cannot move, and its attempts must not put off its own end.
+    let moves = attach.moves > session.moves && !session.evicted;
     let is_another = |old: &CarrierId| old.session().to_bytes() != attach.carrier;
-    session.carrier().filter(|old| attach.moves > session.moves && is_another(old))
+    session.carrier().filter(|old| moves && is_another(old))
 }
