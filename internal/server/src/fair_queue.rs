@@ -20,6 +20,11 @@ pub struct FairQueue<K, T> {
     flows: HashMap<K, Flow<T>>,
     /// Each flow, by when its first item is due.
     order: BTreeMap<Due, K>,
+    /// The flows that have no item left, and whose last was served before it was due. They still
+    /// divide the share. Otherwise it would pass the items of a burst that are still waiting, and a
+    /// small item would have to wait for all of those.
+    served_early: HashMap<K, Due>,
+    served_early_order: BTreeMap<Due, K>,
     /// What a flow has been due so far, if it has always had items waiting.
     share: u128,
     pushed: u64,
@@ -51,7 +56,15 @@ impl<T> Flow<T> {
 
 impl<K, T> Default for FairQueue<K, T> {
     fn default() -> Self {
-        Self { flows: HashMap::default(), order: BTreeMap::new(), share: 0, pushed: 0, len: 0 }
+        Self {
+            flows: HashMap::default(),
+            order: BTreeMap::new(),
+            served_early: HashMap::default(),
+            served_early_order: BTreeMap::new(),
+            share: 0,
+            pushed: 0,
+            len: 0,
+        }
     }
 }
 
@@ -90,21 +103,41 @@ impl<K: Clone + Eq + Hash, T> FairQueue<K, T> {
             flow.cost += cost;
             return flow.items.push_back(item);
         }
-        self.insert(key, Flow { items: VecDeque::from([item]), start: self.share, cost });
+        let mut start = self.share;
+        if let Some(last) = self.served_early.remove(&key) {
+            self.served_early_order.remove(&last);
+            start = last.0;
+        }
+        self.insert(key, Flow { items: VecDeque::from([item]), start, cost });
     }
 
     /// Takes the item whose turn it is.
     pub fn pop(&mut self) -> Option<T> {
-        let flows = self.flows.len() as u128;
-        let ((due, _), key) = self.order.pop_first()?;
+        let flows = (self.flows.len() + self.served_early.len()) as u128;
+        let (due, key) = self.order.pop_first()?;
         let mut flow = self.flows.remove(&key).expect("only a flow has a turn");
         let item = flow.items.pop_front().expect("no flow is empty");
         self.len -= 1;
-        self.share += u128::from(item.cost) * SCALE / flows;
-        flow.start = due;
+        self.share = flow.start.max(self.share + u128::from(item.cost) * SCALE / flows);
+        flow.start = due.0;
         flow.cost -= item.cost;
-        self.insert(key, flow);
+        if flow.items.is_empty() {
+            self.served_early.insert(key.clone(), due);
+            self.served_early_order.insert(due, key);
+        } else {
+            self.insert(key, flow);
+        }
+        self.forget_served();
         Some(item.value)
+    }
+
+    /// Forgets the served flows that the share has caught up with, or all of them if nothing waits.
+    fn forget_served(&mut self) {
+        while let Some(first) = self.served_early_order.first_entry()
+            && (self.len == 0 || first.key().0 <= self.share)
+        {
+            self.served_early.remove(&first.remove());
+        }
     }
 
     /// Takes items from the front of each flow for as long as `is_unwanted` holds. They do not
@@ -120,6 +153,7 @@ impl<K: Clone + Eq + Hash, T> FairQueue<K, T> {
             self.insert(key, flow);
         }
         self.len -= removed.len();
+        self.forget_served();
         removed
     }
 
@@ -171,6 +205,30 @@ mod tests {
             queue.push(flow, 256 * 1024, flow);
         }
         assert!(served.iter().all(|&count| count >= 2), "no flow starves");
+    }
+
+    #[test]
+    fn a_small_item_passes_what_is_left_of_a_burst() {
+        let mut queue = FairQueue::default();
+        for flow in 0..400 {
+            queue.push(flow, 256 * 1024, flow);
+        }
+        for _ in 0..390 {
+            queue.pop();
+            queue.push(400, 256, 400);
+            assert_eq!(queue.pop(), Some(400));
+        }
+    }
+
+    #[test]
+    fn small_items_that_keep_coming_do_not_starve_a_large_one() {
+        let mut queue = FairQueue::default();
+        queue.push(0, 1000, 0);
+        let mut pop_beside_a_small_item = || {
+            queue.push(1, 10, 1);
+            queue.pop()
+        };
+        assert!((0..110).any(|_| pop_beside_a_small_item() == Some(0)));
     }
 
     #[test]

@@ -27,6 +27,7 @@ use crate::{
     paced_io::{Allowance, PacedIo},
     plain::{self, Service},
     port::Occupant,
+    read_turns::Unread,
 };
 
 /// How many `Batch` streams run in their connection's own task. That is enough for a carrier's
@@ -40,8 +41,6 @@ const SESSION_STREAMS: usize = 1024;
 /// A busy connection yields after it has accepted this many streams. Each gets a task, and Raft's
 /// tasks wait behind those of all the connections together.
 const MAX_STREAMS_PER_STEP: usize = 16;
-/// It also yields after it has read this many allowances.
-const MAX_READS_PER_STEP: usize = 16;
 /// How long a client has to send the first bytes of HTTP/2.
 const PREFACE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -64,11 +63,23 @@ pub(crate) async fn serve(
     let client = caller.map(|caller| Arc::new(Client::new(caller, occupant.clone())));
     let handshake = Box::pin(timeout(PREFACE_TIMEOUT, net::accept_http2(io)));
     let mut http2 = handshake.await.map_err(|_| Reason::SETTINGS_TIMEOUT)??;
-    let mut streams =
-        Streams { services, client, allowance, inline: Vec::new(), tasks: JoinSet::new() };
+    let mut streams = Streams {
+        services,
+        client,
+        allowance,
+        has_unaccepted: false,
+        inline: Vec::new(),
+        tasks: JoinSet::new(),
+    };
+    let mut unread = Unread::default();
     drive(services.admission.backlog(), |cx| {
+        let (allowances, _turn) = unread.begin_step(cx);
         let (mut accepted, mut reads) = (0, 0);
-        loop {
+        if allowances > 0 && !streams.has_unaccepted {
+            streams.allowance.renew();
+            reads += 1;
+        }
+        while accepted < MAX_STREAMS_PER_STEP {
             match http2.poll_accept(cx)? {
                 Poll::Ready(None) => return Poll::Ready(Ok(())),
                 Poll::Ready(Some((request, respond))) => {
@@ -76,18 +87,26 @@ pub(crate) async fn serve(
                     accepted += 1;
                 }
                 // More is read only once every stream that has been read has been started.
-                Poll::Pending if streams.allowance.is_spent() => {
+                Poll::Pending if streams.allowance.is_spent() && reads < allowances => {
                     streams.allowance.renew();
                     reads += 1;
                 }
                 Poll::Pending => break,
             }
-            if accepted == MAX_STREAMS_PER_STEP || reads == MAX_READS_PER_STEP {
-                cx.waker().wake_by_ref();
-                break;
-            }
         }
+        streams.has_unaccepted = accepted == MAX_STREAMS_PER_STEP;
         streams.inline.retain_mut(|batch| batch.poll_unpin(cx).is_pending());
+        if allowances > 0 {
+            let (bytes, calls) = streams.allowance.take_bytes_and_calls();
+            unread = match streams.allowance.is_spent() {
+                false => Unread::Nothing,
+                true if occupant.is_peer() => Unread::SmallCalls,
+                true => services.admission.read_turns.classify(bytes, calls + accepted),
+            };
+        }
+        if streams.has_unaccepted || (allowances > 0 && streams.allowance.is_spent()) {
+            cx.waker().wake_by_ref();
+        }
         occupant.note_renewals();
         if occupant.must_close() {
             return Poll::Ready(Err(Reason::ENHANCE_YOUR_CALM.into()));
@@ -103,6 +122,8 @@ struct Streams<'a> {
     /// Who is at the other end, or why every call on the connection is refused.
     client: Result<Arc<Client>, Failure>,
     allowance: Allowance,
+    /// Whether streams may have been read that have yet to be started.
+    has_unaccepted: bool,
     /// The streams that share the connection's task. A busy one must not use up Tokio's budget for
     /// the stream that has the KeepAlives.
     inline: Vec<Unconstrained<Batch>>,

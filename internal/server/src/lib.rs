@@ -33,6 +33,7 @@ mod paced_io;
 mod pages;
 mod plain;
 mod port;
+mod read_turns;
 mod read_window;
 mod routing;
 mod runtime;

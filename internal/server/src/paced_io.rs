@@ -36,11 +36,18 @@ struct Counts {
     left: AtomicUsize,
     /// What short calls have cost beyond their bytes, and renewals have yet to make up for.
     owed: AtomicUsize,
+    bytes_read: AtomicUsize,
+    calls: AtomicUsize,
 }
 
 impl Allowance {
     fn new() -> Self {
-        Self(Arc::new(Counts { left: ALLOWANCE_BYTES.into(), owed: 0.into() }))
+        Self(Arc::new(Counts {
+            left: ALLOWANCE_BYTES.into(),
+            owed: 0.into(),
+            bytes_read: 0.into(),
+            calls: 0.into(),
+        }))
     }
 
     pub fn is_spent(&self) -> bool {
@@ -49,6 +56,9 @@ impl Allowance {
 
     /// Allows more, less what is owed. So the allowance may still be spent afterwards.
     pub fn renew(&self) {
+        if self.0.left.load(Relaxed) == UNLIMITED {
+            return;
+        }
         let owed = self.0.owed.update(Relaxed, Relaxed, |it| it.saturating_sub(ALLOWANCE_BYTES));
         self.0.left.store(ALLOWANCE_BYTES.saturating_sub(owed), Relaxed);
     }
@@ -56,6 +66,12 @@ impl Allowance {
     /// Takes note of a call whose request had `bytes`, on any of the connection's streams.
     pub fn note_call(&self, bytes: usize) {
         self.0.owed.fetch_add(LEAST_CALL_BYTES.saturating_sub(bytes), Relaxed);
+        self.0.calls.fetch_add(1, Relaxed);
+    }
+
+    /// How many bytes have been read, and how many calls noted, since this was last asked.
+    pub fn take_bytes_and_calls(&self) -> (usize, usize) {
+        (self.0.bytes_read.swap(0, Relaxed), self.0.calls.swap(0, Relaxed))
     }
 
     /// Ends all limits on reading.
@@ -123,6 +139,7 @@ impl AsyncRead for PacedIo {
         self.occupant.note_moved(bytes);
         if allowed != UNLIMITED {
             self.allowance.0.left.store(allowed.saturating_sub(bytes), Relaxed);
+            self.allowance.0.bytes_read.fetch_add(bytes, Relaxed);
             self.read_while_blocked = self.read_while_blocked.map(|read| read + bytes);
         }
         Poll::Ready(Ok(()))

@@ -1,10 +1,8 @@
 //! One partition's bindings, and how sessions are attached. `lapses.rs` adds how they end.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeSet, time::Duration};
 
+use foldhash::HashMap;
 use rimlock_grantor::{NamedJoin, PartitionClock, PartitionTime};
 use rimlock_proto::{
     Code, Epoch, Failure, SessionId,
@@ -38,7 +36,7 @@ pub(crate) struct Bindings {
     pub(super) epoch: Option<Epoch>,
     /// The proxy's roster entry, as of its last renewal.
     pub(super) roster: Option<RosterEntry>,
-    pub(super) sessions: BTreeMap<SessionId, Binding>,
+    pub(super) sessions: HashMap<SessionId, Binding>,
     /// An entry for each binding that has a `timer`.
     pub(super) timers: BTreeSet<(PartitionTime, SessionId)>,
     pub(super) calls: CallQueue,
@@ -53,7 +51,7 @@ impl Bindings {
             asked_at: PartitionTime::default(),
             epoch: None,
             roster: None,
-            sessions: BTreeMap::new(),
+            sessions: HashMap::default(),
             timers: BTreeSet::new(),
             calls: CallQueue::default(),
             master_heard: None,

@@ -58,6 +58,7 @@ fn a_proxy_that_grants_more_than_it_holds_is_caught() {
         let max = Duration::from_secs(8);
         plan.master.leases = LeasePolicy { default, max };
         plan.proxy.leases = plan.master.leases;
+        plan.proxy.longest_stretched = max;
         plan.proxy.skip_lease_cap = true;
     });
     assert!(matches!(violation, Some(Promise::NeverStale | Promise::OneHolder)), "{violation:?}");

@@ -22,7 +22,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 use meters::Meters;
 use metrics::Recorder;
 use parking_lot::Mutex;
@@ -32,7 +32,7 @@ use rimlock_proto::{CellId, Failure, Outcome, PartitionId, Request, SessionId};
 use rimlock_transport::{Backlog, Clock, Env};
 use tokio::sync::{Notify, oneshot};
 
-use crate::{Backend, Caller};
+use crate::{Backend, Caller, read_turns::ReadTurns};
 
 /// How many small calls each worker thread may start between two sweeps. Fewer would spend more of
 /// the CPU on sweeps, and more would keep renewals waiting longer.
@@ -54,7 +54,9 @@ pub struct Admission {
     left: AtomicI64,
     queues: Mutex<Queues<TurnSender>>,
     sweep_wanted: Notify,
+    /// How many sweeps have ended, each followed by a pass of `read_turns`.
     sweeps: AtomicU64,
+    pub(crate) read_turns: ReadTurns,
     meters: Meters,
 }
 
@@ -75,6 +77,7 @@ impl Admission {
             queues: Mutex::default(),
             sweep_wanted: Notify::new(),
             sweeps: AtomicU64::new(0),
+            read_turns: ReadTurns::default(),
             meters: Meters::new(recorder),
         })
     }
@@ -91,14 +94,26 @@ impl Admission {
 
     /// Sweeps the backlog and hands out turns, until the future is dropped.
     pub async fn run(self: Arc<Self>) {
-        loop {
-            self.sweep_wanted.notified().await;
-            let began = self.clock.now();
-            self.backlog.sweep().await;
-            self.meters.swept(self.clock.now() - began);
-            self.sweeps.fetch_add(1, Relaxed);
-            self.refill();
-        }
+        let swept = Notify::new();
+        let keep_sweeping = async {
+            loop {
+                self.sweep_wanted.notified().await;
+                let began = self.clock.now();
+                self.backlog.sweep().await;
+                self.meters.swept(self.clock.now() - began);
+                swept.notify_one();
+                self.refill();
+            }
+        };
+        // A KeepAlive may lie behind a large request. Expiry must wait for that, and calls need not.
+        let keep_counting = async {
+            loop {
+                swept.notified().await;
+                self.read_turns.pass().await;
+                self.sweeps.fetch_add(1, Relaxed);
+            }
+        };
+        join(keep_sweeping, keep_counting).await;
     }
 
     /// Whether a sweep has ended since the last call with `seen`. This also asks for another.

@@ -7,23 +7,23 @@
 use std::time::Duration;
 
 use rimlock_consensus::MAX_ENTRY_BYTES;
-use rimlock_proto::{
-    limits::{MAX_FILE_BYTES, PAGE_BYTES},
-    time::Time,
-};
+use rimlock_proto::{limits::MAX_FILE_BYTES, time::Time};
 use rimlock_server::FairQueue;
 
 use crate::reign::job::{Flow, JobId, Rank, SMALL_JOB_BYTES};
 
 /// Bounds the time for which applying one entry holds up everything else.
 const MAX_ENTRY_COMMANDS: usize = 1024;
+/// An entry takes no more commands once it has this many bytes. A small change waits for the entry
+/// in flight and then for its own, so larger entries would delay it in proportion.
+const FULL_ENTRY_BYTES: usize = MAX_FILE_BYTES;
 /// An entry has this many shares. Each rank is sure of one, however much waits in the other ranks.
 const SHARES: usize = 4;
 /// What a small job costs its flow. All cost the same, so those of quiet flows keep their order of
 /// arrival, and waiters get a lock in the order in which they asked.
 const SMALL_JOB_COST: usize = 256;
 // An entry may overshoot its bytes by its last command, and must still fit in the log.
-const _: () = assert!(PAGE_BYTES + 2 * MAX_FILE_BYTES < MAX_ENTRY_BYTES);
+const _: () = assert!(FULL_ENTRY_BYTES + 2 * MAX_FILE_BYTES < MAX_ENTRY_BYTES);
 
 #[derive(Default)]
 pub(super) struct Queue {
@@ -90,11 +90,11 @@ impl Queue {
         let mut entry = Batch::default();
         for waiting in &mut self.ranks {
             let commands = entry.jobs.len() + MAX_ENTRY_COMMANDS / SHARES;
-            let bytes = entry.bytes + PAGE_BYTES / SHARES;
-            entry.fill(waiting, commands, bytes.min(PAGE_BYTES));
+            let bytes = entry.bytes + FULL_ENTRY_BYTES / SHARES;
+            entry.fill(waiting, commands, bytes.min(FULL_ENTRY_BYTES));
         }
         for waiting in &mut self.ranks {
-            entry.fill(waiting, MAX_ENTRY_COMMANDS, PAGE_BYTES);
+            entry.fill(waiting, MAX_ENTRY_COMMANDS, FULL_ENTRY_BYTES);
         }
         entry.jobs
     }
@@ -138,7 +138,7 @@ mod tests {
         }
         queue.push(Time::ZERO, Rank::Locks, Flow::Large, JobId(400), 100);
         queue.push(Time::ZERO, Rank::Sessions, Flow::Large, JobId(401), 100);
-        assert_eq!(queue.take_entry(), [401, 400, 0, 1, 2, 3].map(JobId));
+        assert_eq!(queue.take_entry(), [401, 400, 0].map(JobId));
     }
 
     #[test]
