@@ -176,6 +176,7 @@ impl From<Status> for Failure {
             message: status.message().to_owned(),
             partition: trailer(PARTITION_TRAILER).and_then(|number| number.parse().ok()),
             master: trailer(MASTER_TRAILER).unwrap_or_default().to_owned(),
+            slow_down: false,
             retry_after_ms: trailer(RETRY_AFTER_TRAILER)
                 .and_then(|ms| ms.parse().ok())
                 .unwrap_or(0),

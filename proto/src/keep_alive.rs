@@ -21,6 +21,12 @@ impl KeepAliveRequest {
         self.joins.iter().any(|join| join.number != 0)
     }
 
+    /// Whether the call is the first check-in of a session, which has nothing to lose yet.
+    pub fn starts_session(&self) -> bool {
+        let is_proxy = self.identity.as_ref().is_some_and(Identity::is_proxy);
+        self.is_check_in() && !self.resumes && !self.has_joined() && !is_proxy
+    }
+
     /// Refuses a call with a list that is too long. A grantor keeps a KeepAlive for seconds, and an
     /// item can take many times more memory than its encoding.
     pub(crate) fn check_lists(&self) -> Result<(), Failure> {

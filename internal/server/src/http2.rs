@@ -97,11 +97,12 @@ pub(crate) async fn serve(
         streams.has_unaccepted = accepted == MAX_STREAMS_PER_STEP;
         streams.inline.retain_mut(|batch| batch.poll_unpin(cx).is_pending());
         if allowances > 0 {
-            let (bytes, calls) = streams.allowance.take_bytes_and_calls();
+            let mut intake = streams.allowance.take_intake();
+            intake.other_calls += accepted;
             unread = match streams.allowance.is_spent() {
                 false => Unread::Nothing,
-                true if occupant.is_peer() => Unread::SmallCalls,
-                true => services.admission.read_turns.classify(bytes, calls + accepted),
+                true if occupant.is_peer() => Unread::Urgent,
+                true => services.admission.read_turns.classify(intake),
             };
         }
         if streams.has_unaccepted || (allowances > 0 && streams.allowance.is_spent()) {
@@ -163,8 +164,8 @@ impl Streams<'_> {
         }
         let backend = self.services.backend.clone();
         let allowance = self.allowance.clone();
-        let handler = move |cell, request: rimlock_proto::Request| {
-            allowance.note_call(request.encoded_len());
+        let handler = move |cell, request| {
+            allowance.note_call(&request);
             client.call(&backend, BATCHED_CALL_BYTES, cell, request)
         };
         match Batch::open(Box::new(handler), account, deadline, request.into_body(), respond) {

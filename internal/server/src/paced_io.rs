@@ -14,10 +14,11 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use rimlock_proto::Request;
 use rimlock_transport::net::Io;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::port::Occupant;
+use crate::{port::Occupant, read_turns::Intake};
 
 /// About how much is read between two calls of [`Allowance::renew`].
 const ALLOWANCE_BYTES: usize = 16 * 1024;
@@ -25,7 +26,7 @@ const ALLOWANCE_BYTES: usize = 16 * 1024;
 const MAX_READ_WHILE_BLOCKED: usize = 64 * 1024;
 const UNLIMITED: usize = usize::MAX;
 /// A call counts as at least this many bytes, since even the shortest takes time to serve.
-const LEAST_CALL_BYTES: usize = 96;
+const LEAST_CALL_BYTES: usize = 48;
 
 /// How many more bytes may be read. No wake-up is arranged for a read that finds it spent, so its
 /// owner must renew it and poll again.
@@ -37,7 +38,8 @@ struct Counts {
     /// What short calls have cost beyond their bytes, and renewals have yet to make up for.
     owed: AtomicUsize,
     bytes_read: AtomicUsize,
-    calls: AtomicUsize,
+    keep_alives: AtomicUsize,
+    other_calls: AtomicUsize,
 }
 
 impl Allowance {
@@ -46,7 +48,8 @@ impl Allowance {
             left: ALLOWANCE_BYTES.into(),
             owed: 0.into(),
             bytes_read: 0.into(),
-            calls: 0.into(),
+            keep_alives: 0.into(),
+            other_calls: 0.into(),
         }))
     }
 
@@ -63,15 +66,21 @@ impl Allowance {
         self.0.left.store(ALLOWANCE_BYTES.saturating_sub(owed), Relaxed);
     }
 
-    /// Takes note of a call whose request had `bytes`, on any of the connection's streams.
-    pub fn note_call(&self, bytes: usize) {
-        self.0.owed.fetch_add(LEAST_CALL_BYTES.saturating_sub(bytes), Relaxed);
-        self.0.calls.fetch_add(1, Relaxed);
+    /// Takes note of a call on any of the connection's streams.
+    pub fn note_call(&self, request: &Request) {
+        let Counts { owed, keep_alives, other_calls, .. } = &*self.0;
+        owed.fetch_add(LEAST_CALL_BYTES.saturating_sub(request.encoded_len()), Relaxed);
+        let is_keep_alive = matches!(request, Request::KeepAlive(_));
+        if is_keep_alive { keep_alives } else { other_calls }.fetch_add(1, Relaxed);
     }
 
-    /// How many bytes have been read, and how many calls noted, since this was last asked.
-    pub fn take_bytes_and_calls(&self) -> (usize, usize) {
-        (self.0.bytes_read.swap(0, Relaxed), self.0.calls.swap(0, Relaxed))
+    /// What has been read since this was last asked.
+    pub fn take_intake(&self) -> Intake {
+        Intake {
+            bytes: self.0.bytes_read.swap(0, Relaxed),
+            keep_alives: self.0.keep_alives.swap(0, Relaxed),
+            other_calls: self.0.other_calls.swap(0, Relaxed),
+        }
     }
 
     /// Ends all limits on reading.
@@ -186,12 +195,12 @@ mod tests {
     #[test]
     fn a_flood_of_short_calls_is_paid_for_before_more_is_read() {
         let allowance = Allowance::new();
-        (0..1024).for_each(|_| allowance.note_call(0));
-        allowance.note_call(4096);
+        let call = Request::GetCell(rimlock_proto::v1::GetCellRequest {});
+        (0..1100).for_each(|_| allowance.note_call(&call));
         let renewals = std::iter::repeat_with(|| {
             allowance.renew();
             allowance.is_spent()
         });
-        assert_eq!(renewals.take_while(|&is_spent| is_spent).count(), 6);
+        assert_eq!(renewals.take_while(|&is_spent| is_spent).count(), 3);
     }
 }

@@ -1,8 +1,9 @@
-//! Has connections take turns at reading large requests.
+//! Has the connections that bring much work take turns at being read.
 //!
-//! Raft and small calls wait behind every connection that is ready to be polled. A crowd of clients
-//! with large requests would keep them waiting for long enough to start an election. So only a few
-//! such connections are ready at a time, and the data of the rest stays in their sockets.
+//! Raft and the quiet connections wait behind every connection that is ready to be polled. A crowd
+//! of busy clients would keep them waiting for long enough to start an election, or to lose a
+//! lease. So only a few busy connections are ready at a time, and the data of the rest stays in
+//! their sockets.
 
 use std::{
     sync::Arc,
@@ -16,8 +17,43 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 const TURNS: usize = 3;
 /// A connection yields after it has read this many allowances.
 const READS_PER_STEP: usize = 32;
+/// A byte of a small call takes far more time than one of a large request.
+const READS_OF_SMALL_CALLS: usize = 2;
 /// A connection's requests are large if it has brought more bytes than this for each call.
 const BYTES_PER_SMALL_CALL: usize = 4096;
+
+/// What one step has read from a connection.
+pub(crate) struct Intake {
+    pub bytes: usize,
+    pub keep_alives: usize,
+    pub other_calls: usize,
+}
+
+/// What a connection had yet to read when its last step ended.
+#[derive(Default)]
+pub(crate) enum Unread {
+    #[default]
+    Nothing,
+    /// KeepAlives, or the calls of a server or proxy, which need no turn.
+    Urgent,
+    /// Other calls, of which so many `allowances` may be read once the `turn` has come.
+    Ordinary { turn: BoxFuture<'static, OwnedSemaphorePermit>, allowances: usize },
+}
+
+impl Unread {
+    /// How many allowances the connection may read in this step, and its turn if that needs one.
+    /// The first allowance after a pause shows what the connection brings.
+    pub fn begin_step(&mut self, cx: &mut Context<'_>) -> (usize, Option<OwnedSemaphorePermit>) {
+        match self {
+            Self::Nothing => (1, None),
+            Self::Urgent => (READS_PER_STEP, None),
+            Self::Ordinary { turn, allowances } => match turn.poll_unpin(cx) {
+                Poll::Ready(turn) => (*allowances, Some(turn)),
+                Poll::Pending => (0, None),
+            },
+        }
+    }
+}
 
 /// The turns of one process.
 pub(crate) struct ReadTurns(Arc<Semaphore>);
@@ -28,45 +64,23 @@ impl Default for ReadTurns {
     }
 }
 
-/// What a connection had yet to read when its last step ended.
-#[derive(Default)]
-pub(crate) enum Unread {
-    #[default]
-    Nothing,
-    SmallCalls,
-    /// The connection waits for its turn.
-    LargeRequests(BoxFuture<'static, OwnedSemaphorePermit>),
-}
-
-impl Unread {
-    /// How many allowances the connection may read in this step, and its turn if that needs one.
-    /// The first allowance after a pause shows what the connection brings.
-    pub fn begin_step(&mut self, cx: &mut Context<'_>) -> (usize, Option<OwnedSemaphorePermit>) {
-        match self {
-            Self::Nothing => (1, None),
-            Self::SmallCalls => (READS_PER_STEP, None),
-            Self::LargeRequests(turn) => match turn.poll_unpin(cx) {
-                Poll::Ready(turn) => (READS_PER_STEP, Some(turn)),
-                Poll::Pending => (0, None),
-            },
-        }
-    }
-}
-
 impl ReadTurns {
     /// Ends once every connection that waits now has been given a turn.
     pub async fn pass(&self) {
         drop(self.0.acquire().await);
     }
 
-    /// What a connection has yet to read, if the `bytes` of its last step brought so many `calls`
-    /// and there is more.
-    pub fn classify(&self, bytes: usize, calls: usize) -> Unread {
-        if bytes <= (calls + 1) * BYTES_PER_SMALL_CALL {
-            return Unread::SmallCalls;
+    /// What a connection has yet to read, if its last step brought `intake` and there is more.
+    pub fn classify(&self, Intake { bytes, keep_alives, other_calls }: Intake) -> Unread {
+        let are_large = bytes > (keep_alives + other_calls + 1) * BYTES_PER_SMALL_CALL;
+        if !are_large && keep_alives > other_calls / 2 {
+            return Unread::Urgent;
         }
         let turn = self.0.clone().acquire_owned();
-        Unread::LargeRequests(turn.map(|turn| turn.expect("the semaphore is never closed")).boxed())
+        Unread::Ordinary {
+            turn: turn.map(|turn| turn.expect("the semaphore is never closed")).boxed(),
+            allowances: if are_large { READS_PER_STEP } else { READS_OF_SMALL_CALLS },
+        }
     }
 }
 
@@ -77,15 +91,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_connections_with_large_requests_wait_for_each_other() {
+    fn busy_connections_wait_for_each_other_unless_they_bring_keep_alives() {
         let turns = ReadTurns::default();
         let cx = &mut Context::from_waker(Waker::noop());
-        let large = || turns.classify(16 * 1024, 0);
-        let mut reading = Vec::from_iter((0..TURNS).map(|_| large().begin_step(cx)));
-        let mut waiting = large();
+        let after = |keep_alives, other_calls| {
+            turns.classify(Intake { bytes: 16 * 1024, keep_alives, other_calls })
+        };
+        let mut reading = Vec::from_iter((0..TURNS).map(|_| after(0, 0).begin_step(cx)));
+        assert_eq!(reading[0].0, READS_PER_STEP);
+        let mut waiting = after(1, 300);
         assert_eq!(waiting.begin_step(cx).0, 0);
-        assert_eq!(turns.classify(16 * 1024, 100).begin_step(cx).0, READS_PER_STEP);
+        assert_eq!(after(100, 100).begin_step(cx).0, READS_PER_STEP);
         reading.pop();
-        assert_eq!(waiting.begin_step(cx).0, READS_PER_STEP);
+        assert_eq!(waiting.begin_step(cx).0, READS_OF_SMALL_CALLS);
     }
 }

@@ -82,7 +82,8 @@ impl Choice {
 
     async fn use_new_session(self, client: &LoadClient, file: &str, due_ns: u64) -> bool {
         let session = client.session().reconnect();
-        let result = client.read(session.clone(), file).await;
+        // Unlike a read, a watch cannot succeed until the session has a lease.
+        let result = session.watch(file).await;
         client.measure(self.op.name(), due_ns, &result);
         session.close().await;
         result.is_ok()

@@ -179,7 +179,7 @@ impl Admission {
 
     fn refuse(&self, rank: Rank, owner: TurnSender, retry_after: Duration) {
         let refusal = Failure::overloaded("the proxy or server is overloaded", retry_after);
-        if owner.send(Err(refusal)).is_ok() {
+        if owner.send(Err(Failure { slow_down: true, ..refusal })).is_ok() {
             self.meters.refused(rank);
         }
     }
@@ -203,8 +203,14 @@ impl Backend for Guarded {
         request: Request,
     ) -> BoxFuture<'static, Outcome> {
         let backend = self.backend.clone();
-        let ask =
-            |rank| self.admission.ask(rank, caller.connection(), 1, request.encoded_len() as u64);
+        let ask = |rank: Rank| {
+            self.admission.ask(
+                rank,
+                caller.connection(),
+                rank.weight(),
+                request.encoded_len() as u64,
+            )
+        };
         let Some(turn) = Rank::of(&request).and_then(ask) else {
             return backend.call_as(caller, cell, request);
         };

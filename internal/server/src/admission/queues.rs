@@ -88,7 +88,7 @@ impl<T> Queues<T> {
             return Err(rank.retry_after(waiter.arrived));
         }
         self.bytes += waiter.bytes;
-        rank.waiting.push(flow, cost(waiter.count, waiter.bytes), waiter);
+        rank.waiting.push(flow, cost(1, waiter.bytes), waiter);
         Ok(())
     }
 

@@ -11,17 +11,17 @@ use rimlock_proto::{
 pub enum Rank {
     /// The check-in of a session that has had a lease, and has only read or watched.
     Moves,
-    /// The check-in of a new session.
-    NewSessions,
     /// A read or a change.
     Calls,
+    /// The check-in of a new session. It would be of no use unless the session's calls were served.
+    NewSessions,
     /// Answering held KeepAlives early, to bring events. Events merge while they wait, and each
     /// renewal brings them anyway.
     Events,
 }
 
 impl Rank {
-    pub(super) const ALL: [Self; 4] = [Self::Moves, Self::NewSessions, Self::Calls, Self::Events];
+    pub(super) const ALL: [Self; 4] = [Self::Moves, Self::Calls, Self::NewSessions, Self::Events];
 
     /// The rank of `request`, or `None` if it must be served at once.
     pub(super) fn of(request: &Request) -> Option<Self> {
@@ -60,6 +60,11 @@ impl Rank {
         } else {
             Some(Self::NewSessions)
         }
+    }
+
+    /// As how many small calls one call of this rank counts.
+    pub(super) fn weight(self) -> u64 {
+        if matches!(self, Self::Moves | Self::NewSessions) { 4 } else { 1 }
     }
 
     /// The rank's label in metrics.

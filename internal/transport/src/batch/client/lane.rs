@@ -38,6 +38,16 @@ impl Lane {
         }
     }
 
+    /// Whether `request`, which is in this lane, may be refused to spare an overloaded server. Large
+    /// calls have a window in place of that.
+    pub fn is_new_work(self, request: &Request) -> bool {
+        match request {
+            Request::KeepAlive(call) => call.starts_session(),
+            Request::ChangeBody(_) | Request::Evict(_) => false,
+            _ => self == Self::Small,
+        }
+    }
+
     pub fn has_id(self, id: u64) -> bool {
         id % Self::ID_STEP == self as u64
     }

@@ -4,8 +4,9 @@
 //! caller only puts its call in a queue. The connection's task takes whatever has queued and sends
 //! it as one message, so calls are batched under load, and never wait for a batch to fill.
 //!
-//! `lane` chooses a call's `queue` among the connection's `queues`, and `window` paces the large
-//! calls. `streams` decides which `stream` carries each lane.
+//! `lane` chooses a call's `queue` among the connection's `queues`, `window` paces the large
+//! calls, and `throttle` spares a server that is short of CPU. `streams`
+//! decides which `stream` carries each lane.
 
 mod connection;
 mod lane;
@@ -13,6 +14,7 @@ mod queue;
 mod queues;
 mod stream;
 mod streams;
+mod throttle;
 mod window;
 
 use std::{

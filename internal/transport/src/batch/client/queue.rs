@@ -17,7 +17,11 @@ use rimlock_proto::{
 };
 use tokio::sync::oneshot;
 
-use super::{lane::Lane, window::Window};
+use super::{
+    lane::Lane,
+    throttle::{self, Throttle},
+    window::Window,
+};
 use crate::{ConnectionError, batch::frames::ENVELOPE_BYTES};
 
 /// The most calls that wait for an answer, together with those that the server has yet to be told
@@ -61,13 +65,21 @@ pub(super) struct Queue {
     /// told.
     abandoned: Vec<u64>,
     /// Every call whose caller still waits, whether or not it has been sent.
-    waiting: HashMap<u64, ResultSender>,
+    waiting: HashMap<u64, Waiter>,
     /// Only the lane of large calls has a window.
     window: Option<Box<Window>>,
+    /// There is a throttle only while the server is short of CPU.
+    throttle: Option<Box<Throttle>>,
     /// Why the lane's stream has failed, if it has.
     failure: Option<Box<str>>,
     /// When the lane's stream last brought a message of answers.
     pub last_answered: Option<Instant>,
+}
+
+struct Waiter {
+    sender: ResultSender,
+    /// Whether the call is of a kind that the throttle limits.
+    is_new_work: bool,
 }
 
 struct UnsentCall {
@@ -96,6 +108,7 @@ impl Queue {
             abandoned: Vec::new(),
             waiting: HashMap::default(),
             window: (lane == Lane::Large).then(Box::default),
+            throttle: None,
             failure: None,
             last_answered: None,
         }
@@ -105,6 +118,7 @@ impl Queue {
     pub fn push(&mut self, now: Instant, NewCall { cell, request, bytes, sender }: NewCall) -> u64 {
         self.last_id += Lane::ID_STEP;
         let id = self.last_id;
+        let is_new_work = self.lane.is_new_work(&request);
         if let Err(refusal) = request.check_size() {
             let _ = sender.send(Ok(Err(refusal)));
         } else if let Some(cause) = self.failure.as_deref() {
@@ -112,14 +126,23 @@ impl Queue {
         } else if self.is_full() {
             let why = "too many calls are waiting on one connection";
             let _ = sender.send(Ok(Err(Failure::overloaded(why, self.retry_after(now)))));
+        } else if is_new_work && self.is_throttled(now) {
+            let why = "the proxy or server is overloaded, and has asked for fewer calls";
+            let _ = sender.send(Ok(Err(Failure::overloaded(why, throttle::PERIOD))));
         } else {
             let bytes = bytes + ENVELOPE_BYTES;
             let call = Call { id, cell: cell.0, request: Some(request) };
             self.unsent.push_back(UnsentCall { call, bytes, queued: now });
             self.unsent_bytes += bytes;
-            self.waiting.insert(id, sender);
+            self.waiting.insert(id, Waiter { sender, is_new_work });
         }
         id
+    }
+
+    fn is_throttled(&mut self, now: Instant) -> bool {
+        let admits = self.throttle.as_mut().and_then(|throttle| throttle.admits(now));
+        self.throttle.take_if(|_| admits.is_none());
+        admits == Some(false)
     }
 
     fn is_full(&self) -> bool {
@@ -165,7 +188,7 @@ impl Queue {
         }
     }
 
-    fn stop_waiting(&mut self, now: Instant, id: u64) -> Option<ResultSender> {
+    fn stop_waiting(&mut self, now: Instant, id: u64) -> Option<Waiter> {
         if let Some(window) = self.window.as_mut().filter(|_| id <= self.last_sent) {
             window.leave(now, id);
         }
@@ -218,11 +241,18 @@ impl Queue {
             if !self.lane.has_id(answer.id) || answer.id > self.last_sent {
                 continue;
             }
-            let Some(sender) = self.stop_waiting(now, answer.id) else { continue };
+            let Some(Waiter { sender, is_new_work }) = self.stop_waiting(now, answer.id) else {
+                continue;
+            };
             let outcome = match answer.reply.take() {
                 Some(reply) => reply.into_outcome(),
                 None => Err(Failure::interrupted("the answer is of an unknown kind")),
             };
+            let must_slow_down = outcome.as_ref().is_err_and(|failure| failure.slow_down);
+            if is_new_work && (must_slow_down || self.throttle.is_some()) {
+                let throttle = self.throttle.get_or_insert_with(|| Box::new(Throttle::new(now)));
+                throttle.note_answer(must_slow_down);
+            }
             let _ = sender.send(Ok(outcome));
         }
     }
@@ -236,14 +266,14 @@ impl Queue {
 
     /// Fails the calls up to the id `last`, all of which have been sent.
     pub fn fail_up_to(&mut self, last: u64, cause: &str) {
-        for (_, sender) in self.waiting.extract_if(|&id, _| id <= last) {
+        for (_, Waiter { sender, .. }) in self.waiting.extract_if(|&id, _| id <= last) {
             let _ = sender.send(Err(ConnectionError { sent: true, cause: cause.into() }));
         }
     }
 
     /// Fails every call that is waiting, and makes all later ones fail with the first such `cause`.
     pub fn fail_all(&mut self, cause: &str) {
-        for (id, sender) in self.waiting.drain() {
+        for (id, Waiter { sender, .. }) in self.waiting.drain() {
             let _ = sender
                 .send(Err(ConnectionError { sent: id <= self.last_sent, cause: cause.into() }));
         }
@@ -308,6 +338,21 @@ mod tests {
         }
         assert_eq!(sent_ids(&mut queue, now), kept);
         assert_eq!((queue.unsent_bytes, queue.gaps), (0, 0));
+    }
+
+    #[test]
+    fn calls_are_refused_here_once_the_server_has_asked_for_fewer() {
+        let now = Instant::now();
+        let mut queue = Queue::new(Lane::Small);
+        let id = push(&mut queue, now, 1).unwrap();
+        sent_ids(&mut queue, now);
+        let refusal = Failure { slow_down: true, ..Failure::unavailable("overloaded") };
+        queue.deliver(
+            now,
+            &mut [Answer { id, reply: Some(rimlock_proto::Reply::Failure(refusal)) }],
+        );
+        let later = now + throttle::PERIOD;
+        assert_eq!((0..100).filter(|_| push(&mut queue, later, 1).is_ok()).count(), 2);
     }
 
     #[test]
