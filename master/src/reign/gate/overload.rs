@@ -29,8 +29,11 @@ pub(super) fn demote(state: &State, jobs: &Jobs, job: &mut Job) {
         return;
     };
     job.names_unknown_session = state.live_session(session, None).is_none();
-    job.is_demoted =
-        job.rank() == Rank::Sessions && jobs.load_of(&job.sender()).first_rank >= BUSY_JOBS;
+    job.is_demoted = has_had_its_share(jobs, job);
+}
+
+fn has_had_its_share(jobs: &Jobs, job: &Job) -> bool {
+    job.rank() == Rank::Sessions && jobs.load_of(&job.sender()).first_rank >= BUSY_JOBS
 }
 
 /// Refuses a caller's job if its sender has had its share. `fence` is the lock of another partition
@@ -83,6 +86,23 @@ mod tests {
         assert_eq!((2..1000).map(|session| fill(&mut jobs, session)).last(), Some(0));
         assert!(jobs.is_full_for(&change(0, 999, 100)));
         assert!(!jobs.is_full_for(&change(1000, 0, 100)));
+    }
+
+    #[test]
+    fn a_session_has_only_so_many_jobs_in_the_first_rank() {
+        let mut jobs = Jobs::default();
+        let release = |session, serial| {
+            let mut job = change(session, serial, 100);
+            let What::Change(change) = &mut job.command else { unreachable!() };
+            change.op = Some(Op::Release(Default::default()));
+            job
+        };
+        for serial in 0..BUSY_JOBS as u64 {
+            assert!(!has_had_its_share(&jobs, &release(0, serial)));
+            jobs.insert(release(0, serial));
+        }
+        assert!(has_had_its_share(&jobs, &release(0, 9999)));
+        assert!(!has_had_its_share(&jobs, &release(1, 0)));
     }
 
     #[test]

@@ -68,8 +68,7 @@ pub(super) struct Queue {
     waiting: HashMap<u64, Waiter>,
     /// Only the lane of large calls has a window.
     window: Option<Box<Window>>,
-    /// There is a throttle only while the server is short of CPU.
-    throttle: Option<Box<Throttle>>,
+    throttle: Throttle,
     /// Why the lane's stream has failed, if it has.
     failure: Option<Box<str>>,
     /// When the lane's stream last brought a message of answers.
@@ -108,7 +107,7 @@ impl Queue {
             abandoned: Vec::new(),
             waiting: HashMap::default(),
             window: (lane == Lane::Large).then(Box::default),
-            throttle: None,
+            throttle: Throttle::default(),
             failure: None,
             last_answered: None,
         }
@@ -126,9 +125,9 @@ impl Queue {
         } else if self.is_full() {
             let why = "too many calls are waiting on one connection";
             let _ = sender.send(Ok(Err(Failure::overloaded(why, self.retry_after(now)))));
-        } else if is_new_work && self.is_throttled(now) {
+        } else if is_new_work && !self.throttle.try_enter(now) {
             let why = "the proxy or server is overloaded, and has asked for fewer calls";
-            let _ = sender.send(Ok(Err(Failure::overloaded(why, throttle::PERIOD))));
+            let _ = sender.send(Ok(Err(Failure::overloaded(why, throttle::RETRY_AFTER))));
         } else {
             let bytes = bytes + ENVELOPE_BYTES;
             let call = Call { id, cell: cell.0, request: Some(request) };
@@ -137,12 +136,6 @@ impl Queue {
             self.waiting.insert(id, Waiter { sender, is_new_work });
         }
         id
-    }
-
-    fn is_throttled(&mut self, now: Instant) -> bool {
-        let admits = self.throttle.as_mut().and_then(|throttle| throttle.admits(now));
-        self.throttle.take_if(|_| admits.is_none());
-        admits == Some(false)
     }
 
     fn is_full(&self) -> bool {
@@ -192,7 +185,11 @@ impl Queue {
         if let Some(window) = self.window.as_mut().filter(|_| id <= self.last_sent) {
             window.leave(now, id);
         }
-        self.waiting.remove(&id)
+        let waiter = self.waiting.remove(&id)?;
+        if waiter.is_new_work {
+            self.throttle.leave();
+        }
+        Some(waiter)
     }
 
     pub fn has_more_to_send(&self) -> bool {
@@ -241,19 +238,20 @@ impl Queue {
             if !self.lane.has_id(answer.id) || answer.id > self.last_sent {
                 continue;
             }
-            let Some(Waiter { sender, is_new_work }) = self.stop_waiting(now, answer.id) else {
-                continue;
-            };
             let outcome = match answer.reply.take() {
                 Some(reply) => reply.into_outcome(),
                 None => Err(Failure::interrupted("the answer is of an unknown kind")),
             };
-            let must_slow_down = outcome.as_ref().is_err_and(|failure| failure.slow_down);
-            if is_new_work && (must_slow_down || self.throttle.is_some()) {
-                let throttle = self.throttle.get_or_insert_with(|| Box::new(Throttle::new(now)));
-                throttle.note_answer(must_slow_down);
+            let waiter = self.stop_waiting(now, answer.id);
+            // A server that is far behind refuses only calls that have been abandoned by then.
+            if outcome.as_ref().is_err_and(|failure| failure.slow_down) {
+                self.throttle.note_refused(now);
+            } else if waiter.as_ref().is_some_and(|waiter| waiter.is_new_work) {
+                self.throttle.note_served();
             }
-            let _ = sender.send(Ok(outcome));
+            if let Some(waiter) = waiter {
+                let _ = waiter.sender.send(Ok(outcome));
+            }
         }
     }
 
@@ -266,7 +264,10 @@ impl Queue {
 
     /// Fails the calls up to the id `last`, all of which have been sent.
     pub fn fail_up_to(&mut self, last: u64, cause: &str) {
-        for (_, Waiter { sender, .. }) in self.waiting.extract_if(|&id, _| id <= last) {
+        for (_, Waiter { sender, is_new_work }) in self.waiting.extract_if(|&id, _| id <= last) {
+            if is_new_work {
+                self.throttle.leave();
+            }
             let _ = sender.send(Err(ConnectionError { sent: true, cause: cause.into() }));
         }
     }
@@ -277,6 +278,7 @@ impl Queue {
             let _ = sender
                 .send(Err(ConnectionError { sent: id <= self.last_sent, cause: cause.into() }));
         }
+        self.throttle = Throttle::default();
         self.unsent.clear();
         self.gaps = 0;
         self.unsent_bytes = 0;
@@ -341,18 +343,18 @@ mod tests {
     }
 
     #[test]
-    fn calls_are_refused_here_once_the_server_has_asked_for_fewer() {
+    fn calls_are_refused_here_once_the_server_has_asked_for_fewer_even_too_late_for_the_caller() {
         let now = Instant::now();
         let mut queue = Queue::new(Lane::Small);
         let id = push(&mut queue, now, 1).unwrap();
         sent_ids(&mut queue, now);
+        queue.abandon(now, id);
         let refusal = Failure { slow_down: true, ..Failure::unavailable("overloaded") };
         queue.deliver(
             now,
             &mut [Answer { id, reply: Some(rimlock_proto::Reply::Failure(refusal)) }],
         );
-        let later = now + throttle::PERIOD;
-        assert_eq!((0..100).filter(|_| push(&mut queue, later, 1).is_ok()).count(), 2);
+        assert_eq!((0..100).filter(|_| push(&mut queue, now, 1).is_ok()).count(), 8);
     }
 
     #[test]

@@ -3,63 +3,81 @@
 //! To refuse a call costs a server nearly as much as to answer it from a cache. At several times
 //! its capacity, it would do nothing else. So once it has asked a connection to slow down, the
 //! surplus is refused in the caller's own process.
+//!
+//! The limit is on the calls under way, and not on their rate. So no queue can grow in the sockets,
+//! where the server would not see it, and the rate rises at once when the server answers sooner.
 
 use std::time::{Duration, Instant};
 
-/// Calls are counted in periods of this length.
-pub(super) const PERIOD: Duration = Duration::from_millis(500);
-/// The limit never falls below this, so that a server that has recovered is noticed.
-const LEAST_CALLS: u64 = 2;
-/// The limit is above what is served, and grows, in steps of the limit divided by this.
-const STEPS: u64 = 8;
+/// How long a caller whose call is over the limit should stay away.
+pub(super) const RETRY_AFTER: Duration = Duration::from_millis(500);
+/// After so long without a refusal, the limit doubles if it has been reached, and otherwise goes.
+const REVIEW_AFTER: Duration = Duration::from_secs(2);
+/// The limit never falls below this, so that a few slow calls do not keep out all others.
+const LEAST_CALLS: usize = 8;
+/// The limit rises by one for so many served calls, and falls by one for each refusal. So it
+/// settles where the server refuses one call for every so many that it serves.
+const SERVED_PER_REFUSAL: usize = 32;
 
+#[derive(Default)]
 pub(super) struct Throttle {
-    period_began: Instant,
-    /// How many calls may be sent in this period. The first period only measures.
-    limit: u64,
-    counts: Counts,
-    /// For how many periods in a row the server has refused nothing.
-    clean_periods: u64,
+    under_way: usize,
+    limit: Option<Limit>,
 }
 
-/// What has happened in one period.
-#[derive(Default)]
-struct Counts {
-    offered: u64,
-    served: u64,
-    refused: u64,
+struct Limit {
+    /// The most calls under way, times [`SERVED_PER_REFUSAL`].
+    scaled: usize,
+    /// When the limit was last lowered by a refusal, or doubled.
+    since: Instant,
+    was_reached: bool,
 }
 
 impl Throttle {
-    pub fn new(now: Instant) -> Self {
-        Self { period_began: now, limit: u64::MAX, counts: Counts::default(), clean_periods: 0 }
-    }
-
-    /// Takes note of an answer, which may be a refusal for lack of CPU.
-    pub fn note_answer(&mut self, is_refusal: bool) {
-        self.counts.refused += u64::from(is_refusal);
-        self.counts.served += u64::from(!is_refusal);
-    }
-
-    /// Whether a call may be sent. Returns `None` once there is no more need for a throttle.
-    pub fn admits(&mut self, now: Instant) -> Option<bool> {
-        let elapsed = now.saturating_duration_since(self.period_began);
-        if elapsed >= PERIOD {
-            let Counts { offered, served, refused } = std::mem::take(&mut self.counts);
-            self.period_began = now;
-            if refused > 0 {
-                let served = (served as f64 * PERIOD.div_duration_f64(elapsed)) as u64;
-                self.limit = (served + served / STEPS).max(LEAST_CALLS);
-                self.clean_periods = 0;
-            } else if offered > self.limit {
-                self.clean_periods += 1;
-                self.limit += (self.limit * self.clean_periods).div_ceil(STEPS);
-            } else {
-                return None;
-            }
+    /// Counts one more call as under way, unless that would pass the limit.
+    pub fn try_enter(&mut self, now: Instant) -> bool {
+        self.limit.take_if(|limit| !limit.review(now));
+        if let Some(limit) = &mut self.limit
+            && self.under_way >= limit.scaled / SERVED_PER_REFUSAL
+        {
+            limit.was_reached = true;
+            return false;
         }
-        self.counts.offered += 1;
-        Some(self.counts.offered <= self.limit)
+        self.under_way += 1;
+        true
+    }
+
+    /// Takes note that the caller of a call that had entered waits no longer.
+    pub fn leave(&mut self) {
+        self.under_way -= 1;
+    }
+
+    pub fn note_served(&mut self) {
+        if let Some(limit) = &mut self.limit {
+            limit.scaled += 1;
+        }
+    }
+
+    /// Takes note that the server has refused a call for lack of CPU.
+    pub fn note_refused(&mut self, now: Instant) {
+        // Room that is not in use is given up, so that even the first refusal has an effect.
+        let in_use = self.under_way * SERVED_PER_REFUSAL;
+        let lowered = |limit: &Limit| limit.scaled - SERVED_PER_REFUSAL;
+        let scaled = self.limit.as_ref().map_or(in_use, lowered).min(in_use);
+        let scaled = scaled.max(LEAST_CALLS * SERVED_PER_REFUSAL);
+        self.limit = Some(Limit { scaled, since: now, was_reached: false });
+    }
+}
+
+impl Limit {
+    /// Returns whether the limit is still needed.
+    fn review(&mut self, now: Instant) -> bool {
+        if now < self.since + REVIEW_AFTER {
+            return true;
+        }
+        self.scaled *= 2;
+        self.since = now;
+        std::mem::take(&mut self.was_reached)
     }
 }
 
@@ -67,20 +85,35 @@ impl Throttle {
 mod tests {
     use super::*;
 
+    /// Offers 2,400 calls at once to a server that serves `capacity` of them and refuses the rest.
+    /// Returns how many were sent.
+    fn round(throttle: &mut Throttle, now: Instant, capacity: usize) -> usize {
+        let sent = (0..2400).filter(|_| throttle.try_enter(now)).count();
+        for _ in capacity..sent {
+            throttle.leave();
+            throttle.note_refused(now);
+        }
+        for _ in 0..sent.min(capacity) {
+            throttle.leave();
+            throttle.note_served();
+        }
+        sent
+    }
+
     #[test]
-    fn little_more_is_sent_than_is_served_and_the_limit_goes_once_all_is() {
-        let mut now = Instant::now();
-        let mut throttle = Throttle::new(now);
-        // Offers 2,400 calls in one period, and returns how many were sent.
-        let mut period = |capacity| {
-            let admitted: Option<Vec<_>> = (0..2400).map(|_| throttle.admits(now)).collect();
-            let sent = admitted?.into_iter().filter(|&is_sent| is_sent).count();
-            (0..sent).for_each(|call| throttle.note_answer(call >= capacity));
-            now += PERIOD;
-            Some(sent)
-        };
-        assert_eq!([800; 3].map(&mut period), [2400, 900, 900].map(Some));
-        let recovery = Vec::from_iter(std::iter::from_fn(|| period(10_000)));
-        assert_eq!(recovery, [900, 1013, 1267, 1743, 2400]);
+    fn little_more_is_sent_than_is_served() {
+        let (mut throttle, now) = (Throttle::default(), Instant::now());
+        let rounds = [800, 800, 800, 0, 2400].map(|capacity| round(&mut throttle, now, capacity));
+        assert_eq!(rounds, [2400, 825, 825, 825, LEAST_CALLS]);
+    }
+
+    #[test]
+    fn once_the_refusals_stop_the_limit_doubles_until_it_is_not_reached() {
+        let (mut throttle, now) = (Throttle::default(), Instant::now());
+        round(&mut throttle, now, 800);
+        let rounds = [0, 1, 2].map(|step| round(&mut throttle, now + REVIEW_AFTER * step, 2400));
+        assert_eq!(rounds, [825, 1701, 2400]);
+        assert!(throttle.try_enter(now + REVIEW_AFTER * 3));
+        assert!(throttle.limit.is_none());
     }
 }
