@@ -7,11 +7,11 @@ use std::{
 
 use clap::builder::RangedI64ValueParser;
 use rimlock_client::MAX_FILE_BYTES;
-use rimlock_partition_map::MAX_PARTITIONS;
 pub use rimlock_proto::duration;
 use rimlock_proto::{
     Endpoint,
     lease::{LONGEST_LEASE, MIN_LEASE},
+    limits::MAX_PARTITIONS,
 };
 
 use crate::exit::{Failure, Result};

@@ -15,7 +15,7 @@ use metrics::{Label, Recorder};
 use parking_lot::Mutex;
 use prost::Message;
 use rimlock_carrier::Router;
-use rimlock_consensus::{Damaged, Log, Machine, Record};
+use rimlock_consensus::{ChangedRecords, Damaged, Log, Machine, Record};
 use rimlock_grantor::{Metrics, Responder};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
@@ -372,8 +372,9 @@ impl Machine for Partition {
         Ok(())
     }
 
-    fn take_changes(&self) -> Vec<(Vec<u8>, Option<Bytes>)> {
-        self.inner.lock().state.take_changes()
+    fn take_changes(&self) -> ChangedRecords<'_> {
+        let keys = self.inner.lock().state.take_changed_keys();
+        Box::new(keys.into_iter().map(|key| self.inner.lock().state.record(&key)))
     }
 
     fn load(&self, records: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged> {

@@ -341,7 +341,7 @@ impl Log {
     fn commit(&self, state: &mut State, entry: Bytes) {
         state.entries.push(entry.clone());
         state.reference.apply(entry).expect("an entry that a master made");
-        let changes = state.reference.take_changes();
+        let changes = Vec::from_iter(state.reference.take_changes());
         let SharedHistory { history, changed } = &*self.history;
         for (key, value) in &changes {
             if history.lock().record(self.scheduler.now(), self.partition, key, value.clone()) {

@@ -37,7 +37,10 @@ impl Replica {
 }
 
 /// Applies a machine's changes to `records`. A change without a value removes its record.
-pub(crate) fn store(records: &mut Records, changes: Vec<(Vec<u8>, Option<Bytes>)>) {
+pub(crate) fn store(
+    records: &mut Records,
+    changes: impl IntoIterator<Item = (Vec<u8>, Option<Bytes>)>,
+) {
     for (key, value) in changes {
         match value {
             Some(value) => records.insert(key, value),

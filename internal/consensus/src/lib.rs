@@ -49,6 +49,6 @@ mod wire;
 
 pub use config::Config;
 pub use error::OpenError;
-pub use machine::{Damaged, Deposed, Host, Log, MAX_ENTRY_BYTES, Machine, Record};
+pub use machine::{ChangedRecords, Damaged, Deposed, Host, Log, MAX_ENTRY_BYTES, Machine, Record};
 pub use server::Server;
 pub use survivors::Survivors;

@@ -25,6 +25,9 @@ pub struct Damaged(pub String);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Deposed;
 
+/// Records that were written, or deleted (`None`).
+pub type ChangedRecords<'a> = Box<dyn Iterator<Item = (Vec<u8>, Option<Bytes>)> + Send + 'a>;
+
 /// The part of the server that owns the machines, and is told of maps and elections.
 pub trait Host: Send + Sync + 'static {
     /// Tells the host that the server belongs to the cell of `map`. This call comes before any
@@ -47,9 +50,10 @@ pub trait Machine: Send + Sync + 'static {
     /// Applies a committed entry. Entries come in order, once each.
     fn apply(&self, entry: Bytes) -> Result<(), Damaged>;
 
-    /// Returns the records that were written or deleted (`None`) since the last call or the last
-    /// [`load`](Self::load). They are saved as the next checkpoint.
-    fn take_changes(&self) -> Vec<(Vec<u8>, Option<Bytes>)>;
+    /// Returns the records that have changed since the last call or the last
+    /// [`load`](Self::load). They are saved as the next checkpoint. Nothing is applied or loaded
+    /// while the iterator is in use, so it may encode each record as it is asked for.
+    fn take_changes(&self) -> ChangedRecords<'_>;
 
     /// Replaces the state with `records`, which come in order of their keys.
     fn load(&self, records: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged>;

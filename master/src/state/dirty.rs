@@ -8,7 +8,7 @@ use rimlock_proto::{CarrierId, HandleId, JoinNumber, PartitionId};
 
 /// Names one record of a checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum RecordKey {
+pub(crate) enum RecordKey {
     Meta,
     Body(Path),
     Carrier(CarrierId),

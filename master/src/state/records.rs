@@ -25,9 +25,19 @@ impl State {
     /// The key and the value of each record that has changed since the last call. A record that has
     /// been deleted has no value.
     pub fn take_changes(&mut self) -> Vec<(Vec<u8>, Option<Bytes>)> {
+        self.take_changed_keys().iter().map(|key| self.record(key)).collect()
+    }
+
+    /// The keys of the records that have changed since the last call, in order.
+    pub fn take_changed_keys(&mut self) -> Vec<RecordKey> {
         let mut keys = Vec::from_iter(self.dirty.take());
         keys.sort_unstable();
-        keys.iter().map(|key| (key.to_bytes(), self.encode(key).map(Bytes::from))).collect()
+        keys
+    }
+
+    /// The stored form of a record's key, and the record's value if it exists.
+    pub fn record(&self, key: &RecordKey) -> (Vec<u8>, Option<Bytes>) {
+        (key.to_bytes(), self.encode(key).map(Bytes::from))
     }
 
     fn encode(&self, key: &RecordKey) -> Option<Vec<u8>> {

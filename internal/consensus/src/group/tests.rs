@@ -37,8 +37,8 @@ impl Machine for Idle {
     fn apply(&self, _: Bytes) -> Result<(), Damaged> {
         Ok(())
     }
-    fn take_changes(&self) -> Vec<(Vec<u8>, Option<Bytes>)> {
-        Vec::new()
+    fn take_changes(&self) -> crate::ChangedRecords<'_> {
+        Box::new(std::iter::empty())
     }
     fn load(&self, _: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged> {
         Ok(())

@@ -42,6 +42,8 @@ use crate::{
 
 /// After applying this many bytes without a break, the task yields so that heartbeats can run.
 const YIELD_BYTES: usize = 64 * 1024;
+/// The task also yields after it has encoded this many records of a checkpoint.
+const YIELD_RECORDS: usize = 4096;
 
 /// One replica's instance of openraft.
 pub(crate) type Raft = openraft::Raft<Types, StateMachineStore>;
@@ -123,8 +125,18 @@ impl StateMachineStore {
     /// cannot land after the write of a snapshot that is installed later.
     async fn begin_checkpoint(&self) -> io::Result<QueuedJob> {
         self.unsaved_bytes.store(0, Ordering::Relaxed);
-        let records = call_machine(|| Ok(self.hosted.machine.take_changes()))?;
-        let mut changes = record_changes(self.partition, self.generation, records)?;
+        let mut records = call_machine(|| Ok(self.hosted.machine.take_changes()))?;
+        let mut changes = Vec::new();
+        loop {
+            let slice = records.by_ref().take(YIELD_RECORDS);
+            let slice = call_machine(|| Ok(Vec::from_iter(slice)))?;
+            let is_last = slice.len() < YIELD_RECORDS;
+            changes.extend(record_changes(self.partition, self.generation, slice)?);
+            if is_last {
+                break;
+            }
+            tokio::task::yield_now().await;
+        }
         changes.push(self.checkpoint_header());
         self.disk.enqueue(changes).await
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream;
+use futures_util::{poll, stream};
 use openraft::{
     EntryPayload, RaftLogReader, RaftSnapshotBuilder, StorageError,
     storage::{RaftLogStorage, RaftLogStorageExt, RaftStateMachine},
@@ -17,7 +17,7 @@ use tokio_util::task::TaskTracker;
 
 use super::{HostedMachine, LogStore, MapStore, StateMachineStore, erase};
 use crate::{
-    Config, Damaged, Log, Machine, Record,
+    ChangedRecords, Config, Damaged, Log, Machine, Record,
     disk::{Disk, keys},
     raft::{Entry, EntryData, LogId, Types, Vote},
     wire::Wire,
@@ -38,8 +38,9 @@ impl Machine for Keys {
         Ok(())
     }
 
-    fn take_changes(&self) -> Vec<(Vec<u8>, Option<Bytes>)> {
-        self.unsaved.lock().drain(..).map(|key| (key.to_vec(), Some(key))).collect()
+    fn take_changes(&self) -> ChangedRecords<'_> {
+        let keys = std::mem::take(&mut *self.unsaved.lock());
+        Box::new(keys.into_iter().map(|key| (key.to_vec(), Some(key))))
     }
 
     fn load(&self, records: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged> {
@@ -138,6 +139,22 @@ async fn a_log_longer_than_its_tail_survives_truncation_trimming_and_a_restart()
     let Opened { mut log, .. } = open(&directory).await;
     assert_eq!(ids(log.try_get_log_entries(..).await.unwrap()), expected);
     assert_eq!(log.get_log_state().await.unwrap().last_purged_log_id, Some(id(1, 599)));
+}
+
+#[tokio::test]
+async fn a_large_checkpoint_lets_other_tasks_run_and_is_saved_whole() {
+    let directory = TempDir::new().unwrap();
+    let Opened { disk, machine, mut state, .. } = open(&directory).await;
+    let keys = Vec::from_iter((0..10_000u32).map(|key| key.to_be_bytes().to_vec()));
+    machine.unsaved.lock().extend(keys.iter().cloned().map(Bytes::from));
+    state.apply(stream::iter([Ok((entry(1, 0, keys[0].clone()), None))])).await.unwrap();
+    let mut builder = Box::pin(state.get_snapshot_builder());
+    assert!(poll!(&mut builder).is_pending());
+    builder.await.build_snapshot().await.unwrap();
+    disk.close().await;
+    drop((disk, state));
+
+    assert_eq!(*open(&directory).await.machine.loaded.lock(), keys);
 }
 
 #[tokio::test]

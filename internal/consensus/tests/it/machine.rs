@@ -43,8 +43,8 @@ impl Machine for KeyValueMachine {
         Ok(())
     }
 
-    fn take_changes(&self) -> Vec<(Vec<u8>, Option<Bytes>)> {
-        std::mem::take(&mut self.0.lock().changes).into_iter().collect()
+    fn take_changes(&self) -> rimlock_consensus::ChangedRecords<'_> {
+        Box::new(std::mem::take(&mut self.0.lock().changes).into_iter())
     }
 
     fn load(&self, records: &mut dyn Iterator<Item = Record>) -> Result<(), Damaged> {
