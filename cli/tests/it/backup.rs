@@ -195,7 +195,7 @@ fn a_backup_records_the_lease_of_a_proxy_that_has_gone() {
         cell.user.run("backup saved").ok();
         Backup::read(&cell.user.file("saved")).unwrap().longest_lease().unwrap()
     };
-    let proxy = cell.user.start("proxy --listen 127.0.0.1:0 --lease 4s");
+    let proxy = cell.user.start("proxy --listen 127.0.0.1:0 --lease 2s --max-lease 4s");
     until("the proxy's lease", || longest_lease() == Duration::from_secs(6));
     drop(proxy);
     until("the proxy's expiry", || {
