@@ -16,8 +16,6 @@ use crate::{
     results::{Phases, Ramp, RampStep, recovery, useful_rate},
 };
 
-/// How long each step of the ramp is measured for. The step lasts [`REPORT_SECONDS`] more.
-const MEASURED_SECONDS: u64 = 2;
 /// The generators have this long to report a second, before anything is decided from it.
 const REPORT_SECONDS: u64 = 1;
 
@@ -77,7 +75,8 @@ impl Driver<'_> {
             let Some(next) = next else { break now };
             rate = next;
             self.offer(rate).await;
-            measured = now..now + MEASURED_SECONDS;
+            // The capacity is the best of the steps, so steps that were short would overstate it.
+            measured = now..now + baseline.end;
         };
 
         let overload = start..start + lasting;

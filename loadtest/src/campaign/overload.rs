@@ -16,6 +16,7 @@ pub struct Overload {
     #[serde(rename = "for")]
     pub lasting: TimeSpan,
     /// How long the workload's own rate is measured at first, to learn what latency is normal.
+    /// Each step of the ramp is measured for as long.
     #[serde(default = "ten_seconds")]
     pub baseline: TimeSpan,
 }
