@@ -128,7 +128,7 @@ pub enum Order {
 #[derive(Serialize, Deserialize)]
 pub enum Message {
     Reached(Stage),
-    Measured(Origin, Measurements),
+    Measured(Origin, Box<Measurements>),
 }
 
 impl Message {

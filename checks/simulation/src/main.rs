@@ -58,7 +58,7 @@ fn run_all<T: Debug + Default>(
             println!("{violation}");
         }
         let done = seed + 1 - seeds.start;
-        if done % PROGRESS_EVERY == 0 || seed + 1 == seeds.end {
+        if done.is_multiple_of(PROGRESS_EVERY) || seed + 1 == seeds.end {
             println!("{done} seeds in {:.1?}, {failed} failed: {total:.1?}", began.elapsed());
         }
     }

@@ -285,7 +285,7 @@ async fn read_messages(
     while let Ok(Some(line)) = lines.next_line().await {
         match serde_json::from_str(&line) {
             Ok(Message::Reached(stage)) => reached.send_modify(|now| *now = stage.max(*now)),
-            Ok(Message::Measured(origin, measured)) => tally.lock().add(&origin, measured),
+            Ok(Message::Measured(origin, measured)) => tally.lock().add(&origin, *measured),
             // A child that is killed may leave its last line unfinished.
             Err(_) => {}
         }

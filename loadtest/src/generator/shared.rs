@@ -111,7 +111,7 @@ impl Generator {
         }
         let unsent = self.recorder.lock().take();
         for measurements in unsent {
-            Message::Measured(self.job.origin.clone(), measurements).send()?;
+            Message::Measured(self.job.origin.clone(), measurements.into()).send()?;
         }
         Ok(())
     }

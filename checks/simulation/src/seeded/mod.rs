@@ -56,7 +56,7 @@ pub fn plan(seed: u64) -> Plan {
         plan.proxy.longest_stretched = 2 * lease;
     }
     // These seeds are few, since they last several times as long as the others.
-    if seed % LONG_LEASES_EVERY == 0 {
+    if seed.is_multiple_of(LONG_LEASES_EVERY) {
         plan.master.leases.max = LONG_LEASE;
         plan.master.max_renewals = 5000;
         plan.proxy.leases.max = *rng.pick(&[lease, LONG_LEASE, LONG_LEASE]);
