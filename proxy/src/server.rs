@@ -162,7 +162,7 @@ impl Proxy {
         }
         let front = Arc::<CurrentFront>::default();
         let lease_thread = LeaseThread::start()?;
-        let env = Env::with_lease_runtime(Dialer(tls), lease_thread.handle());
+        let env = Env::for_proxy(Dialer(tls), lease_thread.handle());
         let admission = Admission::new(&env, &*telemetry.recorder());
         serving.spawn(admission.clone().run());
         serving.spawn(serve_cells(

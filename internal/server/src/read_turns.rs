@@ -13,7 +13,7 @@ use std::{
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// How many connections have a turn at once.
+/// How many connections with large requests have a turn at once, and how many with small calls.
 const TURNS: usize = 3;
 /// A connection yields after it has read this many allowances.
 const READS_PER_STEP: usize = 32;
@@ -55,19 +55,31 @@ impl Unread {
     }
 }
 
-/// The turns of one process.
-pub(crate) struct ReadTurns(Arc<Semaphore>);
+/// The turns of one process. Whoever has a turn, or waits for one, has a clone of its semaphore.
+pub(crate) struct ReadTurns {
+    large: Arc<Semaphore>,
+    small: Arc<Semaphore>,
+}
 
 impl Default for ReadTurns {
     fn default() -> Self {
-        Self(Arc::new(Semaphore::new(TURNS)))
+        let turns = || Arc::new(Semaphore::new(TURNS));
+        Self { large: turns(), small: turns() }
     }
 }
 
 impl ReadTurns {
-    /// Ends once every connection that waits now has been given a turn.
-    pub async fn pass(&self) {
-        drop(self.0.acquire().await);
+    /// Ends once every busy connection has had the turns in which to read as much as an urgent one
+    /// reads in one step. `sweep` ends once every connection that is ready has had a step.
+    pub async fn pass<F: Future<Output = ()>>(&self, sweep: impl Fn() -> F) {
+        for _ in 0..READS_PER_STEP / READS_OF_SMALL_CALLS {
+            if Arc::strong_count(&self.small) == 1 {
+                break;
+            }
+            drop(self.small.acquire().await);
+            sweep().await;
+        }
+        drop(self.large.acquire().await);
     }
 
     /// What a connection has yet to read, if its last step brought `intake` and there is more.
@@ -76,7 +88,7 @@ impl ReadTurns {
         if !are_large && keep_alives > other_calls / 2 {
             return Unread::Urgent;
         }
-        let turn = self.0.clone().acquire_owned();
+        let turn = if are_large { &self.large } else { &self.small }.clone().acquire_owned();
         Unread::Ordinary {
             turn: turn.map(|turn| turn.expect("the semaphore is never closed")).boxed(),
             allowances: if are_large { READS_PER_STEP } else { READS_OF_SMALL_CALLS },
@@ -86,7 +98,7 @@ impl ReadTurns {
 
 #[cfg(test)]
 mod tests {
-    use std::task::Waker;
+    use std::{cell::Cell, task::Waker};
 
     use super::*;
 
@@ -97,12 +109,25 @@ mod tests {
         let after = |keep_alives, other_calls| {
             turns.classify(Intake { bytes: 16 * 1024, keep_alives, other_calls })
         };
-        let mut reading = Vec::from_iter((0..TURNS).map(|_| after(0, 0).begin_step(cx)));
-        assert_eq!(reading[0].0, READS_PER_STEP);
+        let mut reading = Vec::from_iter((0..TURNS).map(|_| after(0, 300).begin_step(cx)));
+        assert_eq!(after(0, 0).begin_step(cx).0, READS_PER_STEP);
         let mut waiting = after(1, 300);
         assert_eq!(waiting.begin_step(cx).0, 0);
         assert_eq!(after(100, 100).begin_step(cx).0, READS_PER_STEP);
         reading.pop();
         assert_eq!(waiting.begin_step(cx).0, READS_OF_SMALL_CALLS);
+    }
+
+    #[test]
+    fn a_pass_takes_more_sweeps_while_a_connection_reads_small_calls_in_short_turns() {
+        let turns = ReadTurns::default();
+        let sweeps_of_a_pass = || {
+            let sweeps = Cell::new(0);
+            turns.pass(|| async { sweeps.set(sweeps.get() + 1) }).now_or_never().unwrap();
+            sweeps.get()
+        };
+        assert_eq!(sweeps_of_a_pass(), 0);
+        let _unread = turns.classify(Intake { bytes: 16 * 1024, keep_alives: 0, other_calls: 5 });
+        assert_eq!(sweeps_of_a_pass(), 16);
     }
 }

@@ -46,12 +46,12 @@ impl Env {
         }
     }
 
-    /// As [`real`](Self::real), but the calls that keep the process's own leases get connections of
+    /// As [`real`](Self::real), but the calls that keep the proxy's own leases get connections of
     /// their own, which run on `lease_runtime`. The others run on the present runtime.
-    pub fn with_lease_runtime(dialer: Dialer, lease_runtime: tokio::runtime::Handle) -> Self {
+    pub fn for_proxy(dialer: Dialer, lease_runtime: tokio::runtime::Handle) -> Self {
         let env = Self::real(dialer.clone());
-        let leases = Arc::new(GrpcNetwork::new(dialer, env.backlog.clone()));
-        let others = env.network.clone();
+        let network = || Arc::new(GrpcNetwork::unthrottled(dialer.clone(), env.backlog.clone()));
+        let (leases, others) = (network(), network());
         let main_runtime = tokio::runtime::Handle::current();
         Self {
             network: Arc::new(LeaseNetwork { leases, lease_runtime, others, main_runtime }),

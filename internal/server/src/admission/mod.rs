@@ -105,11 +105,15 @@ impl Admission {
                 self.refill();
             }
         };
-        // A KeepAlive may lie behind a large request. Expiry must wait for that, and calls need not.
+        let another_sweep = || {
+            self.sweep_wanted.notify_one();
+            swept.notified()
+        };
+        // A KeepAlive may lie behind other calls. Expiry must wait for those, and ranked work need not.
         let keep_counting = async {
             loop {
                 swept.notified().await;
-                self.read_turns.pass().await;
+                self.read_turns.pass(another_sweep).await;
                 self.sweeps.fetch_add(1, Relaxed);
             }
         };

@@ -60,13 +60,20 @@ impl Connection {
     }
 
     /// Queues a call, and returns its lane and its id.
-    pub fn push(&self, cell: CellId, request: Request, sender: ResultSender) -> (Lane, u64) {
+    pub fn push(
+        &self,
+        cell: CellId,
+        request: Request,
+        sender: ResultSender,
+        may_throttle: bool,
+    ) -> (Lane, u64) {
         if matches!(request, Request::KeepAlive(_)) {
             self.has_had_keep_alive.store(true, SeqCst);
         }
         let bytes = request.encoded_len();
         let lane = Lane::of(&request, bytes);
-        let call = NewCall { cell, request, bytes, sender };
+        let is_new_work = may_throttle && lane.is_new_work(&request);
+        let call = NewCall { cell, request, bytes, is_new_work, sender };
         let now = Instant::now();
         (lane, self.queues.for_caller(lane, |queue| queue.push(now, call)))
     }

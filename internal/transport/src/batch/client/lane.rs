@@ -44,6 +44,8 @@ impl Lane {
         match request {
             Request::KeepAlive(call) => call.starts_session(),
             Request::ChangeBody(_) | Request::Evict(_) => false,
+            // The waiters for a lock take no CPU, and would fill the throttle for a long time.
+            Request::Acquire(_) => false,
             _ => self == Self::Small,
         }
     }

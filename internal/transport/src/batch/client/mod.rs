@@ -5,8 +5,8 @@
 //! it as one message, so calls are batched under load, and never wait for a batch to fill.
 //!
 //! `lane` chooses a call's `queue` among the connection's `queues`, `window` paces the large
-//! calls, and `throttle` spares a server that is short of CPU. `streams`
-//! decides which `stream` carries each lane.
+//! calls, and `throttle` spares a server that is short of CPU. `streams` decides which `stream`
+//! carries each lane.
 
 mod connection;
 mod lane;
@@ -53,11 +53,24 @@ pub(crate) struct GrpcNetwork {
     /// behind a load balancer the new connection may lead to another proxy. So that KeepAlive is
     /// sent on the old connection too.
     retired: Arc<Pool>,
+    may_throttle: bool,
 }
 
 impl GrpcNetwork {
     pub fn new(dialer: Dialer, backlog: Backlog) -> Self {
-        Self { dialer, backlog, connections: Pool::default(), retired: Arc::default() }
+        Self {
+            dialer,
+            backlog,
+            connections: Pool::default(),
+            retired: Arc::default(),
+            may_throttle: true,
+        }
+    }
+
+    /// Makes the network of a proxy, which passes each request to slow down on to the client whose
+    /// call was refused. A throttle here would let one greedy client take the room of all.
+    pub fn unthrottled(dialer: Dialer, backlog: Backlog) -> Self {
+        Self { may_throttle: false, ..Self::new(dialer, backlog) }
     }
 
     /// Returns the pooled connection to `to`. If there is none, or it has broken, this dials anew.
@@ -88,11 +101,11 @@ impl Network for GrpcNetwork {
         let is_leaving = matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some());
         if is_leaving && let Some(old) = self.retired.lock().get(to) {
             let (unheeded, _) = oneshot::channel();
-            old.push(cell, request.clone(), unheeded);
+            old.push(cell, request.clone(), unheeded, false);
         }
         let connection = self.connection(to);
         let (sender, answer) = oneshot::channel();
-        let (lane, id) = connection.push(cell, request, sender);
+        let (lane, id) = connection.push(cell, request, sender, self.may_throttle);
         Box::new(InFlight { connection, lane, id, answer })
     }
 

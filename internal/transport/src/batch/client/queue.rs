@@ -45,6 +45,8 @@ pub(super) struct NewCall {
     pub request: Request,
     /// The length of the request's encoding.
     pub bytes: usize,
+    /// Whether the throttle limits the call.
+    pub is_new_work: bool,
     pub sender: ResultSender,
 }
 
@@ -114,10 +116,10 @@ impl Queue {
     }
 
     /// Queues a call, and returns its id. A call that cannot be sent gets its result at once.
-    pub fn push(&mut self, now: Instant, NewCall { cell, request, bytes, sender }: NewCall) -> u64 {
+    pub fn push(&mut self, now: Instant, call: NewCall) -> u64 {
+        let NewCall { cell, request, bytes, is_new_work, sender } = call;
         self.last_id += Lane::ID_STEP;
         let id = self.last_id;
-        let is_new_work = self.lane.is_new_work(&request);
         if let Err(refusal) = request.check_size() {
             let _ = sender.send(Ok(Err(refusal)));
         } else if let Some(cause) = self.failure.as_deref() {
@@ -243,11 +245,9 @@ impl Queue {
                 None => Err(Failure::interrupted("the answer is of an unknown kind")),
             };
             let waiter = self.stop_waiting(now, answer.id);
-            // A server that is far behind refuses only calls that have been abandoned by then.
-            if outcome.as_ref().is_err_and(|failure| failure.slow_down) {
-                self.throttle.note_refused(now);
-            } else if waiter.as_ref().is_some_and(|waiter| waiter.is_new_work) {
-                self.throttle.note_served();
+            // An abandoned call counts too, since a server that is far behind answers no others.
+            if waiter.as_ref().is_none_or(|waiter| waiter.is_new_work) {
+                self.throttle.note_answer(now, &outcome);
             }
             if let Some(waiter) = waiter {
                 let _ = waiter.sender.send(Ok(outcome));
@@ -299,7 +299,8 @@ mod tests {
     fn push(queue: &mut Queue, now: Instant, bytes: usize) -> Result<u64, Failure> {
         let (sender, mut result) = oneshot::channel();
         let request = Request::SetContents(SetContentsRequest::default());
-        let id = queue.push(now, NewCall { cell: CellId(0), request, bytes, sender });
+        let id =
+            queue.push(now, NewCall { cell: CellId(0), request, bytes, is_new_work: true, sender });
         result.try_recv().map_or(Ok(id), |result| Err(result.unwrap().unwrap_err()))
     }
 

@@ -9,6 +9,8 @@
 
 use std::time::{Duration, Instant};
 
+use rimlock_proto::Outcome;
+
 /// How long a caller whose call is over the limit should stay away.
 pub(super) const RETRY_AFTER: Duration = Duration::from_millis(500);
 /// After so long without a refusal, the limit doubles if it has been reached, and otherwise goes.
@@ -52,14 +54,22 @@ impl Throttle {
         self.under_way -= 1;
     }
 
-    pub fn note_served(&mut self) {
+    pub fn note_answer(&mut self, now: Instant, outcome: &Outcome) {
+        match outcome {
+            Err(failure) if failure.slow_down => self.note_refused(now),
+            Err(failure) if failure.retry_after().is_some() => {}
+            _ => self.note_served(),
+        }
+    }
+
+    fn note_served(&mut self) {
         if let Some(limit) = &mut self.limit {
             limit.scaled += 1;
         }
     }
 
     /// Takes note that the server has refused a call for lack of CPU.
-    pub fn note_refused(&mut self, now: Instant) {
+    fn note_refused(&mut self, now: Instant) {
         // Room that is not in use is given up, so that even the first refusal has an effect.
         let in_use = self.under_way * SERVED_PER_REFUSAL;
         let lowered = |limit: &Limit| limit.scaled - SERVED_PER_REFUSAL;
@@ -75,9 +85,10 @@ impl Limit {
         if now < self.since + REVIEW_AFTER {
             return true;
         }
+        let has_been_idle = now >= self.since + 2 * REVIEW_AFTER;
         self.scaled *= 2;
         self.since = now;
-        std::mem::take(&mut self.was_reached)
+        std::mem::take(&mut self.was_reached) && !has_been_idle
     }
 }
 
@@ -105,6 +116,13 @@ mod tests {
         let (mut throttle, now) = (Throttle::default(), Instant::now());
         let rounds = [800, 800, 800, 0, 2400].map(|capacity| round(&mut throttle, now, capacity));
         assert_eq!(rounds, [2400, 825, 825, 825, LEAST_CALLS]);
+    }
+
+    #[test]
+    fn a_limit_does_not_outlast_an_idle_time() {
+        let (mut throttle, now) = (Throttle::default(), Instant::now());
+        assert_eq!([0, 8].map(|capacity| round(&mut throttle, now, capacity)), [2400, LEAST_CALLS]);
+        assert_eq!(round(&mut throttle, now + REVIEW_AFTER * 2, 2400), 2400);
     }
 
     #[test]
