@@ -19,7 +19,7 @@ mod workload;
 use std::{sync::Arc, time::Duration};
 
 use rimlock_grantor::LeasePolicy;
-use rimlock_proto::Level;
+use rimlock_proto::{Level, lease::proxy_lease};
 use run::{LONG_LEASE, Run, has_long_leases};
 
 pub use crate::report::{Counts, Promise, Report, Violation};
@@ -98,6 +98,9 @@ impl Run {
         let writer = (is_long && self.cell.plan().level > Level::FIRST).then(|| self.add_user());
         let writes_by = self.faults_end_at + RECOVERY_LIMIT;
         let ends = self.users.lock().iter().map(|user| self.latest_session_end(user)).max();
+        // A restored cell grants no lock for its longest lease, and that time stops in an outage.
+        let locks_from = self.faults_end_at + proxy_lease(LONG_LEASE);
+        let ends = ends.max(self.cell.plan().restored.then_some(locks_from));
         let all_by =
             ends.filter(|_| is_long).map_or(writes_by, |ends| ends + RECOVERY_AFTER_LEASES);
         let all_by = all_by.max(writes_by);
