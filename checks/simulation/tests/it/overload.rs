@@ -1,4 +1,4 @@
-//! The simulated CPU, the first overload seeds, and a test that those can fail.
+//! The simulated CPU, an overload seed for each crowd, and a test that those can fail.
 
 use futures_util::future::join_all;
 use rimlock_proto::{CellId, v1::GetCellRequest};
