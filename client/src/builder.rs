@@ -19,7 +19,8 @@ impl Client {
     /// and follows the masters by itself. If it is a proxy, the client uses only the proxies in the
     /// list.
     ///
-    /// If no endpoint answers, the call fails with [`Error::Unavailable`] within 5 s.
+    /// If no endpoint answers, the call fails with [`Error::Unavailable`] within 5 s. An endpoint
+    /// that answers that it is overloaded gets up to 13 s more.
     pub async fn connect(endpoints: impl Into<String>) -> Result<Self> {
         Self::builder(endpoints).connect().await
     }
@@ -123,7 +124,8 @@ impl Builder {
     /// Connects to the cell.
     ///
     /// If no endpoint answers, the call fails with [`Error::Unavailable`] within 5 s, and the error
-    /// gives the cause for each endpoint. A malformed endpoint or lease is [`Error::Invalid`].
+    /// gives the cause for each endpoint. An endpoint that answers that it is overloaded gets up to
+    /// 13 s more. A malformed endpoint or lease is [`Error::Invalid`].
     pub async fn connect(self) -> Result<Client> {
         let endpoints = self.parse_endpoints()?;
         if let Some(lease) = self.settings.lease

@@ -207,6 +207,7 @@ impl Replicas {
     fn describe(&self) -> Outcome {
         self.with_cell(|cell| {
             Ok(Reply::Cell(GetCellReply {
+                delay_ms: 0,
                 map: Some(cell.map.wire().clone()),
                 proxy: false,
                 masters: cell.masters.clone(),

@@ -3,7 +3,7 @@
 //! One lease, as its carrier sees it. A lease of a few seconds has somewhat longer timeouts.
 //!
 //! ```text
-//! request sent         renewal due      gives up on a silent proxy      jeopardy
+//! request sent         renewal due      probes past a silent proxy      jeopardy
 //! |--------------------------|---------------|-----------------------------|--|
 //! 0                         2/3             7/9                          98%  the grantor's deadline
 //! ```
@@ -51,8 +51,8 @@ pub const BUSY_WINDOW: Duration = Duration::from_secs(60);
 
 /// A master keeps a silent proxy's sessions for this long after one of them has moved away.
 pub const MOVE_WAIT: Duration = Duration::from_secs(6);
-/// Such moves keep the proxy's other sessions for at most this long past the end of its lease. By
-/// then their clients have given them up.
+/// Such moves keep the proxy's other sessions for at most this long past the end of its lease, and
+/// so does a proxy that is behind with its reading.
 pub const LONGEST_MOVE_WAIT: Duration = DEFAULT_GRACE;
 
 /// No clock runs more than so many percent faster than another. The guarantees assume this.
@@ -99,7 +99,7 @@ pub const fn min_renewal_period(lease: Duration) -> Duration {
     fraction(lease, 1, 6)
 }
 
-/// How late the answer to a KeepAlive may be before the carrier gives up on the call.
+/// How late the answer to a KeepAlive may be before the carrier looks for another way.
 pub const fn answer_slack(lease: Duration) -> Duration {
     longer(fraction(lease, 1, 9), MIN_ANSWER_SLACK)
 }

@@ -4,7 +4,7 @@
 use std::{future::pending, sync::Arc};
 
 use rimlock_proto::{CellId, Outcome, Request};
-use rimlock_transport::ConnectionError;
+use rimlock_transport::{Answer, ConnectionError};
 use tokio::sync::oneshot;
 
 use crate::{
@@ -28,8 +28,6 @@ pub(crate) struct Call {
     pub stream: Arc<CallStream>,
     pub rng: SeededRng,
 }
-
-pub(crate) type Answer = Result<Outcome, ConnectionError>;
 
 impl Call {
     /// Makes the call, and gives the caller the answer once the caller has read it.

@@ -47,8 +47,11 @@ pub struct Plan {
     /// Whether the cell starts as a restored one, from a backup that records no lease.
     pub restored: bool,
     /// Whether the protections against overload work. Without them no call waits for admission, no
-    /// message is in a backlog, no stream is heard from, and a proxy's links wait for its CPU.
+    /// message is in a backlog, no stream is heard from, every late call is given up, and a proxy's
+    /// links wait for its CPU.
     pub protected: bool,
+    /// How many calls each server and proxy may start between two sweeps.
+    pub calls_per_sweep: u64,
     /// The settings of every server.
     pub master: rimlock_master::Settings,
     /// The settings of every proxy.
@@ -68,6 +71,7 @@ impl Plan {
             level: Level::CURRENT,
             restored: false,
             protected: true,
+            calls_per_sweep: rimlock_server::CALLS_PER_SWEEP,
             master,
             proxy,
         }
@@ -343,7 +347,8 @@ impl Cell {
         let address = process.name().parse().expect("a plain name");
         let telemetry = Telemetry::new().expect("the buckets are valid");
         let recorder = telemetry.recorder();
-        let admission = Admission::new(&env, &*recorder);
+        let admission =
+            Admission::with_calls_per_sweep(&env, &*recorder, self.plan.calls_per_sweep);
         tokio::spawn(admission.clone().run());
         let settings = self.plan.proxy;
         let front = Front::new(env, admission.clone(), contact, &address, settings, &*recorder);
@@ -381,7 +386,7 @@ fn new_server(
     plan: &Plan,
 ) -> (Arc<Replicas>, Arc<Admission>) {
     let env = process.env();
-    let admission = Admission::new(&env, &NoopRecorder);
+    let admission = Admission::with_calls_per_sweep(&env, &NoopRecorder, plan.calls_per_sweep);
     tokio::spawn(admission.clone().run());
     let recorder = Arc::new(NoopRecorder);
     (Replicas::new(env, admission.clone(), address(server), plan.master, recorder), admission)

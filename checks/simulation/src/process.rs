@@ -86,6 +86,8 @@ pub(crate) struct Connection {
     pub streams: Streams,
     /// The process that the connection led to before it was last redialled.
     pub previous: Option<Arc<Process>>,
+    /// The process that last answered a probe, and the true time of that.
+    pub answering: Option<(Arc<Process>, Duration)>,
 }
 
 /// Every process that has been started, in the order of their starts.

@@ -10,12 +10,12 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
-use rimlock_proto::{CellId, Endpoint, Request, time::Time};
-use rimlock_transport::{Clock, ConnectionError, Env, PendingAnswer, TimeSource};
+use rimlock_proto::{CellId, Endpoint, Request, time::Time, v1::GetCellRequest};
+use rimlock_transport::{Answer, Clock, ConnectionError, Env, PendingAnswer, TimeSource};
 use tokio::sync::oneshot;
 
 use crate::{
-    call::{Answer, Call},
+    call::Call,
     datagrams,
     process::{Crash, Process},
     stream::{CallStream, Streams},
@@ -93,6 +93,15 @@ impl ProcessEnv {
         });
     }
 
+    /// Finds the process that a new connection to `to` leads to.
+    fn connect(&self, to: &Endpoint) -> Option<Arc<Process>> {
+        let Process { scheduler, network, table, .. } = &*self.process;
+        match network.behind_balancer(to.host()) {
+            Some(behind) => table.find(scheduler.rng.pick::<String>(&behind)),
+            None => table.find(to.host()),
+        }
+    }
+
     /// Finds the process at `to`. A connection through a load balancer stays with one process until
     /// the connection closes or is redialled.
     fn dial(&self, to: &Endpoint) -> Option<Arc<Process>> {
@@ -103,7 +112,10 @@ impl ProcessEnv {
         let callee = match (network.behind_balancer(to.host()), open) {
             (None, _) => table.find(to.host())?,
             (Some(_), Some(open)) => open.clone(),
-            (Some(behind), None) => table.find(scheduler.rng.pick::<String>(&behind))?,
+            (Some(_), None) => match connection.answering.take() {
+                Some((callee, at)) if scheduler.now() < at + MIN_CONNECTION_AGE => callee,
+                _ => self.connect(to)?,
+            },
         };
         if !open.is_some_and(|open| Arc::ptr_eq(open, &callee)) {
             connection.current = Some(callee.clone());
@@ -160,6 +172,39 @@ impl ProcessEnv {
 impl rimlock_transport::Network for ProcessEnv {
     fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> Box<dyn PendingAnswer> {
         Box::new(self.start_call(to, cell, request))
+    }
+
+    fn probe(&self, to: &Endpoint, cell: CellId) -> BoxFuture<'static, Answer> {
+        let caller = self.process.clone();
+        let Some(callee) = self.connect(to).filter(|_| caller.is_alive()) else {
+            return pending().boxed();
+        };
+        let request = Request::GetCell(GetCellRequest::default());
+        // A probe that skips the callee's queue overtakes every late call, which is then given up.
+        if !caller.table.protected
+            && let Some(backend) = callee.backend.lock().clone().filter(|_| callee.is_running())
+        {
+            return backend.call(cell, request).map(Ok).boxed();
+        }
+        let (answer_to, answer) = oneshot::channel();
+        let call = Call {
+            caller: caller.clone(),
+            callee: callee.clone(),
+            cell,
+            request,
+            stream: Arc::default(),
+            rng: caller.scheduler.rng.fork(),
+        };
+        tokio::spawn(call.run(answer_to));
+        let to = to.clone();
+        Box::pin(async move {
+            let Ok(answer) = answer.await else { return pending().await };
+            if matches!(answer, Ok(Ok(_))) {
+                let answering = Some((callee, caller.scheduler.now()));
+                caller.connections.lock().entry(to).or_default().answering = answering;
+            }
+            answer
+        })
     }
 
     fn exchange_datagram(

@@ -10,7 +10,7 @@ type LastAnswer = Option<Time>;
 
 /// Whether `request` goes on the stream for KeepAlives, on which a carrier's lease depends.
 pub(crate) fn keeps_lease(request: &Request) -> bool {
-    matches!(request, Request::KeepAlive(_) | Request::AwaitMaster(_))
+    matches!(request, Request::KeepAlive(_) | Request::AwaitMaster(_) | Request::GetCell(_))
 }
 
 /// The streams of one connection. All the clients in a process share them.

@@ -79,7 +79,7 @@ pub(super) async fn call_master<T: FromReply>(
 ) -> Result<T> {
     let session = client.session()?;
     let attempt = |slack| client.router().attempt(partition, request.clone(), slack);
-    match session.retry(partition, limit, attempt).await {
+    match session.retry(partition, limit, request.longest_hold(), attempt).await {
         Ok(reply) => T::from_reply(reply).map_err(Error::from_failure),
         Err(CallFailure::Refused(refusal)) => Err(Error::from_failure(refusal)),
         Err(CallFailure::SessionEnded { error, .. }) => Err(error),
@@ -101,7 +101,11 @@ impl Relay<'_> {
     /// Makes one attempt at a call to the proxy that `request` names. The call is not retried,
     /// since a dead proxy stays listed until its lease runs out.
     pub async fn call<T: FromReply>(self, request: Request) -> Result<T> {
-        let outcome = self.client.router().attempt(self.partition, request, CALL_HOLD).await;
+        let router = self.client.router();
+        let attempt = router.attempt(self.partition, request, CALL_HOLD);
+        let Some(outcome) = router.env().clock.within(3 * CALL_HOLD, attempt).await else {
+            return Err(Error::Unavailable(format!("partition {} did not answer", self.partition)));
+        };
         outcome.and_then(T::from_reply).map_err(Error::from_failure)
     }
 

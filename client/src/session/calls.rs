@@ -10,6 +10,7 @@ use rimlock_carrier::{CarrierState, Detail, Found, Lookup, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
     FromReply, JoinNumber, PartitionId, Request,
+    limits::CALL_HOLD,
     v1::{ChangeReply, ReadDirReply, ReadReply, RequestId},
 };
 
@@ -69,7 +70,7 @@ impl Session {
             }
         };
         // The retries are boxed, so that a cache hit does not pay for moving their large future.
-        let found = Box::pin(self.retry(partition, limit, attempt)).await;
+        let found = Box::pin(self.retry(partition, limit, CALL_HOLD, attempt)).await;
         found.map_err(|failure| failure.without_effect().into_error(query.key.path()))
     }
 
@@ -158,7 +159,7 @@ impl Session {
                 Ok(reply)
             }
         };
-        let result = self.retry(partition, limit, attempt).await;
+        let result = self.retry(partition, limit, request.longest_hold(), attempt).await;
         if matches!(result, Err(CallFailure::JoinLost { .. })) {
             self.lose_join(partition, join);
         }

@@ -216,6 +216,10 @@ impl LeaseHandler for SessionHandler {
         plan
     }
 
+    fn on_overloaded(&mut self, now: Time, scope: &Scope) {
+        self.leases.note_within_reach(now, scope.partitions());
+    }
+
     fn holds_safe_until(&self, scope: &Scope, tcp_silence: Duration) -> Option<Time> {
         self.leases.holds_safe_until(scope, tcp_silence)
     }

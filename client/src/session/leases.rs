@@ -62,6 +62,8 @@ struct PartitionLease {
     /// The end of the longest grant that covers the join. This is `None` before the first grant,
     /// and after the partition has been given up.
     safe_until: Option<Time>,
+    /// When a grant last came, or word that the session only has to wait for its turn.
+    reached: Time,
     /// The number of locks and open ephemeral nodes. It is above 0 only while the session has a
     /// join here, or has ended.
     holds: usize,
@@ -237,8 +239,21 @@ impl SessionLeases {
 
     /// When a lease or a grace period next runs out, unless a grant comes first.
     pub fn next_change(&self, now: Time) -> Time {
-        let change = |until| if now < until { until } else { until + self.grace };
-        self.deadlines().map(change).min().unwrap_or(Time::NEVER)
+        let change = |lease: &PartitionLease| {
+            lease.deadline().filter(|&until| now < until).or(lease.grace_ends(self.grace))
+        };
+        self.partitions.iter().filter_map(change).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Takes the grantor's word that the session only has to wait for its turn in `partitions`.
+    /// Those are within reach, so their grace period starts afresh.
+    pub fn note_within_reach(&mut self, now: Time, partitions: impl Iterator<Item = PartitionId>) {
+        self.apply_grace_period(now);
+        for partition in partitions {
+            if let Some(lease) = self.partitions.get_mut(partition.index()) {
+                lease.reached = now;
+            }
+        }
     }
 
     /// Gives up each partition whose grace period is over. That expires the session if it has a
@@ -246,7 +261,7 @@ impl SessionLeases {
     pub fn apply_grace_period(&mut self, now: Time) {
         for index in 0..self.partitions.len() {
             let lease = &self.partitions[index];
-            if lease.deadline().is_none_or(|until| now < until + self.grace) {
+            if lease.grace_ends(self.grace).is_none_or(|ends| now < ends) {
                 continue;
             }
             if lease.holds > 0 || self.deadlines().count() == 1 {
@@ -261,8 +276,9 @@ impl SessionLeases {
     pub fn take_grants(&mut self, now: Time, scope: &Scope, received: &ReceivedGrants<'_>) -> Plan {
         // A grant that comes after the grace period must not revive what the application gave up.
         self.apply_grace_period(now);
+        self.note_within_reach(now, received.attaching.iter().copied().map(PartitionId));
         for timed in &received.grants {
-            self.take_grant(timed, received);
+            self.take_grant(now, timed, received);
         }
         debug_assert!(
             self.end.is_some() || self.partitions.iter().all(PartitionLease::covers_its_holds),
@@ -272,7 +288,7 @@ impl SessionLeases {
         self.planner.plan(now, scope, received, is_used)
     }
 
-    fn take_grant(&mut self, timed: &TimedGrant, received: &ReceivedGrants<'_>) {
+    fn take_grant(&mut self, now: Time, timed: &TimedGrant, received: &ReceivedGrants<'_>) {
         let TimedGrant { grant, until } = *timed;
         let partition = PartitionId(grant.partition);
         if grant.lost {
@@ -289,7 +305,11 @@ impl SessionLeases {
                 lease.safe_until = Some(until);
             }
             JoinState::Joined(ours) if ours.0 != grant.join => {}
-            _ => lease.safe_until = lease.safe_until.max(Some(until)),
+            _ => {
+                lease.safe_until = lease.safe_until.max(Some(until));
+                // Even a grant that has run out on its way shows that the session lives.
+                lease.reached = now;
+            }
         }
         let epoch = (grant.epoch != 0).then_some(Epoch(grant.epoch));
         if lease.is_used && lease.epoch.is_some() && epoch > lease.epoch {
@@ -301,6 +321,11 @@ impl SessionLeases {
 }
 
 impl PartitionLease {
+    /// When the partition has been out of reach for `grace`, unless it is heard from first.
+    fn grace_ends(&self, grace: Duration) -> Option<Time> {
+        Some(self.deadline()?.max(self.reached) + grace)
+    }
+
     /// When this lease puts the session in jeopardy, if it counts for the session's status.
     fn deadline(&self) -> Option<Time> {
         if self.is_used { self.safe_until } else { None }
@@ -341,6 +366,7 @@ mod tests {
     fn renew(leases: &mut SessionLeases, now: u64, grants: &[TimedGrant]) -> Plan {
         let scope = Scope::new(0..2);
         let received = ReceivedGrants {
+            move_wait: Duration::ZERO,
             sent: at(now),
             request: &KeepAliveRequest { joins: leases.joins(&scope), ..Default::default() },
             grants: grants.to_vec(),
@@ -377,6 +403,24 @@ mod tests {
         let mut leases = joined();
         renew(&mut leases, 57, &[grant(A, JOIN, 69), grant(B, NO_JOIN, 69)]);
         assert_eq!(leases.status(at(57)), Status::Lost);
+    }
+
+    #[test]
+    fn the_grace_period_starts_afresh_when_the_session_is_told_to_wait_for_its_turn() {
+        let mut leases = joined();
+        leases.note_within_reach(at(50), [A, B].into_iter());
+        assert_eq!(leases.next_change(at(50)), at(95));
+        leases.apply_grace_period(at(94));
+        assert_eq!(leases.status(at(94)), Status::Jeopardy);
+        leases.note_within_reach(at(95), [A, B].into_iter());
+        assert_eq!(leases.status(at(95)), Status::Lost);
+    }
+
+    #[test]
+    fn the_grace_period_starts_afresh_when_a_grant_comes_too_late_to_be_used() {
+        let mut leases = joined();
+        renew(&mut leases, 50, &[grant(A, JOIN, 20), grant(B, NO_JOIN, 20)]);
+        assert_eq!((leases.status(at(50)), leases.next_change(at(50))), (Status::Jeopardy, at(95)));
     }
 
     #[test]

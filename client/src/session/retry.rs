@@ -1,9 +1,14 @@
 //! Retries a call until it is answered, and works out what the caller may assume if it never is.
 
-use std::time::Duration;
+use std::{
+    pin::{Pin, pin},
+    time::Duration,
+};
 
 use rimlock_partition_map::Path;
-use rimlock_proto::{Code, Failure, PartitionId, limits::CALL_HOLD, time::Time};
+use rimlock_proto::{
+    Code, Failure, PartitionId, lease::LONGEST_BACKOFF, limits::CALL_HOLD, time::Time,
+};
 use rimlock_transport::Backoff;
 
 use super::Session;
@@ -13,6 +18,8 @@ use crate::{Error, Result};
 const FIRST_SLACK: Duration = Duration::from_millis(2500);
 /// Each slow failure doubles the slack, up to this much, so that calls succeed on a slow network.
 const MAX_SLACK: Duration = Duration::from_secs(10);
+/// How often the wait for a late answer is reported.
+const REPORT_EVERY: Duration = Duration::from_secs(4);
 
 /// When a call gives up. Every call also gives up when its session ends.
 #[derive(Clone, Copy, Debug)]
@@ -97,15 +104,17 @@ impl History {
 }
 
 impl Session {
-    /// Runs `attempt` until it is answered. Each attempt is given the slack to allow the grantor.
+    /// Runs `attempt` until it is answered. The grantor may `hold` each attempt for so long, and
+    /// each is given the slack to allow beyond that.
     pub async fn retry<T, F: Future<Output = Result<T, Failure>>>(
         &self,
         partition: PartitionId,
         limit: RetryLimit,
+        hold: Duration,
         attempt: impl FnMut(Duration) -> F,
     ) -> Result<T, CallFailure> {
         let mut history = History::default();
-        let attempts = self.run_attempts(partition, limit, attempt, &mut history);
+        let attempts = self.run_attempts(partition, limit, hold, attempt, &mut history);
         let session_error = tokio::select! {
             biased;
             error = self.ended() => Some(error),
@@ -128,6 +137,7 @@ impl Session {
         &self,
         partition: PartitionId,
         limit: RetryLimit,
+        hold: Duration,
         mut attempt: impl FnMut(Duration) -> F,
         history: &mut History,
     ) -> Option<Result<T, CallFailure>> {
@@ -141,7 +151,13 @@ impl Session {
             let tried = router.current(partition);
             let began = clock.now();
             history.is_in_flight = true;
-            let result = attempt(slack).await;
+            let give_up = match limit {
+                RetryLimit::Until(_) => failing_since + self.longest_outage(),
+                RetryLimit::UntilSessionEnds => Time::NEVER,
+            };
+            let late = began + hold + slack;
+            let attempt = pin!(attempt(slack));
+            let result = self.await_attempt(partition, attempt, began, late, give_up).await;
             history.is_in_flight = false;
             let failure = match result {
                 Ok(value) => return Some(Ok(value)),
@@ -158,11 +174,10 @@ impl Session {
                 last_report = now;
                 self.report_wait(&failure.message);
             }
-            let is_limited = matches!(limit, RetryLimit::Until(_));
             if failure.code() == Code::Waiting {
                 // The cell is working on the call, as it does while a lock is awaited.
                 failing_since = now;
-            } else if is_limited && now - failing_since >= self.longest_outage() {
+            } else if now >= give_up {
                 return None;
             } else if now - began >= slack {
                 slack = (slack * 2).min(MAX_SLACK);
@@ -176,6 +191,37 @@ impl Session {
         }
     }
 
+    /// Waits for an attempt that `began` at that time. Once the attempt is `late`, the wait is
+    /// reported, and goes on only until `give_up`.
+    async fn await_attempt<T>(
+        &self,
+        partition: PartitionId,
+        mut attempt: Pin<&mut impl Future<Output = Result<T, Failure>>>,
+        began: Time,
+        late: Time,
+        give_up: Time,
+    ) -> Result<T, Failure> {
+        let clock = self.carrier.clock();
+        // The router first gets a moment in which to find a better way.
+        let mut until = late + LONGEST_BACKOFF;
+        loop {
+            if let Some(result) = clock.before(until, &mut attempt).await {
+                return result;
+            }
+            let now = clock.now();
+            let grantor = match self.carrier.router().current(partition) {
+                Some(route) => route.endpoint().to_string(),
+                None => format!("partition {partition}"),
+            };
+            let why = format!("{grantor} did not answer within {:.1?}", now - began);
+            if now >= give_up {
+                return Err(Failure::interrupted(why));
+            }
+            self.report_wait(&why);
+            until = give_up.min(now + REPORT_EVERY);
+        }
+    }
+
     /// Waits for `awaited`, which needs a reply on the link to `partition`. Fails if the grantor
     /// refuses the session, or stays out of reach. `path` is for the error.
     pub async fn await_link<T>(
@@ -186,7 +232,7 @@ impl Session {
         awaited: impl Future<Output = T>,
     ) -> Result<T> {
         let clock = self.carrier.clock();
-        let mut awaited = std::pin::pin!(awaited);
+        let mut awaited = pin!(awaited);
         let deadline = limit.deadline().min(clock.now() + self.longest_outage());
         loop {
             let next_report = deadline.min(clock.now() + CALL_HOLD);

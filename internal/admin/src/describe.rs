@@ -66,7 +66,7 @@ async fn ask(dialer: &Dialer, endpoint: &Endpoint) -> Result<Process, Failure> {
         Ok(reply) => Ok(Process::Server(reply.into_inner())),
         // A proxy does not offer the admin service.
         Err(status) if status.code() == tonic::Code::Unimplemented => {
-            let reply = RimlockClient::new(channel).get_cell(v1::GetCellRequest {}).await?;
+            let reply = RimlockClient::new(channel).get_cell(v1::GetCellRequest::default()).await?;
             let no_map = || Failure::unavailable("this proxy has yet to reach its cell");
             Ok(Process::Proxy(reply.into_inner().map.ok_or_else(no_map)?))
         }

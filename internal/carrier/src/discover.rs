@@ -6,6 +6,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
     CellId, Endpoint, Failure, FromReply, Request,
+    limits::LONGEST_RETRY_AFTER,
     v1::{GetCellReply, GetCellRequest, Mastership},
 };
 use rimlock_transport::Env;
@@ -30,28 +31,45 @@ pub struct Contact {
 }
 
 /// Asks `endpoints` for their cell, in order of preference, and returns the first answer. If none
-/// answers, the failure names each endpoint with its cause.
+/// answers, the failure names each endpoint with its cause. An endpoint that is overloaded may
+/// refuse once, and is asked again when it has said.
 pub async fn discover(env: &Env, endpoints: &[Endpoint]) -> Result<Contact, Failure> {
-    let give_up = env.clock.now() + DISCOVERY_TIMEOUT;
+    let clock = &env.clock;
+    let mut give_up = clock.now() + DISCOVERY_TIMEOUT;
     let head_start = HEAD_START.min(DISCOVERY_TIMEOUT / (2 * endpoints.len().max(1) as u32));
     let mut causes = vec!["no answer".to_owned(); endpoints.len()];
+    let mut is_overloaded = vec![false; endpoints.len()];
     let mut unasked = (0..endpoints.len()).peekable();
     let mut asking = FuturesUnordered::new();
+    let ask_after = async |index, pause: Option<Duration>| {
+        if let Some(pause) = pause {
+            clock.sleep(pause).await;
+        }
+        (index, ask(env, endpoints, index, GetCellRequest { may_wait: pause.is_none() }).await)
+    };
     loop {
         if let Some(index) = unasked.next() {
-            asking.push(async move { (index, ask(env, endpoints, index).await) });
+            asking.push(ask_after(index, None));
         }
         let has_more = unasked.peek().is_some();
-        let until = if has_more { env.clock.now() + head_start } else { give_up };
-        match env.clock.before(until, asking.next()).await.flatten() {
+        let until = if has_more { clock.now() + head_start } else { give_up };
+        match clock.before(until, asking.next()).await.flatten() {
             Some((_, Ok(contact))) => return Ok(contact),
-            Some((index, Err(cause))) => causes[index] = cause,
+            Some((index, Err(failure))) => {
+                if let Some(pause) = failure.retry_after().filter(|_| !is_overloaded[index]) {
+                    let pause = pause.min(LONGEST_RETRY_AFTER);
+                    is_overloaded[index] = true;
+                    asking.push(ask_after(index, Some(pause)));
+                    give_up = give_up.max(clock.now() + pause + DISCOVERY_TIMEOUT);
+                }
+                causes[index] = failure.message;
+            }
             None if has_more => {}
             None => break,
         }
     }
     // The connections may be shared, and the next try must not wait on the same dead ones.
-    for endpoint in endpoints {
+    for (endpoint, _) in endpoints.iter().zip(is_overloaded).filter(|(_, it)| !it) {
         env.network.redial(endpoint);
     }
     let causes =
@@ -65,13 +83,13 @@ pub(crate) async fn ask(
     env: &Env,
     endpoints: &[Endpoint],
     index: usize,
-) -> Result<Contact, String> {
-    let endpoint = &endpoints[index];
-    let answer = env.network.call(endpoint, ANY_CELL, Request::GetCell(GetCellRequest {})).await;
-    let outcome = answer.map_err(|broken| broken.cause)?;
-    let reply = outcome.and_then(GetCellReply::from_reply).map_err(|failure| failure.message)?;
+    request: GetCellRequest,
+) -> Result<Contact, Failure> {
+    let answer = env.network.call(&endpoints[index], ANY_CELL, Request::GetCell(request)).await;
+    let outcome = answer.map_err(|broken| Failure::unavailable(broken.cause))?;
+    let reply = outcome.and_then(GetCellReply::from_reply)?;
     let map = PartitionMap::from_wire(reply.map.unwrap_or_default());
-    let map = map.map_err(|error| error.to_string())?;
+    let map = map.map_err(|error| Failure::invalid(error.to_string()))?;
     Ok(Contact {
         map,
         proxy: reply.proxy.then_some(index),

@@ -19,6 +19,7 @@ mod carrier;
 mod discover;
 mod link;
 mod misses;
+mod pacing;
 mod query;
 mod reads;
 mod route;

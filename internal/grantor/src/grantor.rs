@@ -10,7 +10,7 @@ use rimlock_partition_map::Key;
 use rimlock_proto::{CarrierId, Code, Failure, SessionId, Tenure, time::Time, v1::Identity};
 
 use crate::{
-    HeldKeepAlive, KnownCarrier, Metrics, Shard,
+    HeldKeepAlive, KnownCarrier, Lag, Metrics, Shard,
     busy::RecentChanges,
     fan_out::FanOut,
     held::Stage,
@@ -49,6 +49,8 @@ pub struct Grantor<T> {
     pub(crate) shard: Shard,
     /// How many carriers the other shards had when they were last counted.
     pub carriers_elsewhere: usize,
+    /// How far the grantor is behind with its reading. Its owner reports each sweep there.
+    pub lag: Lag,
     rng: StdRng,
 }
 
@@ -67,6 +69,7 @@ impl<T> Grantor<T> {
             fan_out: FanOut::default(),
             shard,
             carriers_elsewhere: 0,
+            lag: Lag::default(),
             pending_acks: PendingAcks::default(),
             due: BTreeSet::new(),
             to_notify: BTreeSet::new(),

@@ -31,6 +31,8 @@ pub struct Renewal {
     pub attaching: Vec<u32>,
     /// From a proxy: how long its clients would take to check in elsewhere if it died.
     pub spread: Duration,
+    /// From a master to a proxy: how long sessions may need to move to the slowest proxy.
+    pub move_wait: Duration,
 }
 
 impl<T> Grantor<T> {
@@ -140,12 +142,16 @@ impl<T> Grantor<T> {
                 .extension_seconds
                 .record(renewal.lease.min(end - now + EXTENSION_ROUNDING));
         }
+        // Proxies are few, so their probes cost little, and they have much to lose by waiting.
+        let delay = if carrier.is_proxy() { Duration::ZERO } else { self.lag.delay(now) };
         let reply = KeepAliveReply {
             grants: renewal.grants,
             lease_ms: to_ms(renewal.lease),
             roster: renewal.roster_entry.unwrap_or(0),
             attaching: renewal.attaching,
             spread_ms: to_ms(renewal.spread),
+            delay_ms: to_ms(delay),
+            move_wait_ms: to_ms(renewal.move_wait),
             ..Default::default()
         };
         self.answer(tenure, reply);

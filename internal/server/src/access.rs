@@ -27,6 +27,8 @@ use crate::{
 
 /// An ACL name that no file can have, and so lets in only admins.
 pub const ADMINS_ONLY: &str = "/";
+/// The wait for an ACL file ends before an answer is this late, so any slack will do.
+const SLACK: Duration = CALL_HOLD;
 /// How many times a node is read, while its ACL file keeps changing, before the read fails.
 const MAX_READS: usize = 8;
 
@@ -78,7 +80,7 @@ impl<H: LeaseHandler> Access<H> {
         let Some(path) = Path::of_acl(name) else { return Ok(false) };
         let query = Query::node(path, Detail::Stat);
         let partition = self.map.of_key(&query.key);
-        let read = self.carrier.read_uncached(partition, &query, Duration::ZERO);
+        let read = self.carrier.read_uncached(partition, &query, SLACK);
         let file = self.await_file(name, read).await?;
         Ok(file.stat.as_ref().is_some_and(|stat| !stat.directory))
     }
@@ -93,7 +95,7 @@ impl<H: LeaseHandler> Access<H> {
         let query = Query::node(path, Detail::Contents);
         let partition = self.map.of_key(&query.key);
         self.carrier.start_link(&mut self.carrier.lock(), partition);
-        let read = self.carrier.read(partition, &query, Duration::ZERO, |_, found, _| found);
+        let read = self.carrier.read(partition, &query, SLACK, |_, found, _| found);
         let file = self.await_file(name, read).await?;
         Ok(self.judge(principal, name, &file))
     }

@@ -43,7 +43,7 @@ mod telemetry;
 mod udp;
 
 pub use access::{ACL_DIRECTORY, ADMINS_ONLY, Access, denied};
-pub use admission::{Admission, Rank, SeenSweeps};
+pub use admission::{Admission, CALLS_PER_SWEEP, Rank, SeenSweeps};
 pub use allowed_hosts::AllowedHosts;
 pub use backend::Backend;
 pub use caller::{Caller, Roles};

@@ -195,7 +195,7 @@ mod tests {
     #[test]
     fn a_flood_of_short_calls_is_paid_for_before_more_is_read() {
         let allowance = Allowance::new();
-        let call = Request::GetCell(rimlock_proto::v1::GetCellRequest {});
+        let call = Request::GetCell(rimlock_proto::v1::GetCellRequest::default());
         (0..1100).for_each(|_| allowance.note_call(&call));
         let renewals = std::iter::repeat_with(|| {
             allowance.renew();

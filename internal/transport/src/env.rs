@@ -33,30 +33,28 @@ pub struct Env {
 impl Env {
     /// Makes an environment with the machine's clock and a new pool of real connections.
     pub fn real(dialer: Dialer) -> Self {
-        let rng = Arc::new(Mutex::new(rand::make_rng()));
-        static BUDGETS: LazyLock<Arc<Budgets>> = LazyLock::new(Arc::default);
         let backlog = Backlog::default();
-        Self {
-            clock: Clock::default(),
-            network: Arc::new(GrpcNetwork::new(dialer.clone(), backlog.clone())),
-            backlog,
-            budgets: BUDGETS.clone(),
-            dialer,
-            rng,
-        }
+        let network = Arc::new(GrpcNetwork::new(dialer.clone(), backlog.clone(), true));
+        Self::with_real_clock(dialer, backlog, network)
     }
 
     /// As [`real`](Self::real), but the calls that keep the proxy's own leases get connections of
     /// their own, which run on `lease_runtime`. The others run on the present runtime.
     pub fn for_proxy(dialer: Dialer, lease_runtime: tokio::runtime::Handle) -> Self {
-        let env = Self::real(dialer.clone());
-        let network = || Arc::new(GrpcNetwork::unthrottled(dialer.clone(), env.backlog.clone()));
-        let (leases, others) = (network(), network());
+        let backlog = Backlog::default();
+        // A proxy passes each request to slow down on to the client whose call was refused. A
+        // throttle in the proxy would let one greedy client take the room of all.
+        let unthrottled = || Arc::new(GrpcNetwork::new(dialer.clone(), backlog.clone(), false));
+        let (leases, others) = (unthrottled(), unthrottled());
         let main_runtime = tokio::runtime::Handle::current();
-        Self {
-            network: Arc::new(LeaseNetwork { leases, lease_runtime, others, main_runtime }),
-            ..env
-        }
+        let network = Arc::new(LeaseNetwork { leases, lease_runtime, others, main_runtime });
+        Self::with_real_clock(dialer, backlog, network)
+    }
+
+    fn with_real_clock(dialer: Dialer, backlog: Backlog, network: Arc<dyn Network>) -> Self {
+        static BUDGETS: LazyLock<Arc<Budgets>> = LazyLock::new(Arc::default);
+        let rng = Arc::new(Mutex::new(rand::make_rng()));
+        Self { clock: Clock::default(), network, backlog, budgets: BUDGETS.clone(), dialer, rng }
     }
 
     /// Makes an environment for a simulation. All its random numbers follow from `seed`.

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use rimlock_proto::{CellId, Endpoint, Request};
 use tokio::runtime::Handle;
 
-use crate::{Network, PendingAnswer};
+use crate::{Answer, Network, PendingAnswer};
 
 pub(crate) struct LeaseNetwork {
     /// Carries `KeepAlive` and `AwaitMaster`.
@@ -31,6 +31,11 @@ impl Network for LeaseNetwork {
         // A connection's task is spawned on the runtime of whoever first calls.
         let _entered = runtime.enter();
         network.call(to, cell, request)
+    }
+
+    fn probe(&self, to: &Endpoint, cell: CellId) -> BoxFuture<'static, Answer> {
+        let _entered = self.lease_runtime.enter();
+        self.leases.probe(to, cell)
     }
 
     fn redial(&self, to: &Endpoint) {

@@ -26,5 +26,5 @@ pub use budget::Budgets;
 pub use clock::{Clock, TimeSource};
 pub use drive::drive;
 pub use env::Env;
-pub use network::{ConnectionError, Network, PendingAnswer};
+pub use network::{Answer, ConnectionError, Network, PendingAnswer};
 pub use signal::Signal;

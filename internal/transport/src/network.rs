@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use rimlock_proto::{CellId, Endpoint, Outcome, Request};
+use rimlock_proto::{CellId, Endpoint, Outcome, Request, v1::GetCellRequest};
 
 /// Why a call got no answer: its connection could not be made, or has failed.
 #[derive(Clone, Debug)]
@@ -15,15 +15,18 @@ pub struct ConnectionError {
     pub cause: String,
 }
 
+/// How a call ends.
+pub type Answer = Result<Outcome, ConnectionError>;
+
 /// The future of a call that has been sent. Dropping it abandons the call.
-pub trait PendingAnswer: Future<Output = Result<Outcome, ConnectionError>> + Send + Unpin {
+pub trait PendingAnswer: Future<Output = Answer> + Send + Unpin {
     /// How long ago the call's own stream last brought an answer to any call, if it ever has. This
     /// tells a peer that is busy from one that has stopped, which an open socket cannot.
     fn last_heard(&self) -> Option<Duration>;
 }
 
 /// A plain future stands for a call that shares its stream with no other.
-impl PendingAnswer for BoxFuture<'static, Result<Outcome, ConnectionError>> {
+impl PendingAnswer for BoxFuture<'static, Answer> {
     fn last_heard(&self) -> Option<Duration> {
         None
     }
@@ -34,6 +37,12 @@ pub trait Network: Send + Sync + 'static {
     /// Sends `request` at once, without waiting for the future to be polled. Dropping the future
     /// abandons the call, though a change that was sent may still take effect.
     fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> Box<dyn PendingAnswer>;
+
+    /// Sends `GetCell` on a new connection, to learn whether `to` answers there. Other calls stay on
+    /// their connection. But if a new one is needed just after the answer, they get the probe's.
+    fn probe(&self, to: &Endpoint, cell: CellId) -> BoxFuture<'static, Answer> {
+        Box::pin(self.call(to, cell, Request::GetCell(GetCellRequest::default())))
+    }
 
     /// Asks for later calls to `to` to use a new connection, since the present one seems to be
     /// dead. Calls that are in flight stay on the old one.

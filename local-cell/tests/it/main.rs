@@ -8,6 +8,7 @@ mod failover;
 mod greed;
 mod locks;
 mod namespace;
+mod probes;
 mod relay;
 mod streams;
 mod support;

@@ -106,7 +106,7 @@ async fn an_oversized_call_is_refused_alone_and_its_stream_lives() {
             let acl = Some(AclChange { read: Some("x".repeat(size)), ..Default::default() });
             let requests = [
                 Request::SetAcl(SetAclRequest { path: "/".into(), acl, ..Default::default() }),
-                Request::GetCell(GetCellRequest {}),
+                Request::GetCell(GetCellRequest::default()),
             ];
             let calls = requests.into_iter().zip(1..);
             let calls = calls.map(|(request, id)| Call { id, cell: 0, request: Some(request) });

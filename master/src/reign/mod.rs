@@ -226,6 +226,7 @@ impl Reign {
     /// Takes the news that the server has read all that had reached it.
     pub fn swept(&mut self, now: Time) {
         self.shared.clock.swept(now);
+        self.shared.grantor.lag.on_swept(now);
     }
 
     /// Whether [`send_events`](Self::send_events) has anything to send.

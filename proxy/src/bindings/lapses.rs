@@ -59,12 +59,17 @@ impl Bindings {
 
     /// Whether some session's time is up. Nothing is done about that until the next renewal.
     pub fn has_overdue(&mut self, now: Time) -> bool {
-        self.first_overdue(self.clock.read(now)).is_some()
+        self.first_overdue(now, self.clock.read(now)).is_some()
     }
 
-    /// The first session whose time was up at `time`. On the way, this moves the timers of the
-    /// sessions that have been renewed, and clears those of the bindings that wait for the master.
-    fn first_overdue(&mut self, time: PartitionTime) -> Option<SessionId> {
+    /// The first session whose time was up at `time`, and that can no longer be moving. On the way,
+    /// this moves the timers of the sessions that have been renewed, and clears those of the
+    /// bindings that wait for the master.
+    fn first_overdue(&mut self, now: Time, time: PartitionTime) -> Option<SessionId> {
+        let time = match self.move_wait {
+            Duration::ZERO => time,
+            wait => time.min(self.readings.before(now, wait)),
+        };
         while let Some(&(due, session)) = self.timers.first()
             && due <= time
         {
@@ -90,7 +95,13 @@ impl Bindings {
 
     /// Takes a renewal of the proxy's own lease. This is the only place that queues reports, and
     /// only for the sessions whose time was up before the renewal was requested.
-    pub fn on_renewed(&mut self, now: Time, epoch: Option<Epoch>, roster: Option<RosterEntry>) {
+    pub fn on_renewed(
+        &mut self,
+        now: Time,
+        epoch: Option<Epoch>,
+        roster: Option<RosterEntry>,
+        move_wait: Duration,
+    ) {
         if self.epoch.is_none() {
             // The time before the first lease was no stall, so the clock starts without a delay.
             self.clock = PartitionClock::new(now, PartitionTime::default());
@@ -102,7 +113,9 @@ impl Bindings {
         self.master_heard = Some(now);
         self.epoch = epoch;
         self.roster = roster;
-        while let Some(session) = self.first_overdue(self.asked_at) {
+        self.move_wait = move_wait;
+        self.readings.record(now, self.clock.read(now));
+        while let Some(session) = self.first_overdue(now, self.asked_at) {
             self.end_overdue(session);
         }
     }

@@ -41,6 +41,7 @@ mod binding;
 mod calls;
 mod invariants;
 mod lapses;
+mod readings;
 mod table;
 
 pub(crate) use binding::{RosterEntry, Verdict};

@@ -14,6 +14,7 @@ use rimlock_proto::{
 use super::{
     binding::{Binding, RosterEntry, Stage, Verdict},
     calls::{Attach, BindingCall, CallQueue},
+    readings::Readings,
 };
 
 /// The master counts as within reach for this long after it has answered. The sessions' clock runs
@@ -36,6 +37,9 @@ pub(crate) struct Bindings {
     pub(super) epoch: Option<Epoch>,
     /// The proxy's roster entry, as of its last renewal.
     pub(super) roster: Option<RosterEntry>,
+    /// How long a silent session may need to move to the slowest proxy, as of the last renewal.
+    pub(super) move_wait: Duration,
+    pub(super) readings: Readings,
     pub(super) sessions: HashMap<SessionId, Binding>,
     /// An entry for each binding that has a `timer`.
     pub(super) timers: BTreeSet<(PartitionTime, SessionId)>,
@@ -51,6 +55,8 @@ impl Bindings {
             asked_at: PartitionTime::default(),
             epoch: None,
             roster: None,
+            move_wait: Duration::ZERO,
+            readings: Readings::default(),
             sessions: HashMap::default(),
             timers: BTreeSet::new(),
             calls: CallQueue::default(),

@@ -1,11 +1,13 @@
 //! A shard's part in the proxy's own KeepAlives, and what the masters' answers mean for its clients.
 
+use std::time::Duration;
+
 use rimlock_carrier::{HeldLease, Notice, Urgency};
 use rimlock_grantor::{AckSubject, NamedJoin};
 use rimlock_partition_map::Key;
 use rimlock_proto::{
     Epoch, Failure, PartitionId, SessionId,
-    time::Time,
+    time::{Time, to_ms},
     v1::{AttachReply, KeepAliveRequest},
 };
 
@@ -18,6 +20,8 @@ pub(crate) struct OwnRenewal {
     pub lease: HeldLease,
     pub epoch: Option<Epoch>,
     pub roster: Option<RosterEntry>,
+    /// How long sessions may need to move to the slowest proxy.
+    pub move_wait: Duration,
 }
 
 impl Clients {
@@ -39,6 +43,7 @@ impl Clients {
         request: &mut KeepAliveRequest,
     ) -> Urgency {
         self.to_hurry.remove(&partition);
+        request.move_wait_ms = request.move_wait_ms.max(to_ms(self.grantor.lag.move_wait(now)));
         let state = &mut self.partitions[partition.index()];
         request.withheld.extend(state.withheld.numbers());
         state.bindings.on_renewal_requested(now);
@@ -90,7 +95,7 @@ impl Clients {
     pub fn take_renewal(&mut self, now: Time, partition: PartitionId, renewal: OwnRenewal) {
         let state = &mut self.partitions[partition.index()];
         state.lease = renewal.lease;
-        state.bindings.on_renewed(now, renewal.epoch, renewal.roster);
+        state.bindings.on_renewed(now, renewal.epoch, renewal.roster, renewal.move_wait);
         for tenure in std::mem::take(&mut state.short_granted) {
             self.grantor.renew_soon(tenure);
         }

@@ -234,7 +234,12 @@ impl ScriptedProxy {
         self.lease.ends = counted(self.own_lease);
         self.lease.cache_deadline = counted(lease::PROXY_CACHE_TERM);
         let roster = RosterEntry::from_wire(self.roster);
-        let renewal = OwnRenewal { lease: self.lease, epoch: Some(Epoch(self.epoch)), roster };
+        let renewal = OwnRenewal {
+            lease: self.lease,
+            epoch: Some(Epoch(self.epoch)),
+            roster,
+            move_wait: Duration::ZERO,
+        };
         self.proxy.take_renewal(self.now, PARTITION, renewal);
         self.proxy.follow_up(self.now);
     }

@@ -34,6 +34,7 @@ impl Clients {
     /// Takes the news that the proxy has read all that had reached it.
     pub fn on_swept(&mut self, now: Time) {
         self.clock.swept(now);
+        self.grantor.lag.on_swept(now);
         for state in &mut self.partitions {
             state.bindings.on_swept(now);
         }

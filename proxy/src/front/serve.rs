@@ -10,6 +10,7 @@ use rimlock_partition_map::Path;
 use rimlock_proto::{
     CellId, Failure, FromReply, Outcome, PartitionId, Reply, Request, Sequencer, SessionId,
     time::Time,
+    time::to_ms,
     v1::{
         CheckSequencerReply, Done, EndSessionRequest, GetCellReply, InspectReply, InspectRequest,
         KeepAliveRequest, ReadReply,
@@ -127,6 +128,7 @@ impl Front {
                 map: Some(self.carrier.router().map().wire().clone()),
                 proxy: true,
                 masters: Vec::new(),
+                delay_ms: to_ms(self.shards.delay()),
             })),
             Request::Inspect(call) if call.proxy_address == self.address => self.inspect(&call),
             Request::Evict(call) if call.proxy_address == self.address => {

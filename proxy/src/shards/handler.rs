@@ -193,7 +193,8 @@ impl LeaseHandler for ProxyHandler {
         }
         *last = LastRenewal { epoch, length: received.lease };
         let roster = RosterEntry::from_wire(received.roster);
-        let renewal = OwnRenewal { lease: links.cache.lease(partition), epoch, roster };
+        let lease = links.cache.lease(partition);
+        let renewal = OwnRenewal { lease, epoch, roster, move_wait: received.move_wait };
         for shard in self.shards.all() {
             self.shards.look(shard, |clients, now| clients.take_renewal(now, partition, renewal));
         }

@@ -1,5 +1,7 @@
 //! The shards and their locks.
 
+use std::time::Duration;
+
 use parking_lot::Mutex;
 use rimlock_grantor::{Metrics, Shard};
 use rimlock_partition_map::PartitionMap;
@@ -84,6 +86,11 @@ impl Shards {
             }
             result
         })
+    }
+
+    /// How late callers should expect answers to be. All shards see the same sweeps.
+    pub fn delay(&self) -> Duration {
+        self.look(ShardId(0), |clients, now| clients.grantor.lag.delay(now))
     }
 
     pub fn events_queued(&self, shard: ShardId) -> &Signal {

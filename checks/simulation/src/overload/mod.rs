@@ -18,6 +18,7 @@ use checks::{check_back_to_normal, check_nothing_lost, release_deadline};
 use futures_util::future::join_all;
 use load::Load;
 use member::{DIRECTORY, HEALTHY, Holds, Member, POPULAR};
+use rimlock_proto::{lease::LONGEST_BACKOFF, limits::LONGEST_RETRY_AFTER};
 pub use scenario::{Crowd, Scenario};
 
 use crate::{
@@ -32,6 +33,10 @@ use crate::{
 const QUIET_HOLDERS: usize = 3;
 /// Service must be back to normal this many leases after the end of the overload.
 const RECOVERY_LEASES: u32 = 2;
+/// Under short leases that takes longer, since a refused caller may stay away for this long. It may
+/// then have to check in, and make its call.
+const LONGEST_STAY_AWAY: Duration =
+    LONGEST_RETRY_AFTER.saturating_add(LONGEST_BACKOFF.saturating_mul(2));
 
 /// An overload run that kept every promise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,8 +55,8 @@ pub struct Report {
 
 /// The cell that `seed` stands for.
 pub fn plan(seed: u64) -> Plan {
-    let lease = Scenario::of(seed).lease;
-    let mut plan = Plan::new(seed);
+    let Scenario { lease, calls_per_sweep, .. } = Scenario::of(seed);
+    let mut plan = Plan { calls_per_sweep, ..Plan::new(seed) };
     plan.master.leases.default = lease;
     plan.proxy.leases.default = lease;
     plan.proxy.leases.max = lease;
@@ -99,7 +104,7 @@ async fn execute(cell: &Arc<Cell>, scenario: Scenario) -> Result<Report, Finding
     let freed = tokio::spawn(kill_holder(cell.clone(), mortal, died, crash));
     let longest_wait = slow_down(&load).await;
 
-    cell.sleep(RECOVERY_LEASES * scenario.lease).await;
+    cell.sleep((RECOVERY_LEASES * scenario.lease).max(LONGEST_STAY_AWAY)).await;
     check_nothing_lost(&members, &cell.history())?;
     check_back_to_normal(&load, &members, &writer).await?;
     let deadline = release_deadline(&load, died, crash, longest_wait);

@@ -42,6 +42,9 @@ pub struct Scenario {
     pub shortage: Duration,
     /// Whether datagrams pass.
     pub udp: bool,
+    /// Admission's budget. A slow CPU takes tens or hundreds of milliseconds over so few calls, which
+    /// is longer than a real one takes over its whole budget.
+    pub calls_per_sweep: u64,
 }
 
 impl Scenario {
@@ -69,6 +72,7 @@ impl Scenario {
             excess: *rng.pick(&[3.0, 6.0]),
             shortage: lease * (4 + rng.below(5) as u32),
             udp: rng.chance(0.7),
+            calls_per_sweep: *rng.pick(&[8, 16, 32]),
         }
     }
 

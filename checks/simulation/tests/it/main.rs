@@ -12,6 +12,7 @@ mod directories;
 mod events;
 mod gate;
 mod large_directories;
+mod lateness;
 mod leases;
 mod limits;
 mod locks;

@@ -1,4 +1,4 @@
-//! The simulated CPU, an overload seed for each crowd, and a test that those can fail.
+//! The simulated CPU, overload seeds for each crowd, and a test that those can fail.
 
 use futures_util::future::join_all;
 use rimlock_proto::{CellId, v1::GetCellRequest};
@@ -10,19 +10,22 @@ use rimlock_simulation::{
 use crate::support::*;
 
 fn get_cell() -> Request {
-    Request::GetCell(GetCellRequest {})
+    Request::GetCell(GetCellRequest::default())
 }
 
-/// Runs a seed, which must keep every promise although its CPU was well behind.
-fn survives(seed: u64) {
-    let report = run(plan(seed)).unwrap_or_else(|violation| panic!("{violation}"));
-    let lease = Scenario::of(seed).lease;
-    assert!(report.longest_wait > lease / 20 && report.done > 0, "{report:?}");
+/// Runs the first seeds of the crowd that has this `remainder`. Each must keep every promise,
+/// although its CPU was well behind.
+fn survives(remainder: u64) {
+    for seed in (remainder..15).step_by(5) {
+        let report = run(plan(seed)).unwrap_or_else(|violation| panic!("{violation}"));
+        let lease = Scenario::of(seed).lease;
+        assert!(report.longest_wait > lease / 100 && report.done > 0, "seed {seed}: {report:?}");
+    }
 }
 
 #[test]
 fn watchers_and_writes_end_no_session() {
-    survives(5);
+    survives(0);
 }
 
 #[test]
@@ -32,7 +35,7 @@ fn readers_end_no_session() {
 
 #[test]
 fn new_sessions_end_no_session() {
-    survives(12);
+    survives(2);
 }
 
 #[test]

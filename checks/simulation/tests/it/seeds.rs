@@ -35,33 +35,32 @@ fn a_seed_replays_exactly() {
     assert_ne!(first[0].fingerprint, first[1].fingerprint);
 }
 
-fn first_violation(plant_fault: fn(&mut Plan)) -> Option<Promise> {
-    (0..5 * SEEDS).find_map(|seed| {
+/// Whether some seed finds a stale read or a second holder, once a fault has been planted.
+fn is_caught(plant_fault: fn(&mut Plan)) -> bool {
+    (0..5 * SEEDS).any(|seed| {
         let mut plan = plan(seed);
         plant_fault(&mut plan);
-        Some(run(plan).inspect_err(|violation| println!("{violation}")).err()?.promise)
+        run(plan).is_err_and(|it| matches!(it.promise, Promise::NeverStale | Promise::OneHolder))
     })
 }
 
 #[test]
 fn a_gate_that_does_not_wait_is_caught() {
-    let violation = first_violation(|plan| plan.master.skip_gate_wait = true);
-    assert!(matches!(violation, Some(Promise::NeverStale | Promise::OneHolder)), "{violation:?}");
+    assert!(is_caught(|plan| plan.master.skip_gate_wait = true));
 }
 
 #[test]
 fn a_proxy_that_grants_more_than_it_holds_is_caught() {
     // The fault shows only when a proxy is cut off for longer than its own lease, which is a lease
     // and 2 s. With longer leases more of the faults last that long.
-    let violation = first_violation(|plan| {
+    assert!(is_caught(|plan| {
         let default = Duration::from_secs(8);
         let max = Duration::from_secs(8);
         plan.master.leases = LeasePolicy { default, max };
         plan.proxy.leases = plan.master.leases;
         plan.proxy.longest_stretched = max;
         plan.proxy.skip_lease_cap = true;
-    });
-    assert!(matches!(violation, Some(Promise::NeverStale | Promise::OneHolder)), "{violation:?}");
+    }));
 }
 
 #[test]

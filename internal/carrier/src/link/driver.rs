@@ -2,9 +2,11 @@
 
 use std::{future::pending, sync::Arc, time::Duration};
 
+use futures_util::FutureExt;
 use rimlock_proto::{
-    FromReply, PartitionId, Request,
+    FromReply, Outcome, PartitionId, Request,
     datagram::{open_answer, seal_request},
+    time::Time,
     v1::{KeepAliveReply, KeepAliveRequest},
 };
 use rimlock_transport::Backoff;
@@ -16,7 +18,7 @@ use super::{
     exchange::Exchange,
     machine::LinkMachine,
 };
-use crate::{Carrier, CarrierState, Route, Via};
+use crate::{Carrier, CarrierState, Route, Via, timeout::Probed};
 
 impl<H: LeaseHandler> Carrier<H> {
     /// Starts the link that keeps a lease on `partition`, unless that link has been started or the
@@ -57,7 +59,8 @@ impl<H: LeaseHandler> Driver<H> {
                 }
                 Action::SendOverTcp(ref send) => self.send_over_tcp(&mut machine, send).await,
                 Action::SendOverUdp { ref to, timeout } => {
-                    let reply = self.send_over_udp(machine.request(), to, timeout).await;
+                    let outcome = self.exchange_datagram(machine.request(), to, timeout).await;
+                    let reply = outcome.and_then(|it| it.and_then(KeepAliveReply::from_reply).ok());
                     reply.map_or(Event::NoUdpReply, Event::Replied)
                 }
                 Action::Rest(span) => self.rest(span).await,
@@ -96,6 +99,8 @@ impl<H: LeaseHandler> Driver<H> {
         let clock = self.carrier.clock();
         let partition = self.scope.first();
         let request = Request::KeepAlive(machine.request().clone());
+        let udp_grantor = machine.udp_grantor(&send.to);
+        let over_udp = || self.probe_over_udp(udp_grantor.as_ref(), send.timeout.slack).boxed();
         let restart_searches = async {
             loop {
                 clock.sleep_until(machine.search_at()).await;
@@ -111,7 +116,7 @@ impl<H: LeaseHandler> Driver<H> {
         };
         let outcome = tokio::select! {
             biased;
-            outcome = router.send(partition, &send.to, request, &send.timeout) => outcome,
+            outcome = router.send(partition, &send.to, request, &send.timeout, Some(&over_udp)) => outcome,
             never = restart_searches => never,
             () = replaced => return Event::Replaced,
         };
@@ -125,12 +130,35 @@ impl<H: LeaseHandler> Driver<H> {
         }
     }
 
-    async fn send_over_udp(
+    /// Ends once `grantor` has answered a datagram. None is sent unless a hold depends on the link.
+    async fn probe_over_udp(&self, grantor: Option<&(Route, Time)>, slack: Duration) -> Probed {
+        let Some((to, last_reply)) = grantor else { return pending().await };
+        let clock = self.carrier.clock();
+        for unanswered in 1.. {
+            let sent = clock.now();
+            let delay = self.carrier.router().announced_delay(self.scope.first());
+            let gap = delay.gap(self.carrier.router().via(), slack, unanswered);
+            let request = {
+                let state = self.carrier.lock();
+                let holds = state.handler.holds_safe_until(&self.scope, sent - *last_reply);
+                holds.map(|_| state.links.probe_request(&self.scope))
+            };
+            if let Some(request) = request
+                && self.exchange_datagram(&request, to, gap).await.is_some()
+            {
+                return Probed { route: None, sent };
+            }
+            clock.sleep_until(sent + gap).await;
+        }
+        unreachable!("a call's overtime ends long before the count does");
+    }
+
+    async fn exchange_datagram(
         &self,
         request: &KeepAliveRequest,
         to: &Route,
         timeout: Duration,
-    ) -> Option<KeepAliveReply> {
+    ) -> Option<Outcome> {
         let router = self.carrier.router();
         if !router.env().budgets.take_datagram(self.carrier.clock().now()) {
             return None;
@@ -142,7 +170,7 @@ impl<H: LeaseHandler> Driver<H> {
             () = new_master, if router.via() == Via::Masters => return None,
             answer = self.carrier.clock().within(timeout, answer) => answer.flatten()?,
         };
-        open_answer(request, &answer)?.and_then(KeepAliveReply::from_reply).ok()
+        open_answer(request, &answer)
     }
 
     async fn rest(&self, span: Duration) -> Event {
@@ -172,6 +200,6 @@ mod tests {
             size_of::<F>()
         }
         let bytes = size_of_output(Driver::<ScriptedSession>::run);
-        assert!(bytes <= 2560, "a link's future takes {bytes} bytes");
+        assert!(bytes <= 2688, "a link's future takes {bytes} bytes");
     }
 }

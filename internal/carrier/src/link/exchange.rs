@@ -160,6 +160,7 @@ impl<H: LeaseHandler> Exchange<'_, H> {
             lease: from_ms(reply.lease_ms),
             roster: reply.roster,
             attaching: reply.attaching,
+            move_wait: from_ms(reply.move_wait_ms),
         };
         let plan = self.handler.on_grants(now, self.links, self.scope, received);
         if let Plan::RenewAt(time) = plan {

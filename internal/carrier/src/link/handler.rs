@@ -51,6 +51,9 @@ pub trait LeaseHandler: Send + 'static {
         received: ReceivedGrants<'_>,
     ) -> Plan;
 
+    /// Takes the news that the grantor of `scope` has refused a check-in for lack of CPU.
+    fn on_overloaded(&mut self, _now: Time, _scope: &Scope) {}
+
     /// Does any work that can wait until the whole reply has been applied.
     fn after_reply(&mut self, _now: Time, _links: &mut Links) {}
 
@@ -126,6 +129,8 @@ pub struct ReceivedGrants<'a> {
     pub roster: u64,
     /// The partitions that have no grant only because the proxy is still attaching the session.
     pub attaching: Vec<u32>,
+    /// From a master to a proxy: how long sessions may need to move to the slowest proxy.
+    pub move_wait: Duration,
 }
 
 /// A grant, with its end on the carrier's clock.

@@ -243,4 +243,10 @@ impl Links {
             ..self.template.clone()
         }
     }
+
+    /// A request that changes nothing. It is no check-in and has a number that is never new, so a
+    /// grantor that knows the carrier refuses it at once.
+    pub(super) fn probe_request(&self, scope: &Scope) -> KeepAliveRequest {
+        KeepAliveRequest { call: 0, tenure: 1, partition: scope.first().0, ..self.template.clone() }
+    }
 }

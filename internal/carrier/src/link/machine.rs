@@ -26,6 +26,9 @@
 //! | `CheckingIn` | The link has no tenure on this route |
 //! | `Holding` | Otherwise |
 //!
+//! A call over TCP times out only once a probe has overtaken it, or its overtime is over: see
+//! `timeout.rs`. While the link relies on UDP, its calls have no overtime.
+//!
 //! Nothing here affects safety, which rests on the deadlines that `exchange.rs` works out. The
 //! machine's job is to get a renewal before those deadlines, without adding to a grantor's
 //! overload. The scripts in `testdata/link` show it at work.
@@ -49,7 +52,10 @@ use super::{
     exchange::{Call, Exchange},
     links::Medium,
 };
-use crate::{Route, Via, timeout::Timeout};
+use crate::{
+    Route, Via,
+    timeout::{OVERTIME, Timeout},
+};
 
 /// The least slack of a check-in, which waits for the master's log.
 const MIN_CHECK_IN_SLACK: Duration = Duration::from_secs(1);
@@ -199,6 +205,14 @@ impl LinkMachine {
         self.search_at = now + renewal_reserve(self.lease);
     }
 
+    /// The grantor that might renew the lease over UDP while calls go to `route`, and when it last
+    /// replied over TCP. A master that has been replaced cannot renew it. A proxy can, even though
+    /// `route` has moved on.
+    pub fn udp_grantor(&self, route: &Route) -> Option<(Route, Time)> {
+        let LastReply { from, at, .. } = self.last_reply.as_ref()?;
+        (self.via == Via::Proxies || from == route).then(|| (from.clone(), *at))
+    }
+
     #[cfg(test)]
     pub fn state_name(&self) -> &'static str {
         self.state.name()
@@ -217,7 +231,8 @@ impl LinkMachine {
         exchange: &mut Exchange<'_, impl LeaseHandler>,
         random_part: impl FnOnce(Duration) -> Duration,
     ) -> Action {
-        if matches!(next, Next::Call) && self.may_use_udp(&route) {
+        if matches!(next, Next::Call) && self.is_tcp_silent() && self.udp_grantor(&route).is_some()
+        {
             return self.renew_over_udp(now, 0, exchange);
         }
         if self.via == Via::Proxies && exchange.checked_in_at().is_some_and(|old| *old != route) {
@@ -280,7 +295,9 @@ impl LinkMachine {
     fn timeout(&self, call: &Call, udp_due: Option<Time>) -> Timeout {
         let slack = self.usual_slack(call) * (1 << self.timeouts.min(MAX_SLACK_DOUBLINGS));
         let hold = call.hold();
-        let Some(udp_due) = udp_due else { return Timeout { hold, slack, overtime: self.lease } };
+        let Some(udp_due) = udp_due else {
+            return Timeout { hold, slack, overtime: OVERTIME };
+        };
         let span = (hold + slack).min((udp_due - call.sent).max(MIN_ANSWER_SLACK));
         let slack = slack.min(span);
         Timeout { hold: span - slack, slack, overtime: Duration::ZERO }
@@ -349,6 +366,9 @@ impl LinkMachine {
             exchange.forget_tenure();
             return self.find_route(Next::Call);
         }
+        if failure.slow_down {
+            exchange.handler.on_overloaded(now, exchange.scope);
+        }
         let retry_after = failure.retry_after();
         exchange.link().last_failure = Some(failure);
         self.failures = self.failures.saturating_add(1);
@@ -358,13 +378,6 @@ impl LinkMachine {
 
     fn is_tcp_silent(&self) -> bool {
         self.last_reply.as_ref().is_some_and(|last_reply| last_reply.is_silent_since)
-    }
-
-    /// Whether the grantor that last replied might renew the lease over UDP. A master that has been
-    /// replaced cannot. A proxy can, even though each timeout has moved `route` on.
-    fn may_use_udp(&self, route: &Route) -> bool {
-        let Some(last_reply) = &self.last_reply else { return false };
-        last_reply.is_silent_since && (self.via == Via::Proxies || last_reply.from == *route)
     }
 
     /// Sends a datagram if a lock's lease is running low, and otherwise goes back to TCP. This

@@ -64,6 +64,8 @@ struct Partition {
     call_failed: Notify,
     /// Notified when a call gets no answer, since the search's own calls may then be lost too.
     restart_wanted: Notify,
+    /// Whether calls to the master have been late since the last search began.
+    has_been_late: AtomicBool,
 }
 
 impl Masters {
@@ -114,6 +116,16 @@ impl Masters {
         self.shared.partition(partition).restart_wanted.notify_one();
     }
 
+    /// Returns a function that tells the search that calls to the master are late. The search then
+    /// restarts on new connections, and asks every known address but the master's.
+    pub fn lateness_reporter(&self, partition: PartitionId) -> impl Fn() + use<> {
+        let shared = self.shared.clone();
+        move || {
+            shared.partition(partition).has_been_late.store(true, Relaxed);
+            shared.partition(partition).restart_wanted.notify_one();
+        }
+    }
+
     /// The addresses at which to ask whether the cell has been replaced.
     pub fn survey_addresses(&self, map: &PartitionMap) -> Addresses {
         self.shared.survey_addresses(map)
@@ -127,6 +139,7 @@ impl Partition {
             is_followed: AtomicBool::new(false),
             call_failed: Notify::new(),
             restart_wanted: Notify::new(),
+            has_been_late: AtomicBool::new(false),
         }
     }
 
@@ -180,7 +193,12 @@ struct Search<'a> {
 impl Search<'_> {
     /// Ends when a newer master or map is known, or when the search should be restarted.
     async fn run(&self) {
-        let replicas = self.replicas_to_ask();
+        let mut replicas = self.replicas_to_ask();
+        if self.state().has_been_late.swap(false, Relaxed) {
+            let master = self.master.as_ref().map(Route::endpoint);
+            let others = self.known_addresses().filter(|&it| Some(it) != master);
+            replicas.extend(Vec::from_iter(others.filter(|it| !replicas.contains(it))));
+        }
         let asks =
             replicas.iter().map(|replica| -> BoxFuture<'_, ()> { Box::pin(self.ask(replica)) });
         // While no master is known, no call to one can time out and so restart the search.
@@ -216,6 +234,12 @@ impl Search<'_> {
         replicas
     }
 
+    fn known_addresses(&self) -> impl Iterator<Item = &Endpoint> {
+        let servers = || self.map.servers().map(|(_, address)| address);
+        let is_other = move |given: &&Endpoint| servers().all(|server| server != *given);
+        servers().chain(self.shared.given.iter().filter(is_other))
+    }
+
     /// Once a call has failed, asks every known address but those in `asked`. Returns `None` if
     /// there is no such address.
     ///
@@ -224,8 +248,7 @@ impl Search<'_> {
     async fn ask_other_servers(&self, asked: &[&Endpoint]) -> Option<()> {
         self.shared.cell.env.clock.sleep(MIN_SEARCH).await;
         self.state().call_failed.notified().await;
-        let known = self.map.servers().map(|(_, address)| address).chain(&self.shared.given);
-        let others = known.filter(|address| !asked.contains(address));
+        let others = self.known_addresses().filter(|address| !asked.contains(address));
         FuturesUnordered::from_iter(others.map(|address| self.ask(address))).next().await
     }
 

@@ -3,28 +3,35 @@
 //! A direct carrier follows each partition's master (`masters.rs`). A client of proxies stays with
 //! one proxy until that proxy fails, and then moves to the next (`proxies.rs`). Either kind notices
 //! when another cell has taken over its endpoints (`survey.rs`). The router never retries a call,
-//! since only the caller knows whether that is safe (`attempt.rs`).
+//! since only the caller knows whether that is safe (`attempt.rs`). While calls are late, it
+//! looks for a way that works better (`probes.rs`).
 
 mod attempt;
 mod current_route;
 mod known_cell;
 mod masters;
+mod probes;
 mod proxies;
 mod survey;
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use current_route::CurrentRoute;
+use futures_util::FutureExt;
 use known_cell::KnownCell;
 use masters::Masters;
+use probes::probe_in_turn;
 use proxies::Proxies;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{Endpoint, PartitionId, v1::Mastership};
 use rimlock_transport::{Backoff, Env, Signal};
-use survey::Survey;
 pub use survey::describe_replacement;
+use survey::{Addresses, Survey};
 
-use crate::{Contact, Route, Via};
+use crate::{Contact, Route, Via, pacing::AnnouncedDelay, timeout::Probed};
 
 /// Sends calls to the masters of one cell, or to its proxies.
 pub struct Router {
@@ -173,7 +180,7 @@ impl Router {
     pub(crate) fn give_up_on(&self, partition: PartitionId, route: &Route, why: &str) {
         match &self.grantors {
             Grantors::Masters(masters) => masters.note_failure(partition),
-            Grantors::Proxies(proxies) => proxies.move_from(self.env(), route, why),
+            Grantors::Proxies(proxies) => proxies.move_from(self.env(), route, None, why),
         }
     }
 
@@ -182,6 +189,38 @@ impl Router {
     pub(crate) fn restart_search(&self, partition: PartitionId) {
         if let Grantors::Masters(masters) = &self.grantors {
             masters.restart_search(partition);
+        }
+    }
+
+    /// Ends once a probe has been answered that was sent for the calls that are late on `late`.
+    async fn probe(&self, partition: PartitionId, late: &Route, slack: Duration) -> Probed {
+        let start = || {
+            let (cell, addresses) = (self.cell.clone(), self.survey_addresses(&self.map()));
+            let (delay, via) = (self.announced_delay(partition), self.via());
+            let gap = move |unanswered| delay.gap(via, slack, unanswered);
+            match &self.grantors {
+                Grantors::Masters(masters) => {
+                    let report = masters.lateness_reporter(partition);
+                    probe_in_turn(cell, addresses, vec![late.clone()], gap, report).boxed()
+                }
+                Grantors::Proxies(proxies) => {
+                    probe_in_turn(cell, addresses, proxies.round_after(late), gap, || {}).boxed()
+                }
+            }
+        };
+        self.current_route(partition).probing.join(late, start).await
+    }
+
+    /// What the present grantor of `partition` has last said about being behind.
+    pub(crate) fn announced_delay(&self, partition: PartitionId) -> AnnouncedDelay {
+        self.current_route(partition).announced_delay()
+    }
+
+    /// The addresses at which to ask whether the cell has been replaced.
+    fn survey_addresses(&self, map: &PartitionMap) -> Addresses {
+        match &self.grantors {
+            Grantors::Masters(masters) => masters.survey_addresses(map),
+            Grantors::Proxies(proxies) => proxies.survey_addresses(),
         }
     }
 

@@ -3,11 +3,11 @@
 //! The client goes round its list of endpoints, one step for each failure. The list may name
 //! servers too, and a server gets none of the client's calls.
 
-use std::sync::OnceLock;
+use std::{iter::successors, sync::OnceLock};
 
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::Endpoint;
-use rimlock_transport::Env;
+use rimlock_transport::{Env, Signal};
 
 use super::{current_route::CurrentRoute, survey::Addresses};
 use crate::{Route, Via};
@@ -16,6 +16,10 @@ pub(super) struct Proxies {
     /// The user's endpoints, in the user's order.
     candidates: Vec<Candidate>,
     route: CurrentRoute,
+    /// Raised when the role of an endpoint has been learned.
+    learned: Signal,
+    /// Held by the call that asks an endpoint for its role, so that other calls need not.
+    pub asking: tokio::sync::Mutex<()>,
 }
 
 /// What listens at an endpoint.
@@ -46,7 +50,12 @@ impl Proxies {
         let candidate =
             |endpoint: &Endpoint| Candidate { endpoint: endpoint.clone(), role: OnceLock::new() };
         let candidates = endpoints.iter().map(candidate).collect();
-        let proxies = Self { candidates, route: CurrentRoute::new(Some(route)) };
+        let proxies = Self {
+            candidates,
+            route: CurrentRoute::new(Some(route)),
+            learned: Signal::default(),
+            asking: Default::default(),
+        };
         proxies.learn(first_proxy, Role::Proxy);
         for (_, server) in map.servers() {
             proxies.learn(server, Role::Server);
@@ -67,18 +76,24 @@ impl Proxies {
         for candidate in self.candidates.iter().filter(|it| it.endpoint == *endpoint) {
             candidate.role.get_or_init(|| role);
         }
+        self.learned.raise();
     }
 
-    /// Moves to the next proxy, unless calls have left `failed` already. The calls that fail
-    /// together thus cause one move between them.
-    pub fn move_from(&self, env: &Env, failed: &Route, why: &str) {
+    /// Waits until `endpoint` is known to be a proxy.
+    pub async fn await_known_proxy(&self, endpoint: &Endpoint) {
+        self.learned.wait_for(|| self.is_known_proxy(endpoint).then_some(())).await;
+    }
+
+    /// Moves `to` a proxy, or else to the next, unless calls have left `failed` already. The calls
+    /// that fail together thus cause one move between them.
+    pub fn move_from(&self, env: &Env, failed: &Route, to: Option<Route>, why: &str) {
         self.route.update(|current| {
             if current != Some(failed) {
                 return None;
             }
             // Behind a load balancer, a new connection to the same address may reach another proxy.
             env.network.redial(failed.endpoint());
-            let next = self.after(failed);
+            let next = to.unwrap_or_else(|| self.after(failed));
             tracing::debug!(
                 from = %failed.endpoint(),
                 to = %next.endpoint(),
@@ -87,6 +102,12 @@ impl Proxies {
             );
             Some(next)
         });
+    }
+
+    /// The routes to the proxies that follow `route`, of which the last is its own proxy again.
+    pub fn round_after(&self, route: &Route) -> Vec<Route> {
+        let count = self.candidates.iter().filter(|it| !it.is(Role::Server)).count();
+        successors(Some(self.after(route)), |last| Some(self.after(last))).take(count).collect()
     }
 
     /// The route to the next endpoint after `route` that is not known to be a server.

@@ -34,6 +34,7 @@ pub(super) struct Survey {
 }
 
 /// The addresses that a survey asks.
+#[derive(Clone)]
 pub(super) struct Addresses {
     /// The user's endpoints. Only these can lead to a new cell.
     pub given: Vec<Endpoint>,
@@ -101,7 +102,7 @@ async fn find(env: &Env, ours: CellId, addresses: &Addresses) -> Option<Contact>
 }
 
 async fn ask_briefly(env: &Env, endpoints: &[Endpoint], index: usize) -> Option<Contact> {
-    env.clock.within(SURVEY_TIMEOUT, ask(env, endpoints, index)).await?.ok()
+    env.clock.within(SURVEY_TIMEOUT, ask(env, endpoints, index, Default::default())).await?.ok()
 }
 
 /// The cell that `answer` names, unless the answer does not count.
@@ -178,7 +179,7 @@ mod tests {
             let cell = CellId(if proxy { 1 } else { 2 });
             let map = PartitionMap::for_new_cell(cell, "test", &[(ServerId(1), to.clone())], 1, 1)
                 .unwrap();
-            let reply = GetCellReply { map: Some(map.wire().clone()), proxy, masters: Vec::new() };
+            let reply = GetCellReply { map: Some(map.wire().clone()), proxy, ..Default::default() };
             Box::new(std::future::ready(Ok(Ok(Reply::Cell(reply)))).boxed())
         }
 

@@ -3,8 +3,8 @@
 //! Renewals, acknowledgements and whatever else keeps or ends a hold are served as they are read.
 //! All other work has a [`Rank`], and starts only out of a budget. The budget is refilled after each
 //! sweep of the process's [`Backlog`], so between two batches of ranked work every connection gets
-//! read. A sweep is over at once when there is nothing to read, so no CPU is left idle, and nothing
-//! here assumes a machine's speed.
+//! read. A sweep is over at once when there is nothing to read, so no CPU is left idle,
+//! whatever the machine's speed.
 //!
 //! Work that finds the budget spent waits in `queues`. If it waits too long it is refused, and its
 //! caller is told when to come back.
@@ -36,7 +36,9 @@ use crate::{Backend, Caller, read_turns::ReadTurns};
 
 /// How many small calls each worker thread may start between two sweeps. Fewer would spend more of
 /// the CPU on sweeps, and more would keep renewals waiting longer.
-const CALLS_PER_SWEEP: u64 = 256;
+pub const CALLS_PER_SWEEP: u64 = 256;
+/// A check-in counts as so many small calls.
+const CALLS_PER_CHECK_IN: u64 = 4;
 /// The most replies that bring events in one turn.
 const EVENTS_PER_TURN: usize = 64;
 
@@ -68,7 +70,12 @@ impl Admission {
     /// Creates the admission of the process that has `env`, and the present runtime's threads.
     pub fn new(env: &Env, recorder: &dyn Recorder) -> Arc<Self> {
         let workers = tokio::runtime::Handle::current().metrics().num_workers() as u64;
-        let budget = workers * CALLS_PER_SWEEP * BASE_COST;
+        Self::with_calls_per_sweep(env, recorder, workers * CALLS_PER_SWEEP)
+    }
+
+    /// As [`new`](Self::new), for a simulated CPU that is far slower than any real one.
+    pub fn with_calls_per_sweep(env: &Env, recorder: &dyn Recorder, calls: u64) -> Arc<Self> {
+        let budget = calls * BASE_COST;
         Arc::new(Self {
             clock: env.clock.clone(),
             backlog: env.backlog.clone(),
@@ -207,13 +214,9 @@ impl Backend for Guarded {
         request: Request,
     ) -> BoxFuture<'static, Outcome> {
         let backend = self.backend.clone();
-        let ask = |rank: Rank| {
-            self.admission.ask(
-                rank,
-                caller.connection(),
-                rank.weight(),
-                request.encoded_len() as u64,
-            )
+        let count = if matches!(request, Request::KeepAlive(_)) { CALLS_PER_CHECK_IN } else { 1 };
+        let ask = |rank| {
+            self.admission.ask(rank, caller.connection(), count, request.encoded_len() as u64)
         };
         let Some(turn) = Rank::of(&request).and_then(ask) else {
             return backend.call_as(caller, cell, request);

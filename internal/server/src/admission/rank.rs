@@ -13,7 +13,8 @@ pub enum Rank {
     Moves,
     /// A read or a change.
     Calls,
-    /// The check-in of a new session. It would be of no use unless the session's calls were served.
+    /// A first contact, or the check-in of a new session. Neither would be of use unless the
+    /// session's calls were served.
     NewSessions,
     /// Answering held KeepAlives early, to bring events. Events merge while they wait, and each
     /// renewal brings them anyway.
@@ -34,6 +35,7 @@ impl Rank {
             | Request::Release(_)
             | Request::Close(_)
             | Request::ChangeBody(_) => None,
+            Request::GetCell(call) if call.may_wait => Some(Self::NewSessions),
             // A carrier needs these calls to find its grantor, and they cost no more than a refusal.
             Request::GetCell(_) | Request::AwaitMaster(_) => None,
             Request::GetContentsAndStat(_)
@@ -53,18 +55,11 @@ impl Rank {
 
     fn of_keep_alive(call: &KeepAliveRequest) -> Option<Self> {
         let is_proxy = call.identity.as_ref().is_some_and(Identity::is_proxy);
-        if !call.is_check_in() || is_proxy || call.has_joined() {
-            None
-        } else if call.resumes {
-            Some(Self::Moves)
-        } else {
+        if call.starts_session() {
             Some(Self::NewSessions)
+        } else {
+            (call.is_check_in() && !is_proxy && !call.has_joined()).then_some(Self::Moves)
         }
-    }
-
-    /// As how many small calls one call of this rank counts.
-    pub(super) fn weight(self) -> u64 {
-        if matches!(self, Self::Moves | Self::NewSessions) { 4 } else { 1 }
     }
 
     /// The rank's label in metrics.

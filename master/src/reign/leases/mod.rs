@@ -26,13 +26,13 @@ use rimlock_grantor::{
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     CarrierId, Code, Epoch, Failure, Level, PartitionId, Tenure,
-    lease::{LONGEST_PROXY_LEASE, MIN_LEASE, PROXY_CACHE_TERM, SHORT_TERM},
+    lease::{LONGEST_MOVE_WAIT, LONGEST_PROXY_LEASE, MIN_LEASE, PROXY_CACHE_TERM, SHORT_TERM},
     time::{Time, from_ms, to_ms},
     v1::{Grant, Identity, KeepAliveRequest},
 };
 
 pub(super) use self::moves::wait_for_moves;
-use self::{expiry_log::ExpiryLog, joining::Joining};
+use self::{expiry_log::ExpiryLog, joining::Joining, moves::SlowProxies};
 use super::{
     context::Context,
     lease_record::{LeaseRecord, Limits},
@@ -83,6 +83,7 @@ pub(super) struct Leases {
     /// leaves the time as it is, and an entry may outlive its carrier.
     expiries: BTreeSet<(PartitionTime, CarrierId)>,
     requested: RequestedLeases,
+    slow_proxies: SlowProxies,
     expiry_log: ExpiryLog,
 }
 
@@ -94,6 +95,7 @@ impl Leases {
             settings,
             expiries: BTreeSet::new(),
             requested: RequestedLeases::default(),
+            slow_proxies: SlowProxies::default(),
             expiry_log: ExpiryLog::default(),
         }
     }
@@ -176,6 +178,7 @@ impl Leases {
         let carrier = cx.grantor.get_mut(tenure).expect(TENURE_EXISTS);
         let is_proxy = carrier.is_proxy();
         let requested = if is_proxy {
+            self.slow_proxies.note(cx.time, id, from_ms(call.move_wait_ms));
             // A proxy must outlast the leases that it gives, whatever sessions may ask for here.
             Some(from_ms(call.lease_ms).clamp(MIN_LEASE, LONGEST_PROXY_LEASE))
         } else {
@@ -263,6 +266,7 @@ impl Leases {
 
     /// Forgets a carrier that has expired or has closed its session.
     pub fn forget(&mut self, cx: &mut Context<'_>, id: CarrierId) {
+        self.slow_proxies.forget(id);
         if let Some(mut carrier) = cx.grantor.remove(id) {
             self.requested.set(&mut carrier.data.requested, None);
         }
@@ -320,7 +324,9 @@ impl Leases {
             cache_generation: CACHE_GENERATION,
         };
         let roster_entry = Some(entry.number);
-        let renewal = Renewal { grants: vec![grant], lease, roster_entry, ..Renewal::default() };
+        let move_wait = self.move_wait_of(cx.time, carrier);
+        let renewal =
+            Renewal { grants: vec![grant], lease, roster_entry, move_wait, ..Renewal::default() };
         let was_sent = cx.grantor.renew(cx.time, due.tenure, renewal);
         if was_sent && !lost {
             let ends = cx.partition_time() + lease;
@@ -328,6 +334,15 @@ impl Leases {
             record.ends = record.ends.max(ends);
             record.waited_for_moves = Duration::ZERO;
             record.may_serve_until = record.may_serve_until.max(round_began + limits.cache_span());
+        }
+    }
+
+    /// How long the sessions of `carrier` may need to move. A direct client's session never moves.
+    fn move_wait_of(&self, now: Time, carrier: &KnownCarrier<LeaseRecord>) -> Duration {
+        if carrier.is_proxy() {
+            self.slow_proxies.move_wait(now, carrier.id)
+        } else {
+            Duration::ZERO
         }
     }
 
@@ -346,7 +361,9 @@ impl Leases {
             }
             let waits_for_us =
                 is_renewing(carrier) || record.enrolling.is_some() || record.attaching;
-            if record.ends > time || waits_for_us {
+            let move_wait = self.move_wait_of(cx.time, carrier);
+            let move_wait = move_wait.min(LONGEST_MOVE_WAIT - record.waited_for_moves);
+            if record.ends + move_wait > time || waits_for_us {
                 self.expiries.insert((record.ends.max(time + EXPIRY_RECHECK), id));
             } else if cx.state.carrier(id).is_some() {
                 self.expiry_log.expired(cx.time, self.partition, carrier);

@@ -1,16 +1,56 @@
-//! Keeps a dead proxy's sessions while they are still arriving at other proxies.
+//! Keeps the sessions that may be on their way from one proxy to another.
 //!
 //! A proxy's death sends all its clients elsewhere at once. If that crowd takes longer to attach
-//! than the proxy's lease lasts, the last of them are not dead but waiting their turn. To end a
-//! session late is always safe, and a writer's wait for the proxy's cache does not grow.
+//! than the proxy's lease lasts, the last of them are not dead but waiting their turn. The master
+//! has two signs of that: the sessions are still arriving, or a proxy is behind with its reading.
+//! To end a session late is always safe, and a writer's wait for the proxy's cache does not grow.
+
+use std::{collections::BTreeMap, time::Duration};
 
 use rimlock_grantor::Metrics;
 use rimlock_proto::{
     CarrierId, SessionId,
-    lease::{LONGEST_MOVE_WAIT, MOVE_WAIT},
+    lease::{LONGEST_MOVE_WAIT, MOVE_WAIT, PROXY_RENEWAL_PERIOD},
+    time::Time,
 };
 
 use crate::{log::Attach, reign::context::Context};
+
+/// How long a proxy's word stands against a shorter wait from the same proxy.
+const STANDS_FOR: Duration = PROXY_RENEWAL_PERIOD.saturating_mul(2);
+/// A proxy's word counts for others until it has missed a renewal that could have replaced it.
+const BELIEVED_FOR: Duration = STANDS_FOR.saturating_add(PROXY_RENEWAL_PERIOD.saturating_mul(2));
+
+/// The proxies that are behind, each with the wait for moves that it last named, and when it did.
+#[derive(Default)]
+pub(super) struct SlowProxies(BTreeMap<CarrierId, (Duration, Time)>);
+
+impl SlowProxies {
+    pub fn note(&mut self, now: Time, proxy: CarrierId, wait: Duration) {
+        let wait = wait.min(LONGEST_MOVE_WAIT);
+        // When a proxy has caught up, the sessions that were waiting still need a moment to arrive.
+        if self.0.get(&proxy).is_some_and(|&(old, at)| wait < old && now < at + STANDS_FOR) {
+            return;
+        }
+        if wait.is_zero() {
+            self.forget(proxy);
+        } else {
+            self.0.insert(proxy, (wait, now));
+        }
+    }
+
+    pub fn forget(&mut self, proxy: CarrierId) {
+        self.0.remove(&proxy);
+    }
+
+    /// The extra time that the sessions of `proxy` may need to move. Its own last word counts however
+    /// old it is, because a proxy that was behind has told its clients to wait for it.
+    pub fn move_wait(&self, now: Time, proxy: CarrierId) -> Duration {
+        let believed =
+            self.0.iter().filter(|&(&id, &(_, at))| id == proxy || now < at + BELIEVED_FOR);
+        believed.map(|(_, &(wait, _))| wait).max().unwrap_or_default()
+    }
+}
 
 /// Takes note that `attach` has arrived, and puts off the expiry of the proxy that its session
 /// leaves. A proxy that is being renewed has longer to live anyway.

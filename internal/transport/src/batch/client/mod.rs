@@ -12,6 +12,7 @@ mod connection;
 mod lane;
 mod queue;
 mod queues;
+mod set_aside;
 mod stream;
 mod streams;
 mod throttle;
@@ -30,83 +31,91 @@ use foldhash::HashMap;
 use futures_util::{FutureExt, future::BoxFuture};
 use lane::Lane;
 use parking_lot::Mutex;
-use rimlock_proto::{CellId, Endpoint, Outcome, Request};
+use rimlock_proto::{CellId, Endpoint, Request, v1::GetCellRequest};
+use set_aside::SetAside;
 use tokio::sync::oneshot;
 
-use crate::{Backlog, ConnectionError, Network, PendingAnswer, net::Dialer, udp};
+use crate::{Answer, Backlog, ConnectionError, Network, PendingAnswer, net::Dialer, udp};
 
 /// A connection is not replaced until it is this old. Many sessions may share it and time out
 /// together, and each of them would otherwise replace the connection that the last one has just
 /// made.
 const MIN_CONNECTION_AGE: Duration = Duration::from_secs(1);
-/// How long a connection that has been replaced is kept for the KeepAlives of carriers that leave.
-const RETIRED_FOR: Duration = Duration::from_secs(1);
-
-type Pool = Mutex<HashMap<Endpoint, Arc<Connection>>>;
 
 pub(crate) struct GrpcNetwork {
     dialer: Dialer,
     backlog: Backlog,
     /// The connection that new calls to each endpoint use.
-    connections: Pool,
+    connections: Mutex<HashMap<Endpoint, Arc<Connection>>>,
     /// Connections that have just been replaced. A carrier that leaves a proxy tells it so, but
     /// behind a load balancer the new connection may lead to another proxy. So that KeepAlive is
     /// sent on the old connection too.
-    retired: Arc<Pool>,
+    retired: SetAside,
+    /// Connections that have just been dialled for a probe, which the probes of other sessions share.
+    probing: SetAside,
+    /// Connections on which a probe has just been answered. Behind a load balancer, only these are
+    /// known to lead to a proxy that works.
+    answering: SetAside,
     may_throttle: bool,
 }
 
 impl GrpcNetwork {
-    pub fn new(dialer: Dialer, backlog: Backlog) -> Self {
+    pub fn new(dialer: Dialer, backlog: Backlog, may_throttle: bool) -> Self {
         Self {
             dialer,
             backlog,
-            connections: Pool::default(),
-            retired: Arc::default(),
-            may_throttle: true,
+            connections: Mutex::default(),
+            retired: SetAside::default(),
+            probing: SetAside::default(),
+            answering: SetAside::default(),
+            may_throttle,
         }
     }
 
-    /// Makes the network of a proxy, which passes each request to slow down on to the client whose
-    /// call was refused. A throttle here would let one greedy client take the room of all.
-    pub fn unthrottled(dialer: Dialer, backlog: Backlog) -> Self {
-        Self { may_throttle: false, ..Self::new(dialer, backlog) }
-    }
-
-    /// Returns the pooled connection to `to`. If there is none, or it has broken, this dials anew.
+    /// Returns the pooled connection to `to`. If there is none, or it has broken, this gets another.
     fn connection(&self, to: &Endpoint) -> Arc<Connection> {
         let mut connections = self.connections.lock();
         if let Some(connection) = connections.get(to).filter(|known| !known.queues.is_broken()) {
             return connection.clone();
         }
-        let connection = Connection::dial(&self.dialer, &self.backlog, to);
+        let connection = self.answering.get(to).unwrap_or_else(|| self.dial(to));
         connections.insert(to.clone(), connection.clone());
         connection
     }
 
-    /// Keeps `old` open for [`RETIRED_FOR`].
-    fn retire(&self, to: &Endpoint, old: Arc<Connection>) {
-        self.retired.lock().insert(to.clone(), old);
-        let retired = self.retired.clone();
-        let to = to.clone();
-        tokio::spawn(async move {
-            tokio::time::sleep(RETIRED_FOR).await;
-            retired.lock().remove(&to);
-        });
+    fn dial(&self, to: &Endpoint) -> Arc<Connection> {
+        Connection::dial(&self.dialer, &self.backlog, to)
+    }
+
+    fn call_on(&self, connection: Arc<Connection>, cell: CellId, request: Request) -> InFlight {
+        let (sender, answer) = oneshot::channel();
+        let (lane, id) = connection.push(cell, request, sender, self.may_throttle);
+        InFlight { connection, lane, id, answer }
     }
 }
 
 impl Network for GrpcNetwork {
     fn call(&self, to: &Endpoint, cell: CellId, request: Request) -> Box<dyn PendingAnswer> {
         let is_leaving = matches!(&request, Request::KeepAlive(call) if call.leave_in_ms.is_some());
-        if is_leaving && let Some(old) = self.retired.lock().get(to) {
+        if is_leaving && let Some(old) = self.retired.get(to) {
             let (unheeded, _) = oneshot::channel();
             old.push(cell, request.clone(), unheeded, false);
         }
-        let connection = self.connection(to);
-        let (sender, answer) = oneshot::channel();
-        let (lane, id) = connection.push(cell, request, sender, self.may_throttle);
-        Box::new(InFlight { connection, lane, id, answer })
+        Box::new(self.call_on(self.connection(to), cell, request))
+    }
+
+    fn probe(&self, to: &Endpoint, cell: CellId) -> BoxFuture<'static, Answer> {
+        let connection = self.probing.get(to).unwrap_or_else(|| self.dial(to));
+        self.probing.put(to, &connection);
+        let mut call = self.call_on(connection, cell, Request::GetCell(GetCellRequest::default()));
+        let (answering, to) = (self.answering.clone(), to.clone());
+        Box::pin(async move {
+            let answer = (&mut call).await;
+            if matches!(answer, Ok(Ok(_))) {
+                answering.put(&to, &call.connection);
+            }
+            answer
+        })
     }
 
     fn exchange_datagram(
@@ -126,7 +135,7 @@ impl Network for GrpcNetwork {
         let old = connections.remove(to).expect("the connection was just found, under this lock");
         // No carrier has a tenure to leave on a connection that has never carried a KeepAlive.
         if old.has_had_keep_alive() {
-            self.retire(to, old);
+            self.retired.put(to, &old);
         }
     }
 }
@@ -136,11 +145,11 @@ struct InFlight {
     connection: Arc<Connection>,
     lane: Lane,
     id: u64,
-    answer: oneshot::Receiver<Result<Outcome, ConnectionError>>,
+    answer: oneshot::Receiver<Answer>,
 }
 
 impl Future for InFlight {
-    type Output = Result<Outcome, ConnectionError>;
+    type Output = Answer;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let dropped =

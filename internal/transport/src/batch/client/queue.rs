@@ -278,7 +278,6 @@ impl Queue {
             let _ = sender
                 .send(Err(ConnectionError { sent: id <= self.last_sent, cause: cause.into() }));
         }
-        self.throttle = Throttle::default();
         self.unsent.clear();
         self.gaps = 0;
         self.unsent_bytes = 0;
