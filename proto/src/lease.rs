@@ -55,6 +55,9 @@ pub const MOVE_WAIT: Duration = Duration::from_secs(6);
 /// so does a proxy that is behind with its reading.
 pub const LONGEST_MOVE_WAIT: Duration = DEFAULT_GRACE;
 
+/// The longest that a caller leaves between two probes of a grantor that has said it is behind.
+pub const LONGEST_PROBE_GAP: Duration = Duration::from_secs(15);
+
 /// No clock runs more than so many percent faster than another. The guarantees assume this.
 pub const MAX_DRIFT_PERCENT: u32 = 2;
 /// A proxy holds a lease that is this much longer than any that it grants.

@@ -4,16 +4,14 @@ use std::time::Duration;
 
 use rimlock_proto::{
     Reply,
-    lease::{DEFAULT_LEASE, MOVE_WAIT, answer_slack, renewal_period},
+    lease::{DEFAULT_LEASE, LONGEST_PROBE_GAP, MOVE_WAIT, answer_slack, renewal_period},
     time::{Time, from_ms},
 };
 
 use crate::Via;
 
-/// The longest time from one probe to the next.
-const LONGEST_GAP: Duration = Duration::from_secs(15);
-/// The same for a client whose proxy has not said that it is behind. Through a load balancer, each
-/// probe is a new chance to reach a proxy that works.
+/// The longest time between two probes of a client whose proxy has not said that it is behind.
+/// Through a load balancer, each probe is a new chance to reach a proxy that works.
 const LONGEST_GAP_AFTER_STALL: Duration = Duration::from_secs(5);
 
 const _: () = assert!(
@@ -50,7 +48,7 @@ impl AnnouncedDelay {
     /// When to start probing for a call that is late from `due` on. `last` is when the call was
     /// last probing, if it has been.
     pub fn next_probe(self, due: Time, last: Option<Time>) -> Time {
-        let delay = self.delay.min(LONGEST_GAP);
+        let delay = self.delay.min(LONGEST_PROBE_GAP);
         match last {
             Some(last) if last >= self.probe_by => last + delay,
             _ => (last.unwrap_or(due) + delay).min(self.probe_by).max(due),
@@ -66,7 +64,7 @@ impl AnnouncedDelay {
                 slack.max(self.delay).saturating_mul(4_u32.saturating_pow(earlier as u32))
             }
         };
-        gap.min(if has_stalled { LONGEST_GAP_AFTER_STALL } else { LONGEST_GAP })
+        gap.min(if has_stalled { LONGEST_GAP_AFTER_STALL } else { LONGEST_PROBE_GAP })
     }
 }
 

@@ -125,6 +125,20 @@ fn a_proxy_that_stays_behind_keeps_a_dead_holders_lock_for_at_most_45_s_more() {
 }
 
 #[test]
+fn a_proxy_that_dies_while_it_is_behind_keeps_a_dead_holders_lock_for_at_most_15_s_more() {
+    once(async |cell| {
+        let user = User::new(&cell, "c", PROXIED).await;
+        let lock = user.take("/lock").await;
+        swamp(&cell, &cell.proxy(0), secs(600)).await;
+        cell.sleep(secs(10)).await;
+        user.process.kill(Crash::Closed);
+        cell.kill_proxy(0, Crash::Closed);
+        let (_, took) = timed(&cell, status_when_it_passes(&cell, &lock)).await;
+        assert!((secs(25)..PROXY_LEASE + secs(15) + MOMENT).contains(&took), "{took:?}");
+    });
+}
+
+#[test]
 fn a_call_to_a_silent_grantor_is_reported_and_given_up_after_the_grace_period() {
     once(async |cell| {
         let process = cell.start_process("c");

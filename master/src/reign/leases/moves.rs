@@ -10,7 +10,7 @@ use std::{collections::BTreeMap, time::Duration};
 use rimlock_grantor::Metrics;
 use rimlock_proto::{
     CarrierId, SessionId,
-    lease::{LONGEST_MOVE_WAIT, MOVE_WAIT, PROXY_RENEWAL_PERIOD},
+    lease::{LONGEST_MOVE_WAIT, LONGEST_PROBE_GAP, MOVE_WAIT, PROXY_RENEWAL_PERIOD},
     time::Time,
 };
 
@@ -18,7 +18,7 @@ use crate::{log::Attach, reign::context::Context};
 
 /// How long a proxy's word stands against a shorter wait from the same proxy.
 const STANDS_FOR: Duration = PROXY_RENEWAL_PERIOD.saturating_mul(2);
-/// A proxy's word counts for others until it has missed a renewal that could have replaced it.
+/// A proxy's word counts until it has missed a renewal that could have replaced it.
 const BELIEVED_FOR: Duration = STANDS_FOR.saturating_add(PROXY_RENEWAL_PERIOD.saturating_mul(2));
 
 /// The proxies that are behind, each with the wait for moves that it last named, and when it did.
@@ -43,12 +43,12 @@ impl SlowProxies {
         self.0.remove(&proxy);
     }
 
-    /// The extra time that the sessions of `proxy` may need to move. Its own last word counts however
-    /// old it is, because a proxy that was behind has told its clients to wait for it.
+    /// The extra time that the sessions of `proxy` may need to move.
     pub fn move_wait(&self, now: Time, proxy: CarrierId) -> Duration {
-        let believed =
-            self.0.iter().filter(|&(&id, &(_, at))| id == proxy || now < at + BELIEVED_FOR);
-        believed.map(|(_, &(wait, _))| wait).max().unwrap_or_default()
+        let believed = self.0.values().filter(|&&(_, at)| now < at + BELIEVED_FOR);
+        // The clients of a proxy that was behind when it fell silent send their probes further apart.
+        let own = self.0.get(&proxy).map(|&(wait, _)| wait.min(LONGEST_PROBE_GAP));
+        believed.map(|&(wait, _)| wait).chain(own).max().unwrap_or_default()
     }
 }
 
