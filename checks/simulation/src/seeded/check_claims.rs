@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use rimlock_client::{Lock, Mode, Status};
 use rimlock_proto::{
     Level,
-    lease::{as_counted_by_carrier, proxy_lease},
+    lease::{LONGEST_PROBE_GAP, as_counted_by_carrier, proxy_lease},
 };
 
 use super::{
@@ -136,7 +136,9 @@ impl Run {
                 let leases = if user.process.crash() == Some(Crash::Closed) { 1 } else { 2 };
                 let limit = match self.profile {
                     FaultProfile::Deaths => died + leases * user.longest_lease,
-                    _ => self.latest_session_end(user),
+                    FaultProfile::Outages => self.latest_session_end(user),
+                    // A proxy may have been behind when it died.
+                    FaultProfile::Storm => self.latest_session_end(user) + LONGEST_PROBE_GAP,
                 };
                 ensure(ended <= limit + SESSION_END_SLACK, Promise::TheDeadLetGo, || {
                     format!("{user} died at {died:.3?}, and had {join:?}")
