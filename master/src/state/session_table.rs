@@ -110,17 +110,20 @@ impl Session {
 }
 
 /// A session is **live** until it has ended. No two live sessions have the same id.
+///
+/// The maps are trees. A hash table of this size would grow in one step, under the partition's lock
+/// and on every replica at once, for long enough to start an election.
 #[derive(Default)]
 #[cfg_attr(test, derive(Debug))]
 pub(super) struct SessionTable {
-    by_join: HashMap<JoinNumber, Session>,
+    by_join: BTreeMap<JoinNumber, Box<Session>>,
     indexes: Indexes,
 }
 
 /// Each live session is in `live`, and in either `bound` or `unbound`.
 #[derive(Debug, Default)]
 struct Indexes {
-    live: HashMap<SessionId, JoinNumber>,
+    live: BTreeMap<SessionId, JoinNumber>,
     bound: BTreeSet<(CarrierId, JoinNumber)>,
     /// The unbound sessions by when they end, each with the reason that will be reported.
     unbound: BTreeMap<(PartitionTime, JoinNumber), EndReason>,
@@ -151,23 +154,23 @@ impl Indexes {
 
 impl SessionTable {
     pub fn get(&self, join: JoinNumber) -> Option<&Session> {
-        self.by_join.get(&join)
+        self.by_join.get(&join).map(Box::as_ref)
     }
 
     pub fn get_mut(&mut self, join: JoinNumber) -> Option<&mut Session> {
-        self.by_join.get_mut(&join)
+        self.by_join.get_mut(&join).map(Box::as_mut)
     }
 
     pub fn handle_mut(&mut self, handle: HandleRef) -> Option<&mut Handle> {
         self.get_mut(handle.join)?.handles.get_mut(&handle.id)
     }
 
-    /// All sessions, in no order.
+    /// All sessions, in order of their joins.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (JoinNumber, &Session)> {
-        self.by_join.iter().map(|(&join, session)| (join, session))
+        self.by_join.iter().map(|(&join, session)| (join, &**session))
     }
 
-    /// The live sessions, in no order.
+    /// The live sessions, in order of their ids.
     pub fn live(&self) -> impl ExactSizeIterator<Item = (SessionId, JoinNumber)> {
         self.indexes.live.iter().map(|(&id, &join)| (id, join))
     }
@@ -193,7 +196,7 @@ impl SessionTable {
 
     pub fn insert(&mut self, join: JoinNumber, session: Session) {
         self.indexes.add(join, &session, EndReason::NotRenewed);
-        let replaced = self.by_join.insert(join, session);
+        let replaced = self.by_join.insert(join, Box::new(session));
         assert!(replaced.is_none(), "a join number is never used twice");
     }
 
