@@ -127,7 +127,7 @@ fn a_proxy_that_stays_behind_keeps_a_dead_holders_lock_for_at_most_45_s_more() {
 #[test]
 fn a_proxy_that_dies_while_it_is_behind_keeps_a_dead_holders_lock_for_at_most_15_s_more() {
     once(async |cell| {
-        let user = User::new(&cell, "c", PROXIED).await;
+        let user = User::new(&cell, "c", "p0").await;
         let lock = user.take("/lock").await;
         swamp(&cell, &cell.proxy(0), secs(600)).await;
         cell.sleep(secs(10)).await;
