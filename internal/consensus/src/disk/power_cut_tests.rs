@@ -180,7 +180,10 @@ impl Computer {
             .envs(trap.map(Trap::environment).unwrap_or_default())
             .output()
             .unwrap();
-        let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        // A child may exit while its disk's thread is in the middle of a line.
+        let whole_lines = output.stdout.iter().rposition(|&it| it == b'\n').map_or(0, |at| at + 1);
+        let printed = [&output.stdout[..whole_lines], &output.stderr].concat();
+        let printed = String::from_utf8(printed).unwrap();
         let mut complaint = format!("{} under {trap:?}:", output.status);
         for line in printed.lines() {
             match line.split_once(ACKNOWLEDGED) {
