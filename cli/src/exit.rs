@@ -5,7 +5,7 @@ use std::{
     io, panic, thread,
 };
 
-use rimlock_client::Error;
+use rimlock_client::{Error, tree::TreeError};
 use rimlock_proto::Code;
 
 use crate::{
@@ -121,6 +121,36 @@ impl From<Error> for Failure {
             _ => FAILED,
         };
         Self::new(code, error.to_string())
+    }
+}
+
+/// The problems are printed here, each on a line of its own.
+impl From<TreeError> for Failure {
+    fn from(error: TreeError) -> Self {
+        match error {
+            TreeError::Cell(error) => error.into(),
+            TreeError::Unfinished { ref cause, .. } => {
+                // The code for an unreachable cell would promise that nothing has changed.
+                let exit = match cause {
+                    Error::Unavailable(_) => Exit::Code(UNKNOWN),
+                    cause => Self::from(cause.clone()).exit,
+                };
+                Self { exit, message: Some(error.to_string()) }
+            }
+            TreeError::Problems(problems) => {
+                for problem in &problems {
+                    say(problem);
+                    // The log drops lines once its queue is full, and none of these may be lost.
+                    log::flush();
+                }
+                let code = if problems.iter().all(|it| it.is_denied) { DENIED } else { USAGE };
+                Self::new(
+                    code,
+                    format!("nothing was changed, because of the {} above", problems.len()),
+                )
+            }
+            error => Self::other(error),
+        }
     }
 }
 

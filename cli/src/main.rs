@@ -14,6 +14,7 @@ mod local_copy;
 mod log;
 mod os;
 mod output;
+mod progress;
 mod scratch;
 mod tls;
 mod values;

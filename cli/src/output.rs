@@ -85,6 +85,11 @@ pub fn kind(stat: &Stat) -> &'static str {
     if stat.is_directory() { "directory" } else { "file" }
 }
 
+/// When the node was last changed, in UTC as RFC 3339 writes it.
+pub fn changed_at(stat: &Stat) -> Option<String> {
+    stat.changed_at.map(|time| humantime::format_rfc3339_seconds(time).to_string())
+}
+
 pub fn stat_json(path: &str, stat: &Stat) -> Value {
     json!({
         "path": path,
@@ -99,6 +104,8 @@ pub fn stat_json(path: &str, stat: &Stat) -> Value {
         "checksum": format!("{:016x}", stat.checksum),
         "lock": stat.lock.map(|mode| mode.to_string()),
         "leader_gone": stat.leader_gone(),
+        "changed_at": changed_at(stat),
+        "changed_by": stat.changed_by,
     })
 }
 

@@ -2,11 +2,13 @@
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
+    str::FromStr,
     time::Duration,
 };
 
 use clap::builder::RangedI64ValueParser;
 use rimlock_client::MAX_FILE_BYTES;
+use rimlock_partition_map::{InvalidPath, Path};
 pub use rimlock_proto::duration;
 use rimlock_proto::{
     Endpoint,
@@ -18,6 +20,22 @@ use crate::exit::{Failure, Result};
 
 /// The bytes in the unit of the options that end in `-mib`.
 pub const MIB: u64 = 1 << 20;
+
+/// A path that `--sequential` may take for the start of one. A slash at its end then matters.
+#[derive(Clone, Debug)]
+pub struct PathOrPrefix {
+    pub path: Path,
+    /// The text as it was given.
+    pub prefix: String,
+}
+
+impl FromStr for PathOrPrefix {
+    type Err = InvalidPath;
+
+    fn from_str(text: &str) -> Result<Self, InvalidPath> {
+        Ok(Self { path: text.parse()?, prefix: text.to_owned() })
+    }
+}
 
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
     let span = duration(text)?;

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use rimlock_partition_map::Path;
-use rimlock_proto::{limits::MAX_LOCK_DELAY, time::to_ms};
+use rimlock_partition_map::{Path, check_contents};
+use rimlock_proto::{limits::MAX_LOCK_DELAY, time::to_ms, v1::Context};
 
-use crate::{Error, MAX_FILE_BYTES, Result};
+use crate::{Error, Result, Sequencer};
 
 pub(crate) fn parse_path(path: &str) -> Result<Path> {
     Path::parse(path).map_err(Error::invalid_path)
@@ -14,12 +14,7 @@ pub(crate) fn parse_path(path: &str) -> Result<Path> {
 
 /// Copies `contents` for a request, unless they are too large for a file.
 pub(crate) fn file_contents(path: &Path, contents: &[u8]) -> Result<Bytes> {
-    if contents.len() > MAX_FILE_BYTES {
-        let size = contents.len();
-        return Err(Error::Invalid(format!(
-            "{path}: a file holds at most 256 KiB ({MAX_FILE_BYTES} bytes), not {size}"
-        )));
-    }
+    check_contents(path, contents).map_err(Error::from_failure)?;
     Ok(Bytes::copy_from_slice(contents))
 }
 
@@ -31,4 +26,9 @@ pub(crate) fn lock_delay_ms(lock_delay: Option<Duration>) -> Result<Option<u32>>
         }
         delay => Ok(delay.map(to_ms)),
     }
+}
+
+/// The context of a change that must be refused once `sequencer` is stale.
+pub(crate) fn fenced_by(sequencer: Option<&Sequencer>) -> Option<Context> {
+    sequencer.map(|sequencer| Context { sequencer: sequencer.to_string(), ..Context::default() })
 }

@@ -4,13 +4,12 @@ use rimlock_carrier::{Detail, Query};
 use rimlock_partition_map::Path;
 use rimlock_proto::{
     PartitionId, Request,
-    v1::{Context, DeleteRequest, SetContentsRequest},
+    v1::{DeleteRequest, SetContentsRequest},
 };
 
 use crate::{
-    Client, Create, DeleteOptions, Entry, Error, File, ListOptions, Page, PutOptions, Result,
-    Sequencer, Stat,
-    arguments::{file_contents, parse_path},
+    Client, Create, DeleteOptions, Entry, Error, File, ListOptions, Page, PutOptions, Result, Stat,
+    arguments::{fenced_by, file_contents, parse_path},
     parents::{MissingParents, make_directories, make_directory, with_parents},
 };
 
@@ -68,11 +67,7 @@ impl Client {
             if_generation: options.if_generation,
         });
         let may_create = options.create != Create::Never && options.if_generation.is_none();
-        let missing_parents = if may_create && options.parents {
-            MissingParents::Create
-        } else {
-            MissingParents::Fail
-        };
+        let missing_parents = MissingParents::create_if(may_create && options.parents);
         let write = || session.change(&path, request.clone(), limit);
         Stat::from_change(&with_parents(&session, &path, missing_parents, limit, write).await?)
     }
@@ -92,7 +87,8 @@ impl Client {
     /// Deletes a file or an empty directory.
     ///
     /// The call fails with [`Error::NotEmpty`] for a directory that has children, and with
-    /// [`Error::Busy`] for a node that is locked.
+    /// [`Error::Busy`] for a node that is locked. To delete a node under its own exclusive lock,
+    /// give the holder's [sequencer](DeleteOptions::sequencer).
     pub async fn delete(&self, path: &str) -> Result<()> {
         self.delete_with(path, DeleteOptions::new()).await
     }
@@ -111,7 +107,9 @@ impl Client {
 
     /// Lists all of a directory's children with their metadata, in byte order of their names.
     ///
-    /// A large directory is read in several pages, each of which is true at its own moment.
+    /// A large directory is read in several pages, each of which is true at its own moment. A page
+    /// never shows half of a [transaction](Self::transact). [`Tree::read`](crate::tree::Tree::read)
+    /// reads a directory of any size as it was at one moment.
     pub async fn list(&self, path: &str) -> Result<Vec<Entry>> {
         self.list_pages(path, ListOptions::new()).await
     }
@@ -181,9 +179,4 @@ impl Client {
         let stat = Stat::from_wire(stat, PartitionId(node.partition));
         Ok(Some(File { contents: node.contents.clone(), stat }))
     }
-}
-
-/// The context of a change that must be refused once `sequencer` is stale.
-fn fenced_by(sequencer: Option<&Sequencer>) -> Option<Context> {
-    sequencer.map(|sequencer| Context { sequencer: sequencer.to_string(), ..Context::default() })
 }

@@ -29,9 +29,12 @@
 //! | To | Use |
 //! |---|---|
 //! | Read, write and list files | [`Client::get`], [`Client::put`], [`Client::list`] |
+//! | Change several files together | [`Client::transact`] |
+//! | Name files in the order of their creation | [`Client::put_sequential`] |
+//! | Load, save, follow or mirror a whole tree | [`tree`] |
 //! | Hold a lock | [`Client::lock`] |
 //! | Hear of changes | [`Client::watch`] |
-//! | Elect a primary, register a service or follow a setting | [`recipes`] |
+//! | Elect a primary, register a service, follow a setting or share work | [`recipes`] |
 //! | Keep a file only while this process lives | [`Client::open`] with [`OpenOptions::ephemeral`] |
 //! | Set timeouts, the lease or TLS | [`Client::builder`] |
 //! | Form a cell, or see who holds what | [`admin`] |
@@ -72,6 +75,9 @@ mod watch;
 mod client;
 mod handle;
 
+mod sequential;
+mod transaction;
+
 mod acl;
 
 pub mod admin;
@@ -83,6 +89,7 @@ mod options;
 mod parents;
 pub mod recipes;
 mod session;
+pub mod tree;
 
 pub use builder::Builder;
 pub use bytes::Bytes;
@@ -96,8 +103,12 @@ pub use node::{Acl, Entry, File, Kind, Page, Stat};
 pub use options::{
     AclChange, Create, DeleteOptions, ListOptions, LockOptions, OpenOptions, PutOptions,
 };
-pub use rimlock_types::{InvalidSequencer, MAX_FILE_BYTES, Mode, Sequencer};
+pub use rimlock_types::{
+    InvalidSequencer, MAX_FILE_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_STEPS, Mode, Sequencer,
+};
+pub use sequential::{SequentialFile, SequentialOptions};
 pub use session::{SessionEvent, SessionEvents, Status};
+pub use transaction::{Committed, Step, TransactOptions, TransactionError};
 pub use watch::{ChangeSignal, Event, EventKind, Watch};
 
 #[cfg(doctest)]

@@ -1,10 +1,15 @@
 //! The values that reads return. A node is a file or a directory.
 
+use std::time::{Duration, SystemTime};
+
 use bytes::Bytes;
 use rimlock_carrier::Detail;
 use rimlock_proto::{PartitionId, v1};
 
 use crate::{Error, Mode, Result, Sequencer};
+
+/// A later time than this is taken for unknown, since RFC 3339 cannot write it.
+const YEAR_10000_MS: u64 = 253_402_300_800_000;
 
 /// Whether a node is a file or a directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +57,12 @@ pub struct Stat {
     /// Whether an exclusive holder of the lock, present or past, wrote the contents. See
     /// [`leader_gone`](Self::leader_gone).
     pub elected: bool,
+    /// When the node was last created, written or given ACL names, by its master's clock. A clock
+    /// can be wrong, so order changes by their generations. It is `None` for a change that was made
+    /// at feature level 1.
+    pub changed_at: Option<SystemTime>,
+    /// The principal that made that change. It is `None` too in a cell without TLS.
+    pub changed_by: Option<String>,
 }
 
 impl Stat {
@@ -72,6 +83,10 @@ impl Stat {
             conflicts: stat.conflicts,
             written_by_holder: stat.written_by_holder,
             elected: stat.elected,
+            changed_at: (1..YEAR_10000_MS)
+                .contains(&stat.changed_at_ms)
+                .then(|| SystemTime::UNIX_EPOCH + Duration::from_millis(stat.changed_at_ms)),
+            changed_by: (!stat.changed_by.is_empty()).then(|| stat.changed_by.clone()),
         }
     }
 

@@ -100,6 +100,9 @@ impl DeleteOptions {
 
     /// Deletes only while the hold that `sequencer` names still stands. Otherwise the call fails
     /// with [`Error::StaleSequencer`](crate::Error::StaleSequencer).
+    ///
+    /// The sequencer of the node's own exclusive lock lets the call delete the node although it is
+    /// locked. Nobody can then lock a later node at that path until the holder has let go.
     pub fn sequencer(self, sequencer: Sequencer) -> Self {
         Self { sequencer: Some(sequencer), ..self }
     }
@@ -260,12 +263,13 @@ impl OpenOptions {
 pub struct LockOptions {
     pub(crate) mode: Mode,
     pub(crate) wait: bool,
+    pub(crate) create: bool,
     pub(crate) lock_delay: Option<Duration>,
 }
 
 impl Default for LockOptions {
     fn default() -> Self {
-        Self { mode: Mode::Exclusive, wait: true, lock_delay: None }
+        Self { mode: Mode::Exclusive, wait: true, create: true, lock_delay: None }
     }
 }
 
@@ -284,6 +288,13 @@ impl LockOptions {
     /// [`Error::Busy`](crate::Error::Busy).
     pub fn wait(self, wait: bool) -> Self {
         Self { wait, ..self }
+    }
+
+    /// Sets whether a missing node is created as a file, as it is by default. Otherwise the call
+    /// fails with [`Error::NotFound`](crate::Error::NotFound), also if the node is deleted while
+    /// the call waits.
+    pub fn create(self, create: bool) -> Self {
+        Self { create, ..self }
     }
 
     /// Sets the lock-delay, from 0 to 60 s. The default is 5 s.

@@ -16,6 +16,12 @@ pub(crate) enum MissingParents {
     Fail,
 }
 
+impl MissingParents {
+    pub fn create_if(is_allowed: bool) -> Self {
+        if is_allowed { Self::Create } else { Self::Fail }
+    }
+}
+
 pub(crate) fn make_directory() -> Request {
     Request::MakeDirectory(MakeDirectoryRequest::default())
 }

@@ -225,6 +225,11 @@ function marks({ ephemeral, lock, leader, leader_gone }) {
   return span(ephemeral ? badge("dim", "ephemeral") : "", leader_gone ? badge("warn", "leader gone") : "", held);
 }
 
+/** Says when a node was last changed, and by whom. @param {any} node */
+function lastChange({ changed_at, changed_by }) {
+  return [changed_at, changed_by && `by ${changed_by}`].filter(Boolean).join(" ");
+}
+
 /** @param {any} node */
 function drawNode(node) {
   const trail = [span(link(node.root, node.root))];
@@ -238,7 +243,9 @@ function drawNode(node) {
   const names = Object.entries(node.acl).filter(([, name]) => name);
   const acl = names.map(([right, name]) => ` · ${right}: ${name}`).join("");
   if (node.kind === "file") {
-    const facts = `${size(node.size)} · generation ${node.content_generation} · partition ${node.partition}${acl}`;
+    const changed = lastChange(node) && ` · changed ${lastChange(node)}`;
+    const generation = `generation ${node.content_generation}${changed}`;
+    const facts = `${size(node.size)} · ${generation} · partition ${node.partition}${acl}`;
     const contents = node.text === null ? note("dim", "It is not text.") : element("pre", "", node.text);
     return [heading, note("dim", facts), contents, node.cut ? note("dim", "This is only its start.") : ""];
   }
@@ -247,10 +254,10 @@ function drawNode(node) {
     const unshown = child.denied ? "may not be read" : isFile ? "not text" : "";
     const value = child.text === null ? dim(unshown) : text(child.text + (child.cut ? "…" : ""));
     const name = link(`${above}/${child.name}`, child.name + (isFile ? "" : "/"));
-    return [name, value, marks(child), isFile ? size(child.size) : ""];
+    return [name, value, marks(child), isFile ? size(child.size) : "", dim(lastChange(child))];
   });
   const more = node.next ? note("", link(node.path, "Next page", node.next)) : "";
-  return [heading, ...table(["Name", "Value", "", "Size"], rows, "It is empty."), more];
+  return [heading, ...table(["Name", "Value", "", "Size", "Changed"], rows, "It is empty."), more];
 }
 
 /** @param {any[] | undefined} all @param {(one: any) => unknown} isHealthy */

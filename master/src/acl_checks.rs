@@ -1,5 +1,7 @@
 //! What a master checks of a change against the ACL files, before it logs the change.
 
+use std::collections::BTreeSet;
+
 use rimlock_partition_map::Path;
 use rimlock_proto::{Failure, Request, acl_file};
 use rimlock_server::{ACL_DIRECTORY, Access, Caller, denied};
@@ -7,34 +9,36 @@ use rimlock_transport::Backoff;
 
 use crate::{
     acl_reader::AclReader,
-    log::Admit,
+    log::{Admit, change::Op},
     reign::Authorization,
-    state::{Candidates, RequiredAcls, RequiredRight},
+    state::{Candidates, RequiredAcls, RequiredRight, Target},
 };
 
 /// The checks that one change needs.
 pub(crate) struct AclChecks {
     path: String,
-    right: RequiredRight,
+    op: Op,
     /// The caller, unless that caller passes every ACL.
     principal: Option<String>,
     /// The ACL names that the change gives to its node.
     names: Vec<String>,
-    /// What is wrong with the contents, if they are an ACL file's.
-    bad_contents: Option<Failure>,
 }
 
 impl AclChecks {
     /// Returns the checks for `request`, or `None` if it needs none.
     pub fn of(caller: &Caller, request: &Request) -> Option<Self> {
-        let right = RequiredRight::of_request(request);
-        let path = match request {
-            Request::SetContents(write) => &write.path,
-            Request::Open(open) => &open.path,
-            Request::MakeDirectory(make) => &make.path,
-            Request::SetAcl(set) => &set.path,
-            Request::Delete(delete) => &delete.path,
-            Request::Acquire(ask) | Request::TryAcquire(ask) => &ask.path,
+        let (path, acl) = match request {
+            Request::SetContents(write) => (&write.path, None),
+            Request::Open(open) => {
+                let may_create = RequiredRight::Write(open.create()).may_create();
+                (&open.path, open.acl.as_ref().filter(|_| may_create))
+            }
+            Request::MakeDirectory(make) => (&make.path, make.acl.as_ref()),
+            Request::SetAcl(set) => (&set.path, set.acl.as_ref()),
+            Request::Delete(delete) => (&delete.path, None),
+            Request::Transact(transaction) => (&transaction.path, None),
+            Request::CreateSequential(create) => (&create.path, None),
+            Request::Acquire(ask) | Request::TryAcquire(ask) => (&ask.path, None),
             // A session may always give up what it has.
             Request::Close(_) | Request::Release(_) => return None,
             // The other calls are listed so that a new change cannot skip its ACL unnoticed.
@@ -51,25 +55,18 @@ impl AclChecks {
             | Request::Inspect(_)
             | Request::Evict(_) => return None,
         };
-        let acl = match request {
-            Request::Open(open) if right.may_create() => open.acl.as_ref(),
-            Request::MakeDirectory(make) => make.acl.as_ref(),
-            Request::SetAcl(set) => set.acl.as_ref(),
-            _ => None,
-        };
-        let contents = match request {
-            Request::SetContents(write) => Some(&write.contents),
-            Request::Open(open) if right.may_create() => Some(&open.contents),
-            _ => None,
-        };
         let given = acl.into_iter().flat_map(|acl| [&acl.read, &acl.write, &acl.change]).flatten();
         // An empty name needs no file, and a malformed one is refused with the rest of the request.
         let mut names = Vec::from_iter(given.filter(|name| Path::of_acl(name).is_some()).cloned());
         names.dedup();
-        let bad_contents = contents.and_then(|contents| check_contents(path, contents).err());
         let principal = caller.checked_writer().map(str::to_owned);
-        let is_needed = principal.is_some() || !names.is_empty() || bad_contents.is_some();
-        is_needed.then(|| Self { path: path.clone(), right, principal, names, bad_contents })
+        // Most changes are spared the parsing of their path.
+        let may_write_acl_file = path.contains(ACL_DIRECTORY);
+        if principal.is_none() && names.is_empty() && !may_write_acl_file {
+            return None;
+        }
+        let op = Op::of(request).expect("each of the calls above is a change");
+        Some(Self { path: path.clone(), op, principal, names })
     }
 
     /// Makes the checks. `acls_for` says which ACLs the change must pass, as the state stands.
@@ -79,28 +76,45 @@ impl AclChecks {
     pub async fn run(
         self,
         access: &Access<AclReader>,
-        acls_for: impl FnOnce(&Path, RequiredRight) -> RequiredAcls,
+        acls_for: impl Fn(&Path, RequiredRight) -> RequiredAcls,
     ) -> Result<Authorization, Failure> {
         let path = Path::parse(&self.path)?;
+        let Ok(targets) = Target::all_of(&self.op, &path) else {
+            // The reign refuses a malformed change, and says what is wrong with it.
+            return Ok(Authorization::Passed { acls: BTreeSet::new(), principal: String::new() });
+        };
+        let refuse = |refusal: Failure, step| {
+            let is_transaction = matches!(self.op, Op::Transact(_));
+            Ok(Authorization::Refused(if is_transaction { refusal.at_step(step) } else { refusal }))
+        };
         let mut authorization = Authorization::Unchecked;
-        if let Some(principal) = self.principal {
-            let required = acls_for(&path, self.right);
-            for name in &required.names {
-                if !access.allows(&principal, name).await? {
-                    let refusal = denied(&principal, self.right.verb(), path.as_str(), name);
-                    return Ok(Authorization::Refused(refusal));
+        if let Some(principal) = &self.principal {
+            let mut allowing = BTreeSet::new();
+            let mut acls = BTreeSet::new();
+            for (step, Target { path, right }) in targets.iter().enumerate() {
+                let required = acls_for(path, *right);
+                for name in required.names {
+                    if !allowing.contains(&name) && !access.allows(principal, &name).await? {
+                        return refuse(denied(principal, right.verb(), path.as_str(), &name), step);
+                    }
+                    allowing.insert(name);
                 }
+                acls.insert(required.passed_acl);
             }
-            authorization = Authorization::Passed { acl: required.passed_acl, principal };
+            authorization = Authorization::Passed { acls, principal: principal.clone() };
         }
-        if let Some(refusal) = self.bad_contents {
-            return Ok(Authorization::Refused(refusal));
+        for (step, target) in targets.iter().enumerate() {
+            if target.path.split().0 == ACL_DIRECTORY
+                && let Some(contents) = self.contents_for(step, target)
+                && let Err(refusal) = acl_file::check(target.path.as_str(), contents)
+            {
+                return refuse(refusal, step);
+            }
         }
         for name in &self.names {
             // A new ACL file may be given its own name, although the file does not exist yet.
             let names_itself =
-                matches!(self.right, RequiredRight::Read(_) | RequiredRight::Write(_))
-                    && Path::of_acl(name).as_ref() == Some(&path);
+                !matches!(self.op, Op::SetAcl(_)) && Path::of_acl(name).as_ref() == Some(&path);
             if !names_itself && !access.exists(name).await? {
                 return Ok(Authorization::Refused(Failure::invalid(format!(
                     "there is no ACL file {ACL_DIRECTORY}/{name}: write it before giving its name \
@@ -109,6 +123,17 @@ impl AclChecks {
             }
         }
         Ok(authorization)
+    }
+
+    /// What the change may write to `target`, which has this index among its targets.
+    fn contents_for(&self, index: usize, target: &Target) -> Option<&[u8]> {
+        match &self.op {
+            Op::SetContents(write) => Some(&write.contents),
+            Op::Open(open) if target.right.may_create() => Some(&open.contents),
+            Op::Transact(transaction) => Some(&transaction.steps[index].contents),
+            Op::CreateSequential(create) => Some(&create.contents),
+            _ => None,
+        }
     }
 }
 
@@ -131,16 +156,4 @@ pub(crate) async fn check_waiters(
         }
     }
     admit
-}
-
-/// Refuses malformed contents for an ACL file.
-fn check_contents(path: &str, contents: &[u8]) -> Result<(), Failure> {
-    // Most writes are spared the parsing of their path.
-    if !path.contains(ACL_DIRECTORY) {
-        return Ok(());
-    }
-    match Path::parse(path) {
-        Ok(path) if path.split().0 == ACL_DIRECTORY => acl_file::check(path.as_str(), contents),
-        _ => Ok(()),
-    }
 }

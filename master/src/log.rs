@@ -13,8 +13,8 @@ pub(crate) use generated::*;
 use rimlock_proto::{
     HandleId, JoinNumber, Request,
     v1::{
-        AcquireRequest, CloseRequest, DeleteRequest, MakeDirectoryRequest, OpenRequest,
-        ReleaseRequest, SetAclRequest, SetContentsRequest,
+        AcquireRequest, CloseRequest, CreateSequentialRequest, DeleteRequest, MakeDirectoryRequest,
+        OpenRequest, ReleaseRequest, SetAclRequest, SetContentsRequest, TransactRequest,
     },
 };
 
@@ -46,6 +46,12 @@ impl Change {
     /// The caller of an `Acquire`, unless that caller passes every ACL.
     pub fn principal(&self) -> Option<&str> {
         nonempty(&self.principal)
+    }
+
+    /// Whether the master has found the caller in the ACL called `name`, or need not have.
+    pub fn has_passed(&self, name: &str) -> bool {
+        let Some(first) = &self.passed_acl else { return true };
+        first == name || self.more_passed_acls.binary_search_by(|it| (**it).cmp(name)).is_ok()
     }
 }
 
@@ -84,6 +90,16 @@ impl Op {
             Request::SetAcl(set) => {
                 Self::SetAcl(SetAclRequest { path, context, acl: set.acl.clone() })
             }
+            Request::Transact(transaction) => {
+                Self::Transact(TransactRequest { path, context, steps: transaction.steps.clone() })
+            }
+            Request::CreateSequential(create) => Self::CreateSequential(CreateSequentialRequest {
+                path,
+                context,
+                prefix: create.prefix.clone(),
+                contents: create.contents.clone(),
+                ..*create
+            }),
             Request::Delete(delete) => Self::Delete(DeleteRequest { path, context, ..*delete }),
             Request::Acquire(ask) => Self::Acquire(AcquireRequest { path, context, ..*ask }),
             Request::TryAcquire(ask) => Self::TryAcquire(AcquireRequest { path, context, ..*ask }),

@@ -219,7 +219,8 @@ impl Partition {
                 tokio::task::yield_now().await;
             }
             let (entry, delayed_until) = self.decide_in(epoch, |reign, now| {
-                (reign.next_entry(now), reign.entry_delayed_until(now.time))
+                let entry = reign.next_entry(now, self.router.env().clock.wall_time_ms());
+                (entry, reign.entry_delayed_until(now.time))
             })?;
             if let Some(entry) = entry {
                 log.append(entry).await.ok()?;

@@ -2,6 +2,8 @@
 
 use std::{fmt::Debug, str::FromStr, time::Duration};
 
+use rimlock_proto::v1::{Step, StepKind, step::Condition};
+
 /// The words of a command that have not been used yet.
 pub struct Words<'a>(Vec<&'a str>);
 
@@ -47,4 +49,29 @@ impl<'a> Words<'a> {
 /// Reads a span such as `5s`.
 pub fn seconds(text: &str) -> Duration {
     rimlock_proto::duration(text).unwrap()
+}
+
+/// Reads the steps of a transaction, such as `put:a:text@7,delete:b,check:c@absent`.
+pub fn steps(text: &str) -> Vec<Step> {
+    let step = |text: &str| {
+        let (text, condition) = text.split_once('@').unwrap_or((text, ""));
+        let condition = match condition {
+            "" => None,
+            "absent" | "exists" => Some(Condition::IfExists(condition == "exists")),
+            generation => Some(Condition::IfGeneration(generation.parse().unwrap())),
+        };
+        let (kind, name, contents) = match Vec::from_iter(text.split(':'))[..] {
+            ["put", name, contents] => (StepKind::Put, name, contents),
+            ["delete", name] => (StepKind::Delete, name, ""),
+            ["check", name] => (StepKind::Check, name, ""),
+            _ => panic!("{text:?} is not a step"),
+        };
+        Step {
+            name: name.into(),
+            kind: kind.into(),
+            contents: contents.to_owned().into(),
+            condition,
+        }
+    };
+    text.split(',').map(step).collect()
 }

@@ -48,6 +48,9 @@ pub struct Config {
     /// Lets changes ignore cachers, to show that the checks can fail.
     #[cfg(feature = "faults")]
     pub skip_gate_wait: bool,
+    /// Drops the second half of each transaction's steps, to show that the checks can fail.
+    #[cfg(feature = "faults")]
+    pub halve_transactions: bool,
 }
 
 impl Config {
@@ -69,6 +72,8 @@ impl Config {
             security: None,
             #[cfg(feature = "faults")]
             skip_gate_wait: false,
+            #[cfg(feature = "faults")]
+            halve_transactions: false,
         }
     }
 }
@@ -112,6 +117,8 @@ impl Master {
             short_cache_terms: config.short_cache_terms,
             #[cfg(feature = "faults")]
             skip_gate_wait: config.skip_gate_wait,
+            #[cfg(feature = "faults")]
+            halve_transactions: config.halve_transactions,
         };
         let listener = Listener::bind_with_udp(config.listen)?;
         let http = config.http.map(Listener::bind).transpose()?;

@@ -9,7 +9,9 @@ mod key;
 mod map;
 mod path;
 mod ring;
+mod steps;
 
 pub use key::Key;
 pub use map::{InvalidMap, PartitionMap};
 pub use path::{ACL_DIRECTORY, InvalidPath, Path};
+pub use steps::{check_contents, check_steps};

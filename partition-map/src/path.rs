@@ -9,6 +9,8 @@ pub const ACL_DIRECTORY: &str = "/acl";
 
 const MAX_PATH_BYTES: usize = 1024;
 const MAX_DEPTH: usize = 64;
+/// The number in a sequential name is a generation, which is below 2^53 and so has these digits.
+const SEQUENCE_DIGITS: usize = 16;
 /// An error repeats only this much of the text that was refused, which may be of any length.
 const MAX_QUOTED_CHARS: usize = 100;
 
@@ -23,6 +25,13 @@ pub struct Path(Arc<str>);
 pub struct InvalidPath {
     text: String,
     reason: &'static str,
+}
+
+impl InvalidPath {
+    /// The rule that the text breaks.
+    pub fn reason(&self) -> &'static str {
+        self.reason
+    }
 }
 
 impl From<InvalidPath> for Failure {
@@ -80,6 +89,29 @@ impl Path {
     /// Returns the path of `relative`, which may have several names, under this path.
     pub fn join(&self, relative: &str) -> Result<Self, InvalidPath> {
         Self::parse(&format!("{}/{relative}", self.0.trim_end_matches('/')))
+    }
+
+    /// Returns the path of the child that is called `name`. Unlike [`join`](Self::join), it refuses
+    /// text that is not one name.
+    pub fn child(&self, name: &str) -> Result<Self, InvalidPath> {
+        let reason = match name {
+            "" => "a name is not empty",
+            _ if name.contains('/') => "a name has no slash",
+            _ => return self.join(name),
+        };
+        Err(InvalidPath { text: name.chars().take(MAX_QUOTED_CHARS).collect(), reason })
+    }
+
+    /// Returns the path of the child whose name is `prefix` and then `number`. The number has a
+    /// fixed width, so such names sort as their numbers do.
+    pub fn sequential_child(&self, prefix: &str, number: u64) -> Result<Self, InvalidPath> {
+        self.child(&format!("{prefix}{number:0SEQUENCE_DIGITS$}"))
+    }
+
+    /// The number that the name ends in, if it ends as a [sequential](Self::sequential_child) one.
+    pub fn sequence_number(&self) -> Option<u64> {
+        let digits = self.0.get(self.0.len().checked_sub(SEQUENCE_DIGITS)?..)?;
+        digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| digits.parse().ok())?
     }
 
     /// The path as text.
@@ -190,6 +222,19 @@ mod tests {
         assert_eq!(Path::root().join("a/b"), Ok(path("/a/b")));
         assert!(path("/a/b").is_within(&path("/a")));
         assert!(!path("/ab").is_within(&path("/a")));
+    }
+
+    #[test]
+    fn a_child_has_one_name_and_a_sequential_one_sorts_by_its_number() {
+        assert!(path("/a").child("b/c").is_err() && path("/a").child("").is_err());
+        let [ninth, tenth] =
+            [9, 10].map(|number| path("/a").sequential_child("7-", number).unwrap());
+        assert_eq!(ninth.as_str(), "/a/7-0000000000000009");
+        assert!(ninth < tenth);
+        assert_eq!(tenth.sequence_number(), Some(10));
+        for other in ["/9", "/0000000/00000009", "/+000000000000009", "/éééééééé1"] {
+            assert_eq!(path(other).sequence_number(), None, "{other}");
+        }
     }
 
     proptest! {

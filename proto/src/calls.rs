@@ -5,14 +5,17 @@ use std::time::Duration;
 pub use crate::v1::{answer::Reply, call::Request};
 use crate::{
     Failure,
-    limits::{ACQUIRE_HOLD, CALL_HOLD, MAX_FILE_BYTES, MAX_NAME_BYTES},
+    limits::{
+        ACQUIRE_HOLD, CALL_HOLD, MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_TRANSACT_CALL_BYTES,
+        MAX_TRANSACTION_STEPS,
+    },
     v1::{self, Context},
 };
 
 /// How a call ended. A failure is always the `Err`, so the `Ok` never holds [`Reply::Failure`].
 pub type Outcome = Result<Reply, Failure>;
 
-/// The largest request of any method but KeepAlive, whose lists have limits of their own.
+/// The largest request of any method but KeepAlive and Transact, which have limits of their own.
 const MAX_CALL_BYTES: usize = 2 * MAX_FILE_BYTES;
 
 /// Defines [`METHODS`] and [`Request::method`] from one list, so that the two agree.
@@ -43,6 +46,8 @@ methods! {
     SetContents "SetContents",
     MakeDirectory "MakeDirectory",
     Delete "Delete",
+    Transact "Transact",
+    CreateSequential "CreateSequential",
     SetAcl "SetACL",
     Acquire "Acquire",
     TryAcquire "TryAcquire",
@@ -66,11 +71,24 @@ impl Request {
             Self::ReadDir(read) if read.after.len() > MAX_NAME_BYTES => {
                 Err(Failure::invalid("a page starts after a name, which has at most 255 bytes"))
             }
+            Self::Transact(call) if call.steps.len() > MAX_TRANSACTION_STEPS => {
+                Err(Failure::invalid("a transaction has at most 10,000 steps"))
+            }
+            Self::Transact(_) => match self.encoded_len() {
+                ..=MAX_TRANSACT_CALL_BYTES => Ok(()),
+                length => Err(too_large(length)),
+            },
             _ => match self.encoded_len() {
                 ..=MAX_CALL_BYTES => Ok(()),
                 length => Err(too_large(length)),
             },
         }
+    }
+
+    /// About how much memory the request takes. A step takes far more there than in a message.
+    pub fn memory_bytes(&self) -> usize {
+        let steps = if let Self::Transact(call) = self { call.steps.len() } else { 0 };
+        self.encoded_len() + steps * size_of::<v1::Step>()
     }
 
     /// The longest that a working grantor keeps the call without an answer. A KeepAlive and an
@@ -93,6 +111,12 @@ impl Request {
         )
     }
 
+    /// Whether the call is a change whose path names a directory, and which alters that directory's
+    /// children. The partition of the directory's body serves such a call.
+    pub fn changes_children(&self) -> bool {
+        matches!(self, Self::Transact(_) | Self::CreateSequential(_))
+    }
+
     /// Returns the path and the context, if this call changes a node. A change that has no context
     /// is given an empty one.
     pub fn as_change(&mut self) -> Option<(&mut String, &mut Context)> {
@@ -102,6 +126,8 @@ impl Request {
             Self::SetContents(request) => (&mut request.path, &mut request.context),
             Self::MakeDirectory(request) => (&mut request.path, &mut request.context),
             Self::Delete(request) => (&mut request.path, &mut request.context),
+            Self::Transact(request) => (&mut request.path, &mut request.context),
+            Self::CreateSequential(request) => (&mut request.path, &mut request.context),
             Self::SetAcl(request) => (&mut request.path, &mut request.context),
             Self::Acquire(request) | Self::TryAcquire(request) => {
                 (&mut request.path, &mut request.context)
@@ -116,8 +142,8 @@ impl Request {
 /// The failure for a call that is refused because it has `length` bytes.
 pub fn too_large(length: usize) -> Failure {
     Failure::invalid(format!(
-        "a call has at most 512 KiB, and this one has {length} bytes: a file holds at most \
-         256 KiB, a path 1,024 bytes, and a name or an ACL name 255"
+        "a call has at most 512 KiB, or 3.75 MiB if it is a transaction, and this one has {length} \
+         bytes: a file holds at most 256 KiB, a path 1,024 bytes, and a name or an ACL name 255"
     ))
 }
 

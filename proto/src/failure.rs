@@ -16,6 +16,7 @@ use crate::{
 const CODE_TRAILER: &str = "rimlock-code";
 const PARTITION_TRAILER: &str = "rimlock-partition";
 const MASTER_TRAILER: &str = "rimlock-master";
+const STEP_TRAILER: &str = "rimlock-step";
 /// gRPC libraries that retry by themselves heed this trailer.
 const RETRY_AFTER_TRAILER: &str = "grpc-retry-pushback-ms";
 /// The longest message that is sent. A message may repeat what the caller sent, so it needs a
@@ -61,6 +62,13 @@ impl Failure {
         Self { partition: Some(partition.0), ..self }
     }
 
+    /// Names the step of a transaction that has caused the failure. People count steps from 1.
+    #[must_use]
+    pub fn at_step(self, index: usize) -> Self {
+        let message = format!("step {}: {}", index + 1, self.message);
+        Self { step: u32::try_from(index).ok(), message, ..self }
+    }
+
     /// Whether the same request should be sent again.
     pub fn is_transient(&self) -> bool {
         self.is_ambiguous()
@@ -98,6 +106,9 @@ impl Failure {
         }
         if !failure.master.is_empty() {
             add_trailer(&mut status, MASTER_TRAILER, &failure.master);
+        }
+        if let Some(step) = failure.step {
+            add_trailer(&mut status, STEP_TRAILER, &step.to_string());
         }
         if failure.retry_after_ms != 0 {
             add_trailer(&mut status, RETRY_AFTER_TRAILER, &failure.retry_after_ms.to_string());
@@ -177,6 +188,7 @@ impl From<Status> for Failure {
             partition: trailer(PARTITION_TRAILER).and_then(|number| number.parse().ok()),
             master: trailer(MASTER_TRAILER).unwrap_or_default().to_owned(),
             slow_down: false,
+            step: trailer(STEP_TRAILER).and_then(|index| index.parse().ok()),
             retry_after_ms: trailer(RETRY_AFTER_TRAILER)
                 .and_then(|ms| ms.parse().ok())
                 .unwrap_or(0),
@@ -200,6 +212,7 @@ mod tests {
     #[test]
     fn a_failure_survives_grpc() {
         let mut failure = Failure::new(Code::NotMaster, "not here").in_partition(PartitionId(3));
+        failure.step = Some(0);
         failure.master = "db1:7400".into();
         assert_eq!(Failure::from(Status::from(failure.clone())), failure);
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-pub use rimlock_types::MAX_FILE_BYTES;
+pub use rimlock_types::{MAX_FILE_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_STEPS};
 
 /// The most partitions of a cell.
 pub const MAX_PARTITIONS: u32 = 256;
@@ -10,6 +10,8 @@ pub const MAX_PARTITIONS: u32 = 256;
 pub const MAX_NAME_BYTES: usize = 255;
 /// The largest gRPC message of the API.
 pub const MAX_MESSAGE_BYTES: usize = 4 * 1024 * 1024;
+/// The largest request of a transaction, with its names and conditions.
+pub const MAX_TRANSACT_CALL_BYTES: usize = MAX_MESSAGE_BYTES - MAX_FILE_BYTES;
 /// A message of a `Batch` stream, or a page of a listing, takes no more items once it has this many
 /// bytes. The item that crosses the limit is still included.
 pub const PAGE_BYTES: usize = 1024 * 1024;

@@ -19,3 +19,7 @@ pub use status::{CellStatus, PartitionStatus, ReplicaStatus, ServerStatus};
 
 /// The most bytes that a file can hold.
 pub const MAX_FILE_BYTES: usize = 256 * 1024;
+/// The most contents that the steps of one transaction write between them: 3 MiB.
+pub const MAX_TRANSACTION_BYTES: usize = 3 * 1024 * 1024;
+/// The most steps of one transaction.
+pub const MAX_TRANSACTION_STEPS: usize = 10_000;

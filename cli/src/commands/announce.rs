@@ -11,7 +11,6 @@ use rimlock_client::{
     Client, Error,
     recipes::{Registration, Registry},
 };
-use rimlock_partition_map::Path;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -23,7 +22,8 @@ use crate::{
     hook::Hook,
     log::say,
     os::{Job, JobEvent, JobExit, Signal, Signals, ends_a_process},
-    values::{check_size, duration},
+    output::print_line,
+    values::{PathOrPrefix, check_size, duration},
     wrapper::command,
 };
 
@@ -39,9 +39,13 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 #[derive(Args, Debug)]
 pub struct Announce {
     /// The file to keep. Its parents are created if they are missing
-    path: Path,
+    path: PathOrPrefix,
     /// The file's contents, such as an address
     value: OsString,
+    /// Keep a file whose path is PATH and then a rising number, and print that path each time that
+    /// the file is created
+    #[arg(long)]
+    sequential: bool,
     /// Keep the file only while this shell command succeeds within 10s
     #[arg(long, value_name = "CMD")]
     check: Option<OsString>,
@@ -89,7 +93,7 @@ impl Announce {
         announcement: &mut Announcement,
         signals: &mut Signals,
     ) -> Result<Option<JobExit>> {
-        if let Some(client) = &announcement.client {
+        if let Some(client) = announcement.client.as_ref().filter(|_| !self.sequential) {
             signals.interruptible(self.refuse_permanent(client)).await??;
         }
         let mut job = self.start_service()?;
@@ -148,12 +152,12 @@ impl Announce {
     /// Fails if the path is a permanent node, so that this mistake is found before the service
     /// starts. If the cell does not answer, the service starts all the same.
     async fn refuse_permanent(&self, client: &Client) -> Result {
-        match client.with_timeout(STAT_TIMEOUT).stat(self.path.as_str()).await {
+        match client.with_timeout(STAT_TIMEOUT).stat(self.path.path.as_str()).await {
             Ok(stat) if !stat.ephemeral => {
-                Err(Failure::new(CONDITION, format!("{} exists, and is permanent", self.path)))
+                Err(Failure::new(CONDITION, format!("{} exists, and is permanent", self.path.path)))
             }
             Ok(_) => {
-                say(format_args!("waiting for the earlier owner of {} to go", self.path));
+                say(format_args!("waiting for the earlier owner of {} to go", self.path.path));
                 Ok(())
             }
             Err(_) => Ok(()),
@@ -164,7 +168,7 @@ impl Announce {
     async fn run_checks(&self, healthy: watch::Sender<bool>) -> Infallible {
         let Some(line) = &self.check else { return std::future::pending().await };
         let check = Hook::new(line, &[]);
-        let path = &self.path;
+        let path = &self.path.path;
         let mut passed = None;
         loop {
             let passes = check.probe().await;
@@ -209,7 +213,7 @@ impl Announce {
                 return Err(failure);
             }
             if reported.as_ref() != Some(&error) {
-                say(format_args!("cannot announce {}: {error}", self.path));
+                say(format_args!("cannot announce {}: {error}", self.path.path));
                 reported = Some(error);
             }
             sleep(RETRY_PAUSE).await;
@@ -222,10 +226,32 @@ impl Announce {
         client: &Client,
         registration: &mut Option<Registration>,
     ) -> Error {
-        let (directory, name) = self.path.split();
-        match Registry::new(client, directory).register(name, self.value.as_bytes()).await {
+        let value = self.value.as_bytes();
+        let registered = if self.sequential {
+            let (directory, prefix) =
+                self.path.prefix.rsplit_once('/').expect("a path has a slash");
+            Registry::new(client, &format!("{directory}/")).register_sequential(prefix, value).await
+        } else {
+            let (directory, name) = self.path.path.split();
+            Registry::new(client, directory).register(name, value).await
+        };
+        match registered {
+            Ok(registered) if self.sequential => print_paths(registration.insert(registered)).await,
             Ok(registered) => registration.insert(registered).failed().await,
             Err(error) => error,
+        }
+    }
+}
+
+/// Prints the file's path whenever it is new, and returns the error once the file cannot be kept.
+async fn print_paths(registration: &mut Registration) -> Error {
+    let mut path = registration.path();
+    loop {
+        // The service does not depend on anybody's reading the path.
+        let _ = print_line(path).await;
+        match registration.registered_again().await {
+            Ok(next) => path = next,
+            Err(error) => return error,
         }
     }
 }

@@ -150,7 +150,7 @@ fn write(backup: &Backup, file: &Path) -> Result<(), BackupError> {
     }
 }
 
-fn read(file: &Path) -> Result<Backup> {
+pub(super) fn read(file: &Path) -> Result<Backup> {
     let is_standard_input = file.as_os_str() == "-";
     if is_standard_input && io::stdin().is_terminal() {
         return Err(Failure::usage("- reads a backup from standard input, which is a terminal"));

@@ -7,21 +7,23 @@ use std::{
 };
 
 use clap::Args;
-use rimlock_client::{Client, Create, MAX_FILE_BYTES, PutOptions, Sequencer};
+use rimlock_client::{Client, Create, MAX_FILE_BYTES, PutOptions, Sequencer, SequentialOptions};
 use rimlock_partition_map::Path;
 
 use crate::{
     common::Common,
     exit::{Failure, Result},
     log::say,
-    output::{kind, print, print_contents, print_line, row, stat_json, table, with_value},
-    values::check_size,
+    output::{
+        changed_at, kind, print, print_contents, print_line, row, stat_json, table, with_value,
+    },
+    values::{PathOrPrefix, check_size},
 };
 
 #[derive(Args, Debug)]
 pub struct Put {
     /// The file. It is created if it is missing, with its parents
-    path: Path,
+    path: PathOrPrefix,
     /// The contents. Without it, or with -, standard input is read, which may be empty only with -
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
@@ -31,6 +33,9 @@ pub struct Put {
     /// Write only if there is no such file
     #[arg(long, conflicts_with = "if_generation")]
     if_absent: bool,
+    /// Create a new file whose path is PATH and then a rising number, and print that path
+    #[arg(long, conflicts_with_all = ["if_generation", "if_absent"])]
+    sequential: bool,
     /// Write only if this sequencer is valid
     #[arg(long, value_name = "S")]
     sequencer: Option<Sequencer>,
@@ -42,6 +47,12 @@ impl Put {
     pub async fn run(self) -> Result {
         let contents = self.contents()?;
         check_size(contents.len())?;
+        if self.sequential {
+            return self
+                .common
+                .run(async |client| self.put_sequential(client, contents).await)
+                .await;
+        }
         let mut options = PutOptions::new();
         if self.if_absent {
             options = options.create(Create::Must);
@@ -52,13 +63,25 @@ impl Put {
         if let Some(sequencer) = self.sequencer {
             options = options.sequencer(sequencer);
         }
-        let path = self.path.as_str();
+        let path = self.path.path.as_str();
         let json = self.common.json;
         let put = async |client: &Client| {
             let stat = client.put_with(path, contents, options).await?;
             if json { print_line(stat_json(path, &stat)).await } else { Ok(()) }
         };
         self.common.run(put).await
+    }
+
+    async fn put_sequential(&self, client: &Client, contents: Vec<u8>) -> Result {
+        let mut options = SequentialOptions::new();
+        if let Some(sequencer) = &self.sequencer {
+            options = options.sequencer(sequencer.clone());
+        }
+        let file = client.put_sequential_with(&self.path.prefix, contents, options).await?;
+        if self.common.json {
+            return print_line(stat_json(&file.path, &file.stat)).await;
+        }
+        print_line(file.path).await
     }
 
     fn contents(&self) -> Result<Vec<u8>> {
@@ -123,6 +146,8 @@ impl Node {
                 row!["acl_generation", stat.acl_generation],
                 row!["checksum", format!("{:016x}", stat.checksum)],
                 row!["lock", stat.lock.map_or("free".into(), |mode| mode.to_string())],
+                row!["changed_at", changed_at(&stat).as_deref().unwrap_or("-")],
+                row!["changed_by", stat.changed_by.as_deref().unwrap_or("-")],
             ]))
             .await
         };

@@ -5,7 +5,7 @@ use std::{convert::Infallible, ffi::OsString, os::unix::ffi::OsStrExt, time::Dur
 use clap::Args;
 use rimlock_client::{
     Client, Error, LockOptions, Mode, Sequencer,
-    recipes::{Election, Leadership},
+    recipes::{Election, Leadership, Semaphore},
 };
 use rimlock_partition_map::Path;
 use serde_json::json;
@@ -20,7 +20,7 @@ use crate::{
     os::{Daemons, JobExit, Signals},
     output::{print_line, seconds},
     values::{check_size, duration},
-    wrapper::{Wrapper, environment, release_if_safe},
+    wrapper::{Supervision, Wrapper, environment, release_if_safe},
 };
 
 /// The pause between two tries of `--ready`, or of publishing the value.
@@ -35,6 +35,13 @@ pub struct Lock {
     /// Share the lock with others that also give --shared
     #[arg(long)]
     shared: bool,
+    /// Let up to N commands run at once, in order of arrival. PATH is then a directory
+    #[arg(long, value_name = "N", conflicts_with_all = ["shared", "once"])]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(Semaphore::MAX_SLOTS)))]
+    slots: Option<u32>,
+    /// Exit with 3 if the node is missing, or is deleted during the wait
+    #[arg(long)]
+    no_create: bool,
     /// Record KEY in the file when the command succeeds, and do nothing if KEY is there already
     #[arg(long, value_name = "KEY", conflicts_with = "shared")]
     once: Option<Key>,
@@ -57,7 +64,14 @@ impl Lock {
         }
         let mode = if self.shared { Mode::Shared } else { Mode::Exclusive };
         let take = async |options: LockOptions| {
-            client.lock_with(self.path.as_str(), options.mode(mode)).await
+            let path = self.path.as_str();
+            let options = options.mode(mode).create(!self.no_create);
+            match self.slots {
+                Some(slots) => {
+                    Semaphore::new(client, path, slots).lock_options(options).acquire().await
+                }
+                None => client.lock_with(path, options).await,
+            }
         };
         let acquire = self.wrapper.acquire(client, &self.path, Instant::now(), take);
         let lock = signals.interruptible(acquire).await??;
@@ -66,8 +80,9 @@ impl Lock {
             if signals.interruptible(self.is_done(client)).await?? {
                 return Ok(None);
             }
+            let how = Supervision::of_only_command(Daemons::Survive);
             let exit =
-                self.wrapper.supervise(&lock, Daemons::Survive, signals, async { Ok(()) }).await?;
+                self.wrapper.supervisor.supervise(&lock, how, signals, async { Ok(()) }).await?;
             if let Some(key) = &self.once
                 && exit.succeeded()
             {
@@ -160,7 +175,8 @@ impl Elect {
                 signals.interruptible(leadership.publish(self.value.as_bytes())).await??;
             }
             let publish = self.publish_when_ready(&leadership);
-            self.wrapper.supervise(leadership.lock(), Daemons::End, signals, publish).await
+            let how = Supervision::of_only_command(Daemons::End);
+            self.wrapper.supervisor.supervise(leadership.lock(), how, signals, publish).await
         };
         let result = work.await;
         release_if_safe(leadership.lock().status(), signals, leadership.resign()).await;
@@ -175,7 +191,7 @@ impl Elect {
             self.await_ready(&ready).await?;
             match leadership.publish(self.value.as_bytes()).await {
                 Err(Error::Unavailable(_) | Error::OutcomeUnknown(_)) => {}
-                // A lost lock is not reported here, because `Wrapper::supervise` reports it.
+                // A lost lock is not reported here, because `Supervisor::supervise` reports it.
                 Ok(()) | Err(Error::Expired(_) | Error::StaleSequencer(_)) => return Ok(()),
                 Err(error) => return Err(error.into()),
             }

@@ -17,17 +17,17 @@ use crate::{
 };
 
 /// The first pause after a failed write or `--exec`. It doubles up to [`LONGEST_RETRY`].
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(60);
+pub const FIRST_RETRY: Duration = Duration::from_secs(1);
+pub const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// How often the path is checked for a link that was repointed, or a file that was deleted.
 const PATH_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args, Debug)]
 pub struct MirrorOptions {
     /// Keep a copy of the file here. An existing copy keeps its readers, and stays if the file is
-    /// deleted
+    /// deleted. With -R, keep a copy of the tree in this folder
     #[arg(long, value_name = "FILE")]
-    output: Option<PathBuf>,
+    pub output: Option<PathBuf>,
     /// A shell command to run when the copy's bytes have changed. If it fails it is tried again
     #[arg(long, value_name = "CMD", requires = "output")]
     exec: Option<OsString>,
@@ -36,7 +36,7 @@ pub struct MirrorOptions {
     exec_timeout: Duration,
     /// Wait a random time, up to this, before taking a change, so that hosts do not act together
     #[arg(long, value_name = "DUR", value_parser = duration, requires = "output")]
-    splay: Option<Duration>,
+    pub splay: Option<Duration>,
 }
 
 /// Keeps a local copy of one node current.
@@ -61,9 +61,7 @@ impl MirrorOptions {
         let copy = LocalCopy::open(given).map_err(|why| {
             Failure::usage(format!("cannot keep a copy in {}: {why}", given.display()))
         })?;
-        let reload = self.exec.as_deref();
-        let reload =
-            reload.map(|line| Reload::new(line, self.exec_timeout, node.as_str(), copy.path()));
+        let reload = self.reload(node, copy.path());
         Ok(Some(Mirror {
             node: node.clone(),
             copy,
@@ -71,6 +69,11 @@ impl MirrorOptions {
             splay: self.splay.unwrap_or_default(),
             expects_file: false,
         }))
+    }
+
+    /// The command of `--exec`, for the copy of `node` at `local`.
+    pub fn reload(&self, node: &Path, local: &std::path::Path) -> Option<Reload> {
+        self.exec.as_deref().map(|line| Reload::new(line, self.exec_timeout, node.as_str(), local))
     }
 }
 

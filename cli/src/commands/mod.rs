@@ -15,11 +15,16 @@ mod inspect;
 mod lock;
 mod member;
 mod mirror;
+mod mirror_tree;
 mod once;
 mod reload;
 mod serve;
+mod shards;
 mod status;
+mod transfer;
 mod tree;
+mod txn;
+mod update;
 mod watch;
 
 use clap::{CommandFactory, Parser};
@@ -52,7 +57,8 @@ pub enum Command {
     /// Write a file
     #[command(after_help = examples!(
         "rimlock put /config/motd hello",
-        "rimlock put /config/app.toml --if-generation 7 < app.toml"
+        "rimlock put /config/app.toml --if-generation 7 < app.toml",
+        "rimlock put /jobs/run- 'make all' --sequential"
     ))]
     Put(files::Put),
     /// Print a file's exact bytes
@@ -70,10 +76,41 @@ pub enum Command {
     /// Delete a file or a directory
     #[command(after_help = examples!("rimlock rm /config/motd", "rimlock rm -r /scratch"))]
     Rm(tree::Rm),
-    /// Print a node's state and then its events, or keep a local copy of a file
+    /// Check, write and delete files of one directory, together or not at all
+    ///
+    /// FILE is a JSON list of steps. Each has "op" ("put", "delete" or "check") and "path". A put
+    /// has "value" or "value_base64". Any step may have one of "if_generation": N, "if_absent":
+    /// true and "if_exists": true. The exit status is 4 if a condition fails.
+    #[command(after_help = examples!(
+        "rimlock txn steps.json",
+        r#"echo '[{"op": "put", "path": "/cfg/a", "value": "1"}, {"op": "delete", "path": "/cfg/b"}]' | rimlock txn"#
+    ))]
+    Txn(txn::Txn),
+    /// Pass a file through a command, and again if somebody else wrote the file meanwhile
+    ///
+    /// The command reads the old contents, which are empty if there is no file, and prints the new
+    /// ones. If it fails, nothing is written and its exit status is passed on.
+    #[command(after_help = examples!("rimlock update /config/app.json -- jq '.replicas += 1'"))]
+    Update(update::Update),
+    /// Load a local folder into a directory, writing only what differs
+    ///
+    /// Each directory's files change in one transaction. Anything called .git is skipped.
+    #[command(after_help = examples!(
+        "rimlock push ./config /config --delete --dry-run",
+        "rimlock push ./config /config --delete"
+    ))]
+    Push(transfer::PushFolder),
+    /// Save a directory and all that is under it in a local folder
+    #[command(after_help = examples!(
+        "rimlock pull /config ./config",
+        "rimlock pull /config ./yesterday --from-backup cell.backup"
+    ))]
+    Pull(transfer::PullFolder),
+    /// Print a node's state and then its events, or keep a local copy of a file or a tree
     #[command(after_help = examples!(
         "rimlock watch /svc/web",
-        "rimlock watch /config/nginx --output nginx.conf --exec 'nginx -s reload' --splay 10s"
+        "rimlock watch /config/nginx --output nginx.conf --exec 'nginx -s reload' --splay 10s",
+        "rimlock watch /config/sites -R --output /etc/nginx/conf.d --exec 'nginx -s reload'"
     ))]
     Watch(watch::Watch),
 
@@ -86,7 +123,8 @@ pub enum Command {
     /// user's process: stop those with --on-lost.
     #[command(after_help = examples!(
         "rimlock lock /jobs/migrate -- ./migrate.sh",
-        "rimlock lock /jobs/report --once \"$(date -u +%F)\" -- ./report.sh"
+        "rimlock lock /jobs/report --once \"$(date -u +%F)\" -- ./report.sh",
+        "rimlock lock /jobs/reboots --slots 3 -- ./reboot.sh"
     ))]
     Lock(lock::Lock),
     /// Run a command while leading, and publish a value that `leader` prints
@@ -97,6 +135,12 @@ pub enum Command {
         "rimlock elect /db/primary \"$(hostname):5432\" --ready pg_isready -- ./run-primary.sh"
     ))]
     Elect(lock::Elect),
+    /// Run a command for each of this worker's shards, which stay evenly spread over the workers
+    ///
+    /// Each command gets RIMLOCK_SHARD, from 0, and is run as `elect` runs its command. A command
+    /// whose shard must move gets --stop-signal. One that ends by itself is started again.
+    #[command(after_help = examples!("rimlock shards /work/mail --count 12 -- ./deliver.sh"))]
+    Shards(shards::ShardWorker),
     /// Print what the present leader has published, or exit with 3 if there is none
     #[command(after_help = examples!("rimlock leader /db/primary", "rimlock leader /db/primary --watch"))]
     Leader(watch::Leader),
@@ -178,6 +222,11 @@ impl Command {
             Self::Ls(ls) => ls.run().await,
             Self::Mkdir(mkdir) => mkdir.run().await,
             Self::Rm(rm) => rm.run().await,
+            Self::Txn(txn) => txn.run().await,
+            Self::Update(update) => update.run().await,
+            Self::Push(push) => push.run().await,
+            Self::Pull(pull) => pull.run().await,
+            Self::Shards(shards) => shards.run().await,
             Self::Watch(watch) => watch.run().await,
             Self::Lock(lock) => lock.run().await,
             Self::Elect(elect) => elect.run().await,

@@ -9,9 +9,9 @@ use serde_json::json;
 
 use crate::{
     common::Common,
-    escape::escape,
+    escape::{escape, escape_controls},
     exit::{Failure, Result},
-    output::{leader_note, print, print_line, stat_json, with_value},
+    output::{changed_at, leader_note, print, print_line, stat_json, with_value},
 };
 
 /// How many deletions `rm -r` has under way at once.
@@ -24,7 +24,8 @@ pub struct Ls {
     /// A directory, or one file
     #[arg(default_value = "/")]
     path: Path,
-    /// Also print each node's kind, lock, size and content generation
+    /// Also print each node's kind, lock, size and content generation, and when and by whom it was
+    /// last changed
     #[arg(short, long)]
     long: bool,
     /// List all descendants, with their whole paths
@@ -54,6 +55,10 @@ impl Ls {
 
     async fn list(&self, client: &Client) -> Result {
         let mut listing = Listing::default();
+        if self.long && !self.common.json {
+            listing.text = long_columns(["KIND", "LOCK", "SIZE", "GENERATION", "CHANGED", "BY"]);
+            listing.text += if self.values { "NAME\tVALUE\n" } else { "NAME\n" };
+        }
         let path = self.path.as_str();
         match self.walk(client, path, &mut listing).await? {
             Ok(()) => {}
@@ -116,9 +121,11 @@ impl Ls {
             let kind = if stat.is_directory() { 'd' } else { '-' };
             let ephemeral = if stat.ephemeral { 'e' } else { '-' };
             let lock = stat.lock.map_or("-".into(), |mode| mode.to_string());
-            let size = stat.size;
-            let generation = stat.content_generation;
-            to.text += &format!("{kind}{ephemeral} {lock:9} {size:6} {generation:8} ");
+            let at = changed_at(stat).unwrap_or("-".into());
+            let by = escape_controls(stat.changed_by.as_deref().unwrap_or("-"));
+            let generation = stat.content_generation.to_string();
+            let kind = format!("{kind}{ephemeral}");
+            to.text += &long_columns([&kind, &lock, &stat.size.to_string(), &generation, &at, &by]);
         }
         to.text += shown;
         if let Some(contents) = contents {
@@ -131,6 +138,12 @@ impl Ls {
     }
 }
 
+/// The columns of `ls -l` before the name. Their widths are fixed, since lines are printed before
+/// the later ones are known.
+fn long_columns([kind, lock, size, generation, at, by]: [&str; 6]) -> String {
+    format!("{kind:4} {lock:9} {size:>6} {generation:>10} {at:20} {by:13} ")
+}
+
 #[derive(Args, Debug)]
 pub struct Rm {
     /// A file or an empty directory
@@ -141,7 +154,8 @@ pub struct Rm {
     /// Delete only this content generation
     #[arg(long, value_name = "N")]
     if_generation: Option<u64>,
-    /// Delete only if this sequencer is valid
+    /// Delete only if this sequencer is valid. That of the node's own exclusive lock lets the node
+    /// be deleted while it is locked
     #[arg(long, value_name = "S")]
     sequencer: Option<Sequencer>,
     #[command(flatten)]

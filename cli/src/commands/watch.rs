@@ -7,22 +7,29 @@ use clap::Args;
 use rimlock_client::{
     Client, Error, EventKind, Stat,
     recipes::{self, Election},
+    tree::{TreeChange, TreeChangeKind, TreeWatch},
 };
 use rimlock_partition_map::Path;
 use serde_json::{Value, json};
 
-use super::{mirror::MirrorOptions, tree::child_path};
+use super::{mirror::MirrorOptions, mirror_tree::TreeMirror, tree::child_path};
 use crate::{
     common::{Common, prepare_retry},
     escape::escape,
     exit::{Failure, NOT_FOUND, Result},
-    output::{leader_note, print_contents, print_line, stat_json, with_value},
+    output::{leader_note, print, print_contents, print_line, stat_json, with_value},
 };
 
 #[derive(Args, Debug)]
 pub struct Watch {
     /// A file or a directory, which need not exist yet
     path: Path,
+    /// Follow the directory and all that is under it
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    /// With -R and --output, also delete the folder's files that did not come from the tree
+    #[arg(long, requires_all = ["recursive", "output"])]
+    delete: bool,
     #[command(flatten)]
     mirror: MirrorOptions,
     #[command(flatten)]
@@ -45,11 +52,47 @@ impl From<Error> for Interruption {
 
 impl Watch {
     pub async fn run(self) -> Result {
+        if self.recursive {
+            let mirror = TreeMirror::open(&self.mirror, &self.path, self.delete)?;
+            let follow = async |client: &Client| match mirror {
+                Some(mirror) => mirror.follow(client).await,
+                None => self.print_tree(client).await,
+            };
+            return self.common.run_when_up(follow).await;
+        }
         match self.mirror.open(&self.path)? {
             Some(mirror) => {
                 self.common.run_when_up(async |client| mirror.follow(client).await).await
             }
             None => self.common.run_when_up(async |client| self.print_for_ever(client).await).await,
+        }
+    }
+
+    /// Prints every node of the tree, and then the changes.
+    async fn print_tree(&self, client: &Client) -> Result {
+        let root = self.path.as_str();
+        let mut watch = TreeWatch::new(client, root)?;
+        let mut is_first = true;
+        loop {
+            let changes = watch.next().await?;
+            let mut text = String::new();
+            if changes.is_empty() {
+                text += &self.line("absent", root, None, None);
+            }
+            for TreeChange { kind, path, stat, contents, is_denied, .. } in &changes {
+                let event = match (kind, path == root) {
+                    _ if *is_denied => "denied",
+                    _ if is_first => "current",
+                    (TreeChangeKind::Added, true) => "created",
+                    (TreeChangeKind::Removed, true) => "deleted",
+                    (TreeChangeKind::Added, false) => "child_added",
+                    (TreeChangeKind::Removed, false) => "child_removed",
+                    _ => "child_changed",
+                };
+                text += &self.line(event, path, stat.as_ref(), contents.as_deref());
+            }
+            print(text).await?;
+            is_first = false;
         }
     }
 
@@ -152,6 +195,16 @@ impl Watch {
         stat: Option<&Stat>,
         contents: Option<&[u8]>,
     ) -> Result<(), Interruption> {
+        print(self.line(event, path, stat, contents)).await.map_err(Interruption::Output)
+    }
+
+    fn line(
+        &self,
+        event: &str,
+        path: &str,
+        stat: Option<&Stat>,
+        contents: Option<&[u8]>,
+    ) -> String {
         let line = if self.common.json {
             let mut line = stat.map_or(json!({"path": path}), |stat| stat_json(path, stat));
             line["event"] = event.into();
@@ -162,7 +215,7 @@ impl Watch {
                 (value, note) => format!("{event}\t{path}\t{}{note}", value.unwrap_or_default()),
             }
         };
-        print_line(line).await.map_err(Interruption::Output)
+        line + "\n"
     }
 }
 

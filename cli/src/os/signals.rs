@@ -31,6 +31,13 @@ impl Signals {
         Self::new(&signals)
     }
 
+    /// Catches the signals that a wrapper passes on, but for those that ask a process to stop.
+    pub fn to_forward_only() -> io::Result<Self> {
+        let mut signals = Self::to_forward()?;
+        signals.0.retain(|(signal, _)| !matches!(signal, SIGTERM | SIGINT | SIGQUIT));
+        Ok(signals)
+    }
+
     pub(super) fn new(signals: &[Signal]) -> io::Result<Self> {
         let catch = |&signal| Ok((signal, unix::signal(SignalKind::from_raw(signal as i32))?));
         signals.iter().map(catch).collect::<io::Result<_>>().map(Self)

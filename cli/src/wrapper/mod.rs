@@ -1,4 +1,4 @@
-//! Running a command under a lock, for `lock` and `elect`.
+//! Running a command under a lock, for `lock`, `elect` and `shards`.
 //!
 //! The `rimlock` process that does this is called the *wrapper*. It gets the lock in [`acquire`],
 //! and in [`supervise`] it keeps the command from running unless the lock is safe. [`policy`] has
@@ -14,6 +14,7 @@ pub use acquire::release_if_safe;
 use clap::Args;
 use policy::OnJeopardy;
 use rimlock_client::Lock;
+pub use supervise::Supervision;
 
 use crate::{
     exit::BUSY,
@@ -36,10 +37,17 @@ pub struct Wrapper {
     /// The exit status for a busy lock, in place of 75
     #[arg(long, value_name = "N", default_value_t = BUSY, hide_default_value = true)]
     busy_exit_code: u8,
+    #[command(flatten)]
+    pub supervisor: Supervisor,
+}
+
+/// The command that runs under a lock, and what becomes of it when the lock is in doubt.
+#[derive(Args, Debug)]
+pub struct Supervisor {
     /// What happens to the command when the lease is about to run out
     #[arg(long, value_name = "WHAT", default_value = "freeze")]
     on_jeopardy: OnJeopardy,
-    /// The signal that --on-jeopardy stop sends
+    /// The signal that asks the command to stop, as --on-jeopardy stop does
     #[arg(long, value_name = "SIGNAL", value_parser = parse_signal, default_value = "TERM")]
     stop_signal: Signal,
     /// A shell command that stops what no signal reaches, such as a container. It runs whenever the

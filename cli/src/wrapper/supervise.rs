@@ -4,12 +4,13 @@
 //! passes the result on to the command's guard. Safety does not depend on this loop: the guard
 //! stops the command at the last deadline that it was given, even if the wrapper never runs again.
 
+use futures_util::{FutureExt, future::LocalBoxFuture};
 use rimlock_client::{Lock, Status};
 use rimlock_proto::time::Time;
 use rimlock_transport::Clock;
 
 use super::{
-    Wrapper, command, environment,
+    Supervisor, command, environment,
     policy::{Decision, LockSnapshot, OnJeopardy},
 };
 use crate::{
@@ -33,27 +34,49 @@ enum Phase {
     },
 }
 
-impl Wrapper {
+/// How one command is run.
+pub struct Supervision<'a> {
+    pub daemons: Daemons,
+    /// The variables that the command gets besides those of its lock.
+    pub variables: Vec<(&'static str, String)>,
+    /// Whether the command may have the terminal from the start. Several commands cannot.
+    pub gets_terminal: bool,
+    /// Once this has ended, the command is sent `--stop-signal`.
+    pub stop_request: LocalBoxFuture<'a, ()>,
+}
+
+impl Supervision<'_> {
+    /// How a process's only command is run, which goes on until it ends or loses its lock.
+    pub fn of_only_command(daemons: Daemons) -> Self {
+        let stop_request = Box::pin(std::future::pending());
+        Self { daemons, variables: Vec::new(), gets_terminal: true, stop_request }
+    }
+}
+
+impl Supervisor {
     /// Runs the command for as long as `lock` is safe. `meanwhile` runs beside the command, and if
     /// `meanwhile` fails the command is killed. The lock may be released once this has returned.
     pub async fn supervise(
         &self,
         lock: &Lock,
-        daemons: Daemons,
+        how: Supervision<'_>,
         signals: &mut Signals,
         meanwhile: impl Future<Output = Result>,
     ) -> Result<JobExit> {
         let deadline = self.await_first_deadline(lock, signals).await?;
         let mut command = command(&self.command);
-        command.envs(environment(lock));
-        let mut job = Job::start_under_lock(command, self.guard_options(daemons), deadline)?;
+        command.envs(environment(lock)).envs(how.variables);
+        let mut job = Job::start_under_lock(command, self.guard_options(how.daemons), deadline)?;
+        if !how.gets_terminal {
+            job.keep_terminal();
+        }
         let meanwhile_fails = async {
             meanwhile.await?;
             std::future::pending().await
         };
         let result = tokio::select! {
             biased;
-            result = self.follow_lock(&mut job, lock, signals) => result,
+            result = self.follow_lock(&mut job, lock, signals, how.stop_request) => result,
             failure = meanwhile_fails => failure,
         };
         if result.is_err() {
@@ -83,7 +106,9 @@ impl Wrapper {
         job: &mut Job,
         lock: &Lock,
         signals: &mut Signals,
+        stop_request: LocalBoxFuture<'_, ()>,
     ) -> Result<JobExit> {
+        let mut stop_request = stop_request.fuse();
         let clock = Clock::default();
         let mut phase = Phase::Running;
         loop {
@@ -94,6 +119,7 @@ impl Wrapper {
                 biased;
                 () = changed => {}
                 () = clock.sleep_until(recheck_at) => {}
+                () = &mut stop_request => job.ask_to_end(self.stop_signal),
                 signal = signals.next() => {
                     // A frozen command must not be thawed to handle the signal, so it is killed.
                     if phase == Phase::Frozen && ends_a_process(signal) {

@@ -38,7 +38,7 @@ fn tree(user: &User) -> String {
 }
 
 /// Kills every server, and starts blank ones at the same addresses.
-fn start_over(cell: &mut Cell) {
+pub fn start_over(cell: &mut Cell) {
     for server in 0..cell.servers.len() {
         cell.kill(server);
     }

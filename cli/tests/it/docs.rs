@@ -29,7 +29,17 @@ fn run(page: &str) -> String {
 #[test]
 fn the_recipes_run() {
     let printed = run("docs/recipes.md");
-    for result in ["report for", "10.0.0.7:5432", "web-1\t10.0.0.7:8080", "workers = 8"] {
+    for result in [
+        "report for",
+        "10.0.0.7:5432",
+        "web-1\t10.0.0.7:8080",
+        "workers = 8",
+        "cert\tnew certificate\nkey\tnew key",
+        "builds: 2",
+        "resizing cat.png\nresizing dog.png",
+        "rebooting c",
+        "delivering shard 11",
+    ] {
         assert!(printed.contains(result), "{result:?} is not in:\n{printed}");
     }
     assert_eq!(printed.matches("report for").count(), 1);

@@ -61,7 +61,7 @@ fn trees_are_listed_in_order_and_deleted_whole() {
     assert_eq!(dev.run("ls /t").ok(), "a\nb\nc\n");
     assert_eq!(dev.run("ls /t/a").ok(), "/t/a\n");
     assert_eq!(dev.run("ls /t -R --values").ok(), "/t/a\ttwo\\nlines\n/t/b\n/t/b/x\t1\n/t/c\n");
-    assert!(dev.run("ls -l /t").ok().lines().nth(1).unwrap().starts_with('d'));
+    assert!(dev.run("ls -l /t").ok().lines().nth(2).unwrap().starts_with('d'));
     assert_eq!(dev.run("ls /t --json").json()[1]["name"], "b");
     assert_eq!(dev.run("ls /t/c --json").json(), json!([]));
     assert_eq!(dev.run("rm -r /t --json").json()["deleted"], 5);

@@ -23,12 +23,18 @@ fn address(process: &Process, protocol: &str) -> String {
     addresses[protocol].as_str().unwrap().to_owned()
 }
 
-/// Returns the HTTP status and the body that the gateway serves for `target`.
-fn fetch(gateway: &Process, target: &str) -> (u16, String) {
+/// Returns the gateway's whole response for `target`.
+fn response(gateway: &Process, target: &str) -> String {
     let mut stream = TcpStream::connect(address(gateway, "http")).unwrap();
     let mut reply = String::new();
     stream.write_all(format!("GET {target} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
     stream.read_to_string(&mut reply).unwrap();
+    reply
+}
+
+/// Returns the HTTP status and the body that the gateway serves for `target`.
+fn fetch(gateway: &Process, target: &str) -> (u16, String) {
+    let reply = response(gateway, target);
     (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.to_owned())
 }
 
@@ -75,6 +81,18 @@ fn dev_has_a_gateway_and_another_can_serve_one_directory() {
     let gateway = Gateway::start(&dev, "--root /svc");
     assert!(gateway.process.stdout().contains("\"dns\":null"));
     assert_eq!(gateway.get("/v1/file/a").1, "hello");
+}
+
+#[test]
+fn a_gateway_says_who_has_changed_a_file() {
+    let cell = TlsCell::start("zoë");
+    cell.user.run("put /svc/a 1 --tls zoë").ok();
+    let gateway = Gateway::start(&cell.user, "--tls zoë");
+    let file = response(&gateway.process, "/v1/file/svc/a");
+    assert!(file.contains("\r\nrimlock-changed-by: zo%C3%AB\r\n"), "{file}");
+    for target in ["/v1/dir/svc", "/ui/node?path=/svc/a"] {
+        assert!(gateway.get(target).1.contains(r#""changed_by":"zoë""#), "{target}");
+    }
 }
 
 #[test]

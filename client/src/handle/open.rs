@@ -4,14 +4,17 @@ use std::{num::NonZeroU64, sync::Arc};
 
 use rimlock_carrier::Detail;
 use rimlock_partition_map::Path;
-use rimlock_proto::v1::OpenRequest;
+use rimlock_proto::{
+    Request,
+    v1::{ChangeReply, OpenRequest},
+};
 
 use super::OpenHandle;
 use crate::{
     Client, Create, Error, Handle, OpenOptions, Result, Stat,
     arguments::{file_contents, lock_delay_ms, parse_path},
     parents::{MissingParents, with_parents},
-    session::{RemoteHandle, RetryLimit},
+    session::{RemoteHandle, RetryLimit, Session},
 };
 
 impl Client {
@@ -91,14 +94,23 @@ impl Client {
             read_only: options.read_only,
             ..OpenRequest::default()
         };
-        let missing_parents = if options.parents && options.create != Create::Never {
-            MissingParents::Create
-        } else {
-            MissingParents::Fail
-        };
-        let open = || session.open(&path, request.clone(), limit);
+        let may_create = options.create != Create::Never;
+        let missing_parents = MissingParents::create_if(may_create && options.parents);
+        let open = || session.open(&path, Request::Open(request.clone()), limit);
         let (remote, reply) = with_parents(&session, &path, missing_parents, limit, open).await?;
-        let stat = Stat::from_change(&reply)?;
+        self.handle_from(&session, path, options, remote, &reply)
+    }
+
+    /// Returns the handle for `remote`, which the master has just opened with `reply`.
+    pub(crate) fn handle_from(
+        &self,
+        session: &Arc<Session>,
+        path: Path,
+        options: &OpenOptions,
+        remote: RemoteHandle,
+        reply: &ChangeReply,
+    ) -> Result<Handle> {
+        let stat = Stat::from_change(reply)?;
         let mut handle = OpenHandle::new(self, Some(session.clone()), path, options);
         handle.instance = NonZeroU64::new(stat.instance);
         handle.is_ephemeral = stat.ephemeral;

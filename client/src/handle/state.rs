@@ -238,7 +238,7 @@ impl OpenHandle {
                     lock_delay_ms: self.lock_delay_ms,
                     ..OpenRequest::default()
                 };
-                let (remote, _) = session.open(&self.path, request, limit).await?;
+                let (remote, _) = session.open(&self.path, Request::Open(request), limit).await?;
                 remote
             }
         };

@@ -48,10 +48,9 @@ impl Client {
         let session = self.session()?;
         let limit = self.limit();
         let if_busy = if options.wait { IfBusy::Wait } else { IfBusy::Fail };
-        let open = OpenOptions {
-            lock_delay: options.lock_delay,
-            ..OpenOptions::new().create(Create::IfMissing)
-        };
+        let create = if options.create { Create::IfMissing } else { Create::Never };
+        let open =
+            OpenOptions { lock_delay: options.lock_delay, ..OpenOptions::new().create(create) };
         loop {
             let handle = match session.take_idle(&path, lock_delay_ms(open.lock_delay)?) {
                 Some(idle) => {
@@ -60,7 +59,7 @@ impl Client {
                 None => self.open_at_master(path.clone(), &open, limit).await.map_err(not_held)?,
             };
             match handle.take_lock(options.mode, if_busy, limit).await {
-                // The file has been deleted, so the next round locks a new file of the same name.
+                // The file has been deleted, so the next round opens the same name again.
                 Err(Error::InvalidHandle(_)) => {}
                 result => return result,
             }

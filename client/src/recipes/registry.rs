@@ -3,7 +3,7 @@
 use std::{convert::Infallible, fmt, time::Duration};
 
 use bytes::Bytes;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use super::{
     live::Live,
@@ -11,7 +11,9 @@ use super::{
     members::{Member, MemberChange, MemberSet},
     support::{Task, if_found, recover},
 };
-use crate::{Client, Create, Error, Handle, OpenOptions, Result, arguments::parse_path};
+use crate::{
+    Client, Create, Error, Handle, OpenOptions, Result, SequentialOptions, arguments::parse_path,
+};
 
 /// The members of one service. Each member is an ephemeral file in one directory, so a member that
 /// dies drops out when its lease runs out.
@@ -66,6 +68,7 @@ pub struct Registration {
     task: Task<Result<()>>,
     /// The task's result, once it has been awaited.
     ended: Option<Result<()>>,
+    path: watch::Receiver<String>,
 }
 
 impl Registry {
@@ -84,13 +87,30 @@ impl Registry {
         if name.is_empty() || name.contains('/') {
             return Err(Error::Invalid(format!("{name:?} is not a name within a directory")));
         }
-        let options = OpenOptions::new().create(Create::Must).ephemeral(true);
-        let options = options.lock_delay(Duration::ZERO).contents(value);
-        let file = MemberFile { client: self.client.uncached(), path: path.to_string(), options };
+        self.start(Naming::Fixed(path.to_string()), value.as_ref()).await
+    }
+
+    /// Adds a member whose name is `prefix` and then a [sequential](Client::put_sequential) number.
+    /// A member that has to be registered again gets a new number.
+    pub async fn register_sequential(
+        &self,
+        prefix: &str,
+        value: impl AsRef<[u8]>,
+    ) -> Result<Registration> {
+        let directory = parse_path(&self.directory)?;
+        directory.sequential_child(prefix, 0).map_err(Error::invalid_path)?;
+        self.start(Naming::Sequential(format!("{directory}/{prefix}")), value.as_ref()).await
+    }
+
+    async fn start(&self, naming: Naming, value: &[u8]) -> Result<Registration> {
+        let (path_sender, mut path) = watch::channel(String::new());
+        let value = Bytes::copy_from_slice(value);
+        let file = MemberFile { client: self.client.uncached(), naming, value, path: path_sender };
         let handle = file.create().await?;
+        path.mark_unchanged();
         let (withdraw, withdrawn) = oneshot::channel();
         let task = Task(tokio::spawn(file.keep_until(withdrawn, handle)));
-        Ok(Registration { withdraw, task, ended: None })
+        Ok(Registration { withdraw, task, ended: None, path })
     }
 
     /// Lists the members, in order of their names. Permanent files count too, except one whose
@@ -160,6 +180,20 @@ impl fmt::Debug for Membership {
 }
 
 impl Registration {
+    /// Returns the path of the member's file.
+    pub fn path(&self) -> String {
+        self.path.borrow().clone()
+    }
+
+    /// Waits until the member has been registered again, and returns the path of its new file. The
+    /// error is that of [`failed`](Self::failed).
+    pub async fn registered_again(&mut self) -> Result<String> {
+        match self.path.changed().await {
+            Ok(()) => Ok(self.path()),
+            Err(_) => Err(self.failed().await),
+        }
+    }
+
     /// Waits until the member cannot be registered again, and returns the reason. An outage is
     /// never such a reason, so this usually waits for ever.
     pub async fn failed(&mut self) -> Error {
@@ -181,14 +215,37 @@ impl Registration {
 /// The ephemeral file of one member.
 struct MemberFile {
     client: Client,
-    path: String,
-    options: OpenOptions,
+    naming: Naming,
+    value: Bytes,
+    /// Gets the file's path each time that the file is created.
+    path: watch::Sender<String>,
+}
+
+enum Naming {
+    /// The file has this path.
+    Fixed(String),
+    /// The file's path starts with this prefix.
+    Sequential(String),
 }
 
 impl MemberFile {
-    /// Creates the file, once any earlier ephemeral file of the same name has gone.
     async fn create(&self) -> Result<Handle> {
-        let Self { client, path, options } = self;
+        let handle = match &self.naming {
+            Naming::Fixed(path) => self.create_at(path).await?,
+            Naming::Sequential(prefix) => {
+                let options = SequentialOptions::new().lock_delay(Duration::ZERO);
+                self.client.open_sequential(prefix, &self.value, options).await?
+            }
+        };
+        self.path.send_replace(handle.path().to_owned());
+        Ok(handle)
+    }
+
+    /// Creates the file, once any earlier ephemeral file of the same name has gone.
+    async fn create_at(&self, path: &str) -> Result<Handle> {
+        let client = &self.client;
+        let options = OpenOptions::new().create(Create::Must).ephemeral(true);
+        let options = options.lock_delay(Duration::ZERO).contents(&self.value);
         loop {
             match client.open(path, options.clone()).await {
                 Err(Error::Exists(_)) => {}
@@ -224,7 +281,7 @@ impl MemberFile {
         loop {
             let Err(error) = self.watch_until_error(handle).await;
             if matches!(error, Error::InvalidHandle(_) | Error::Expired(_)) {
-                tracing::warn!("registering {} again: {error}", self.path);
+                tracing::warn!("registering {} again: {error}", *self.path.borrow());
                 *handle = None;
             }
             if !matches!(error, Error::InvalidHandle(_)) {

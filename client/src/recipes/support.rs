@@ -10,13 +10,13 @@ use crate::{Client, Error, Result};
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// If an outage has caused `error`, gets `client` ready to try again. Returns any other error.
-pub(super) async fn recover(client: &mut Client, error: Error) -> Result<()> {
+pub(crate) async fn recover(client: &mut Client, error: Error) -> Result<()> {
     match error {
         Error::Expired(_) => *client = client.reconnect(),
         Error::Unavailable(_) | Error::OutcomeUnknown(_) => {}
         error => return Err(error),
     }
-    tokio::time::sleep(RETRY_PAUSE).await;
+    client.router().env().clock.sleep(RETRY_PAUSE).await;
     Ok(())
 }
 

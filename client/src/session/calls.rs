@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rimlock_carrier::{CarrierState, Detail, Found, Lookup, Query};
 use rimlock_partition_map::{Key, Path};
 use rimlock_proto::{
-    FromReply, JoinNumber, PartitionId, Request,
+    Failure, FromReply, JoinNumber, PartitionId, Request,
     limits::CALL_HOLD,
     v1::{ChangeReply, ReadDirReply, ReadReply, RequestId},
 };
@@ -78,16 +78,37 @@ impl Session {
     pub async fn change(
         &self,
         path: &Path,
-        mut request: Request,
+        request: Request,
         limit: RetryLimit,
     ) -> Result<ChangeReply> {
+        self.try_change(path, request, limit).await?.map_err(Error::from_failure)
+    }
+
+    /// Makes a change that needs no handle. The inner error is the cell's refusal.
+    pub async fn try_change(
+        &self,
+        path: &Path,
+        mut request: Request,
+        limit: RetryLimit,
+    ) -> Result<Result<ChangeReply, Failure>> {
         loop {
-            let join = self.join(path, limit).await?;
+            let join = self.join_in(self.partition_of(path, &request), path, limit).await?;
             let slot = self.take_slot()?;
             match self.send_change(path, join, &slot, &mut request, limit).await {
+                Ok(reply) => return Ok(Ok(reply)),
+                Err(CallFailure::Refused(refusal)) => return Ok(Err(refusal)),
                 Err(CallFailure::JoinLost { is_ambiguous: false }) => {}
-                result => return result.map_err(|failure| failure.into_error(path)),
+                Err(failure) => return Err(failure.into_error(path)),
             }
+        }
+    }
+
+    /// The partition that serves the change `request`, which names `path`.
+    pub(super) fn partition_of(&self, path: &Path, request: &Request) -> PartitionId {
+        if request.changes_children() {
+            self.map.of_directory(path.as_str())
+        } else {
+            self.map.of_node(path)
         }
     }
 
@@ -97,7 +118,16 @@ impl Session {
 
     /// Returns the session's join number in the partition of `path`, and joins it if need be.
     pub async fn join(&self, path: &Path, limit: RetryLimit) -> Result<JoinNumber> {
-        let partition = self.map.of_node(path);
+        self.join_in(self.map.of_node(path), path, limit).await
+    }
+
+    /// Does the same for `partition`. `path` is for the error.
+    pub(super) async fn join_in(
+        &self,
+        partition: PartitionId,
+        path: &Path,
+        limit: RetryLimit,
+    ) -> Result<JoinNumber> {
         let try_join = || self.try_join(partition).transpose();
         if let Some(result) = try_join() {
             return result;
@@ -126,7 +156,7 @@ impl Session {
         request: &mut Request,
         limit: RetryLimit,
     ) -> Result<ChangeReply, CallFailure> {
-        let partition = self.map.of_node(path);
+        let partition = self.partition_of(path, request);
         let (request_path, context) = request.as_change().expect("only a change is sent in a slot");
         path.as_str().clone_into(request_path);
         context.id = Some(RequestId {

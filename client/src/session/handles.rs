@@ -3,10 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use rimlock_partition_map::Path;
-use rimlock_proto::{
-    HandleId, JoinNumber, Request,
-    v1::{ChangeReply, OpenRequest},
-};
+use rimlock_proto::{HandleId, JoinNumber, Request, v1::ChangeReply};
 
 use super::{CallFailure, IdleHandle, RemoteHandle, RetryLimit, Session, Slot};
 use crate::Result;
@@ -14,45 +11,63 @@ use crate::Result;
 /// How often a clean-up looks for a slot while all the session's slots are in use.
 const SLOT_POLL_PERIOD: Duration = Duration::from_millis(100);
 
-/// An `Open` that may have been carried out. If it is dropped with its slot, it closes the handle
-/// that the `Open` would have made.
+/// A change that opens a handle, and that may have been carried out. If it is dropped with its
+/// slot, it closes the handle that the change would have made.
 struct UnansweredOpen<'a> {
     session: &'a Arc<Session>,
     path: &'a Path,
+    request: &'a Request,
     join: JoinNumber,
-    /// This is `None` once the outcome of the `Open` is known.
+    /// This is `None` once the outcome of the change is known.
     slot: Option<Slot>,
 }
 
 impl Drop for UnansweredOpen<'_> {
     fn drop(&mut self) {
-        if let Some(slot) = self.slot.take() {
-            // A handle's id follows from the request that opens it, so no reply is needed to know
-            // it.
-            let session = self.session.carrier.secret().id();
-            let id = HandleId::of(session, self.join, slot.number, slot.serial);
-            let remote = RemoteHandle { join: self.join, id };
-            self.session.close_later(self.path.clone(), remote, Some(slot));
+        let Some(slot) = self.slot.take() else { return };
+        let session = self.session.clone();
+        let path = self.path.clone();
+        let join = self.join;
+        // A handle's id follows from the request that opens it, so no reply is needed to know it.
+        let id = HandleId::of(session.carrier.secret().id(), join, slot.number, slot.serial);
+        let remote = RemoteHandle { join, id };
+        if !self.request.changes_children() {
+            return session.close_later(path, remote, Some(slot));
         }
+        // A `Close` names its file, and only the reply has the name of a sequential file.
+        let mut request = self.request.clone();
+        self.session.runtime.spawn(async move {
+            let limit = RetryLimit::UntilSessionEnds;
+            if let Ok(reply) = session.send_change(&path, join, &slot, &mut request, limit).await
+                && let Ok(file) = Path::parse(&reply.path)
+            {
+                session.clean_up(&file, join, Some(slot), remote.close_request()).await;
+            }
+        });
     }
 }
 
 impl Session {
-    /// Opens a handle at the master. If the call gives up or is dropped, no handle stays open.
+    /// Opens a handle at the master, with an `Open` or an ephemeral `CreateSequential`. If the call
+    /// gives up or is dropped, no handle stays open.
     pub async fn open(
         self: &Arc<Self>,
         path: &Path,
-        request: OpenRequest,
+        request: Request,
         limit: RetryLimit,
     ) -> Result<(RemoteHandle, ChangeReply)> {
-        let mut request = Request::Open(request);
         loop {
-            let join = self.join(path, limit).await?;
-            let mut unanswered = UnansweredOpen { session: self, path, join, slot: None };
+            let join = self.join_in(self.partition_of(path, &request), path, limit).await?;
+            let mut unanswered =
+                UnansweredOpen { session: self, path, request: &request, join, slot: None };
             let slot = unanswered.slot.insert(self.take_slot()?);
-            let result = self.send_change(path, join, slot, &mut request, limit).await;
-            if matches!(result, Ok(_) | Err(CallFailure::Refused(_) | CallFailure::JoinLost { .. }))
-            {
+            let result = self.send_change(path, join, slot, &mut request.clone(), limit).await;
+            let may_be_open = matches!(
+                result,
+                Err(CallFailure::GaveUp { is_ambiguous: true, .. }
+                    | CallFailure::SessionEnded { is_ambiguous: true, .. })
+            );
+            if !may_be_open {
                 unanswered.slot = None;
             }
             match result {

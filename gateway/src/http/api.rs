@@ -11,19 +11,23 @@ use axum::{
     routing::get,
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
-use rimlock_client::{Client, Entry, Error, Result, Sequencer, recipes::Election};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use rimlock_client::{Client, Entry, Error, Result, Sequencer, Stat, recipes::Election};
 use rimlock_partition_map::Path;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{
     conditional::{Condition, Version},
-    json::{JSON_CONTENT_TYPE, json_response, kind},
+    json::{JSON_CONTENT_TYPE, changed_at, json_response, kind},
     poll::{Poller, Subscribe},
     refusal::Refusal,
     request::{CELL_TIMEOUT, percent_decode, query_parameter},
 };
 use crate::{cell::CellAccess, listing::Detail, meters::Meters};
+
+/// The ASCII characters of a principal that are percent-encoded in a header.
+const ENCODED_IN_HEADER: &AsciiSet = &CONTROLS.add(b'%');
 
 pub(super) fn routes(cell: Arc<CellAccess>, max_long_polls: usize, meters: Arc<Meters>) -> Router {
     let poller = Arc::new(Poller::new(cell.clone(), max_long_polls, meters.clone()));
@@ -65,8 +69,25 @@ async fn read_file(client: Client, path: Path) -> Result<Version> {
         exists: true,
         etag: format!("\"{}-{:x}\"", file.stat.content_generation, file.stat.checksum),
         content_type: "application/octet-stream",
+        last_change: last_change(&file.stat),
         body: file.contents,
     }))
+}
+
+/// The time is not sent as `Last-Modified`. A cache would validate its copy by that header, and two
+/// changes can have one time.
+fn last_change(stat: &Stat) -> HeaderMap {
+    let encode = |principal| utf8_percent_encode(principal, ENCODED_IN_HEADER).to_string();
+    let changed_by = stat.changed_by.as_deref().map(encode);
+    let mut headers = HeaderMap::new();
+    for (name, value) in
+        [("rimlock-changed-at", changed_at(stat)), ("rimlock-changed-by", changed_by)]
+    {
+        if let Some(value) = value {
+            headers.insert(name, value.parse().expect("the value is printable ASCII"));
+        }
+    }
+    headers
 }
 
 /// A listing may hold only fields whose changes a watch of the directory announces. Otherwise its
@@ -78,6 +99,8 @@ async fn read_directory(cell: Arc<CellAccess>, client: Client, path: Path) -> Re
             "kind": kind(stat),
             "ephemeral": stat.ephemeral,
             "content_generation": stat.content_generation,
+            "changed_at": changed_at(stat),
+            "changed_by": stat.changed_by,
             "leader_gone": stat.leader_gone(),
         });
         if let Some(contents) = contents {
@@ -114,7 +137,13 @@ fn add_value(object: &mut Value, contents: &[u8]) {
 fn json_version(value: &Value) -> Version {
     let body = format!("{value}\n");
     let etag = format!("\"{:032x}\"", xxh3_128(body.as_bytes()));
-    Version { exists: true, etag, content_type: JSON_CONTENT_TYPE, body: body.into() }
+    Version {
+        exists: true,
+        etag,
+        content_type: JSON_CONTENT_TYPE,
+        last_change: HeaderMap::new(),
+        body: body.into(),
+    }
 }
 
 fn absent_version(body: &Value) -> Version {

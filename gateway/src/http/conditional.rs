@@ -26,6 +26,8 @@ pub(super) struct Version {
     /// The value of the `ETag` header, with its quotes.
     pub etag: String,
     pub content_type: &'static str,
+    /// The headers that say when a file was changed, and by whom.
+    pub last_change: HeaderMap,
     pub body: Bytes,
 }
 
@@ -64,10 +66,12 @@ impl Condition {
     /// 404, so that a caller never takes its old copy to be current.
     pub fn respond(&self, version: Version) -> Response {
         if version.exists && self.matches(&version) {
-            return (StatusCode::NOT_MODIFIED, [(header::ETAG, version.etag)]).into_response();
+            let etag = [(header::ETAG, version.etag)];
+            return (StatusCode::NOT_MODIFIED, etag, version.last_change).into_response();
         }
         let code = if version.exists { StatusCode::OK } else { StatusCode::NOT_FOUND };
         let content_type = [(header::CONTENT_TYPE, version.content_type)];
-        (code, [(header::ETAG, version.etag)], content_type, version.body).into_response()
+        (code, [(header::ETAG, version.etag)], content_type, version.last_change, version.body)
+            .into_response()
     }
 }

@@ -17,3 +17,8 @@ pub(super) fn json_response(value: &Value) -> Response {
 pub(super) fn kind(stat: &Stat) -> &'static str {
     if stat.is_directory() { "directory" } else { "file" }
 }
+
+/// Returns when a node was last changed, in UTC as RFC 3339 writes it.
+pub(super) fn changed_at(stat: &Stat) -> Option<String> {
+    stat.changed_at.map(|time| humantime::format_rfc3339_seconds(time).to_string())
+}

@@ -28,6 +28,19 @@ async fn a_file_is_its_exact_bytes_and_never_a_page() {
 }
 
 #[tokio::test]
+async fn a_file_and_a_listing_say_when_it_was_changed() {
+    let Fixture { cell: _cell, client, gateway } = start().await;
+    let written = client.put("/d/f", "one").await.unwrap();
+    let time = humantime::format_rfc3339_seconds(written.changed_at.unwrap()).to_string();
+    assert_eq!(gateway.get("/v1/file/d/f").await.header("rimlock-changed-at"), time);
+    let listing = gateway.get("/v1/dir/d").await.json();
+    assert_eq!(
+        (&listing[0]["changed_at"], &listing[0]["changed_by"]),
+        (&json!(time), &json!(null))
+    );
+}
+
+#[tokio::test]
 async fn bad_requests_are_refused_with_their_cause() {
     let Fixture { cell: _cell, client, gateway } = start().await;
     client.put("/d/f", "kept").await.unwrap();

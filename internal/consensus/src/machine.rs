@@ -11,7 +11,7 @@ use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{Endpoint, Epoch, PartitionId};
 
 /// The largest entry that [`Log::append`] takes.
-pub const MAX_ENTRY_BYTES: usize = 2 * 1024 * 1024;
+pub const MAX_ENTRY_BYTES: usize = 5 * 1024 * 1024;
 
 /// One piece of a machine's state, as a key and a value. A key has 1 to 4,096 bytes.
 pub type Record = (Vec<u8>, Bytes);

@@ -45,12 +45,9 @@ impl RecentChanges {
         Self { secret, ..Self::default() }
     }
 
-    /// Records a change to the node at `path`, which also changes its parent's listing.
+    /// Records a change to the node at `path`.
     pub fn node_changed(&mut self, now: Time, path: &Path) {
         self.record(now, self.hash(Kind::Node, path.as_str()));
-        if !path.is_root() {
-            self.listing_changed(now, path.split().0);
-        }
     }
 
     pub fn listing_changed(&mut self, now: Time, directory: &str) {
@@ -132,8 +129,10 @@ mod tests {
     #[test]
     fn changes_to_two_children_make_only_their_listing_busy() {
         let mut changes = RecentChanges::default();
-        changes.node_changed(at(1), &path("/d/a"));
-        changes.node_changed(at(2), &path("/d/b"));
+        for (second, child) in [(1, "/d/a"), (2, "/d/b")] {
+            changes.node_changed(at(second), &path(child));
+            changes.listing_changed(at(second), "/d");
+        }
         let keys = [Key::Listing(path("/d")), Key::Node(path("/d")), Key::Node(path("/d/a"))];
         assert_eq!(keys.map(|key| changes.is_busy(at(3), &key)), [true, false, false]);
     }

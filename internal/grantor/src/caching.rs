@@ -41,14 +41,14 @@ impl<T> Grantor<T> {
         (self.all_terms_are_short || self.recent_changes.is_busy(now, key)).then_some(SHORT_TERM)
     }
 
-    /// Records that the node at `path` has changed, and with it its parent's listing.
+    /// Records that the node at `path` has changed.
     pub fn node_changed(&mut self, now: Time, path: &Path) {
         self.recent_changes.node_changed(now, path);
     }
 
-    /// Records that the body of `directory` has been made, deleted or altered.
-    pub fn listing_changed(&mut self, now: Time, directory: &Path) {
-        self.recent_changes.listing_changed(now, directory.as_str());
+    /// Records that the body of `directory`, or one of its children, has changed.
+    pub fn listing_changed(&mut self, now: Time, directory: &str) {
+        self.recent_changes.listing_changed(now, directory);
     }
 
     /// Frees the records of changes that are too old to make a key busy.
@@ -92,7 +92,13 @@ impl<T> Grantor<T> {
         let is_busy = self.recent_changes.has_changed_twice(now, key);
         self.add_cacher(tenure, key, if is_busy { now + SHORT_TERM } else { Time::NEVER });
         if self.is_marked(key) || (!is_busy && self.term_for(now, key).is_some()) {
-            self.invalidate_at(now, tenure, key);
+            match key {
+                // The change that creates such a name has not marked it, and must wait all the same.
+                Key::Node(path) if path.sequence_number().is_some() => {
+                    self.invalidate_for_directory(now, tenure, path);
+                }
+                _ => self.invalidate_at(now, tenure, key),
+            }
         }
     }
 
@@ -133,8 +139,23 @@ impl<T> Grantor<T> {
         }
     }
 
+    /// Tells one carrier to drop the node at `path`, if it is a cacher of that node. Every change
+    /// in the node's directory waits for the acknowledgement.
+    pub fn invalidate_for_directory(&mut self, now: Time, tenure: Tenure, path: &Path) {
+        let key = Key::Node(path.clone());
+        if let Some(directory) = path.parent()
+            && known(&mut self.carriers, tenure).cached.contains_key(&key)
+        {
+            self.send_invalidation(now, tenure, &key, AckSubject::Directory(directory));
+        }
+    }
+
     /// Tells one carrier to drop `key`.
     fn invalidate_at(&mut self, now: Time, tenure: Tenure, key: &Key) {
+        self.send_invalidation(now, tenure, key, AckSubject::Key(key.clone()));
+    }
+
+    fn send_invalidation(&mut self, now: Time, tenure: Tenure, key: &Key, subject: AckSubject) {
         let carrier = known(&mut self.carriers, tenure);
         let term_ends = carrier.cached.remove(key).expect("only a cacher is told to drop a key");
         self.cachers.remove(key, tenure);
@@ -147,7 +168,7 @@ impl<T> Grantor<T> {
         // entry past the deadline that stands now, and need not be woken if that has passed.
         let deadline = carrier.cache_deadline.min(term_ends);
         if now < deadline {
-            let ack = PendingAck { subject: AckSubject::Key(key.clone()), deadline };
+            let ack = PendingAck { subject, deadline };
             self.pending_acks.insert(tenure, AckId::Notice(number), ack);
             self.to_notify.insert(tenure);
         }

@@ -140,7 +140,13 @@ impl Caller {
     /// that it is made for. Returns the caller with that principal, which differs from this caller
     /// only when a proxy speaks for one of its clients.
     pub fn vouch(&self, request: &mut Request) -> Result<Self, Failure> {
-        let Some(caller) = &self.proved else { return Ok(Self::default()) };
+        let Some(caller) = &self.proved else {
+            // Nodes record the principal of a change, so one that nobody has proved must not stay.
+            if let Some((_, context)) = request.as_change() {
+                context.principal.clear();
+            }
+            return Ok(Self::default());
+        };
         let is_proxy = |caller: &Authenticated| caller.proxy;
         match request {
             Request::KeepAlive(call) => {

@@ -70,7 +70,9 @@ impl Client {
     ) -> BoxFuture<'static, Outcome> {
         self.note_standing(&request);
         let quota = match &request {
-            Request::KeepAlive(_) if let Err(refusal) = request.check_size() => {
+            Request::KeepAlive(_) | Request::Transact(_)
+                if let Err(refusal) = request.check_size() =>
+            {
                 return ready(Err(refusal)).boxed();
             }
             // These keep sessions, so only the limits on sessions and on the gate bound them.
@@ -82,7 +84,7 @@ impl Client {
             _ => Quota::CALL,
         };
         let quota = if self.occupant.is_peer() { quota.for_peer() } else { quota };
-        let charges = match self.charge(quota, base, request.encoded_len()) {
+        let charges = match self.charge(quota, base, request.memory_bytes()) {
             Ok(charges) => charges,
             Err(refusal) => return ready(Err(refusal)).boxed(),
         };

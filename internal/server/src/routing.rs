@@ -28,6 +28,8 @@ pub(crate) fn path_read(request: &Request) -> Option<&str> {
         | Request::SetContents(_)
         | Request::MakeDirectory(_)
         | Request::Delete(_)
+        | Request::Transact(_)
+        | Request::CreateSequential(_)
         | Request::SetAcl(_)
         | Request::Acquire(_)
         | Request::TryAcquire(_)
@@ -66,6 +68,8 @@ pub fn partition_of(map: &PartitionMap, request: &Request) -> Result<PartitionId
         Request::SetContents(change) => node(&change.path),
         Request::MakeDirectory(change) => node(&change.path),
         Request::Delete(change) => node(&change.path),
+        Request::Transact(change) => listing(&change.path),
+        Request::CreateSequential(change) => listing(&change.path),
         Request::SetAcl(change) => node(&change.path),
         Request::Acquire(change) | Request::TryAcquire(change) => node(&change.path),
         Request::Release(change) => node(&change.path),

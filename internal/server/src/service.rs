@@ -148,6 +148,8 @@ service! {
     set_contents SetContents(SetContentsRequest) -> ChangeReply,
     make_directory MakeDirectory(MakeDirectoryRequest) -> ChangeReply,
     delete Delete(DeleteRequest) -> ChangeReply,
+    transact Transact(TransactRequest) -> ChangeReply,
+    create_sequential CreateSequential(CreateSequentialRequest) -> ChangeReply,
     set_acl SetAcl(SetAclRequest) -> ChangeReply,
     acquire Acquire(AcquireRequest) -> ChangeReply,
     try_acquire TryAcquire(AcquireRequest) -> ChangeReply,

@@ -8,7 +8,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use rimlock_proto::time::Time;
@@ -45,6 +45,16 @@ impl Clock {
             Source::System => system_time(),
             Source::Custom(source) => source.now(),
         }
+    }
+
+    /// The wall clock in milliseconds since 1970, which is only for people to read. A simulated
+    /// clock starts in 1970.
+    pub fn wall_time_ms(&self) -> u64 {
+        let since_1970 = match &self.0 {
+            Source::System => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+            Source::Custom(source) => source.now() - Time::ZERO,
+        };
+        since_1970.as_millis() as u64
     }
 
     /// Ends once the clock has reached `time`.

@@ -12,5 +12,6 @@ mod probes;
 mod relay;
 mod streams;
 mod support;
+mod trees;
 mod udp;
 mod wire;

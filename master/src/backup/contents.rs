@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
+use bytes::Bytes;
 use rimlock_partition_map::Path;
 use rimlock_proto::CellId;
 
@@ -41,6 +42,15 @@ impl Backup {
     /// How many files and directories the backup has, `/` included.
     pub fn nodes(&self) -> usize {
         self.nodes.len()
+    }
+
+    /// The nodes in order of their paths, each with its contents if it is a file, and with whether
+    /// it has a read ACL.
+    pub fn iter(&self) -> impl Iterator<Item = (&Path, Option<&Bytes>, bool)> {
+        self.nodes.iter().map(|(path, node)| {
+            let has_read_acl = node.acl.as_ref().is_some_and(|acl| !acl.read.is_empty());
+            (path, (!node.directory).then_some(&node.contents), has_read_acl)
+        })
     }
 
     /// The size of all files' contents.

@@ -91,7 +91,7 @@ impl Backup {
             BackupHeader::decode_length_delimited(&mut body).map_err(|error| error.to_string())?;
         let mut nodes = BTreeMap::<Path, SavedNode>::new();
         while body.has_remaining() {
-            let BackupNode { path, directory, contents, acl, elected } =
+            let BackupNode { path, directory, contents, acl, elected, changed_at_ms, changed_by } =
                 Message::decode_length_delimited(&mut body).map_err(|error| error.to_string())?;
             let path = Path::parse(&path).map_err(|error| error.to_string())?;
             let has_parent = match path.parent() {
@@ -105,7 +105,10 @@ impl Backup {
             } else if contents.len() > max_bytes {
                 return Err(format!("{path} has too many bytes"));
             }
-            nodes.insert(path, SavedNode { directory, contents, acl, elected });
+            nodes.insert(
+                path,
+                SavedNode { directory, contents, acl, elected, changed_at_ms, changed_by },
+            );
         }
         if nodes.is_empty() || nodes.len() as u64 != header.nodes {
             return Err(format!("it has {} of its {} nodes", nodes.len(), header.nodes));
@@ -171,9 +174,18 @@ impl Backup {
             longest_lease_ms: self.longest_lease.map_or(0, to_ms),
         };
         let nodes = self.nodes.iter().map(|(path, node)| {
-            let SavedNode { directory, contents, acl, elected } = node.clone();
-            BackupNode { path: path.to_string(), directory, contents, acl, elected }
-                .encode_length_delimited_to_vec()
+            let SavedNode { directory, contents, acl, elected, changed_at_ms, changed_by } =
+                node.clone();
+            BackupNode {
+                path: path.to_string(),
+                directory,
+                contents,
+                acl,
+                elected,
+                changed_at_ms,
+                changed_by,
+            }
+            .encode_length_delimited_to_vec()
         });
         [MARK.to_vec(), format.to_be_bytes().to_vec(), header.encode_length_delimited_to_vec()]
             .into_iter()
@@ -191,10 +203,8 @@ mod tests {
     use crate::backup::{restore::tests::restored_states, tree::TreeBuilder};
 
     fn random(rng: &mut StdRng) -> Backup {
-        let mut nodes = BTreeMap::from([(
-            Path::root(),
-            SavedNode { directory: true, contents: Bytes::new(), acl: None, elected: false },
-        )]);
+        let mut nodes =
+            BTreeMap::from([(Path::root(), SavedNode { directory: true, ..SavedNode::default() })]);
         for _ in 0..rng.random_range(0..20) {
             let directories = Vec::from_iter(nodes.iter().filter(|(_, node)| node.directory));
             let parent = directories[rng.random_range(0..directories.len())].0;
@@ -209,6 +219,8 @@ mod tests {
                 contents,
                 acl,
                 elected: rng.random(),
+                changed_at_ms: rng.random_range(0..3),
+                changed_by: ["", "alice"][rng.random_range(0..2)].into(),
             });
         }
         Backup {

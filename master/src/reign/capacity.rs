@@ -3,19 +3,24 @@
 //! Whoever fills a partition with data must not stop everybody else from locking, electing and
 //! announcing. The nodes for those are small, so they may go past the limit into a bounded headroom.
 
-use rimlock_partition_map::Path;
-use rimlock_proto::{Code, Failure, PartitionId};
+use rimlock_proto::{
+    Code, Failure, PartitionId,
+    limits::{MAX_FILE_BYTES, MAX_NAME_BYTES},
+    v1::{Step, StepKind, step::Condition},
+};
 
 use crate::{
     log::change::Op,
-    state::{Node, RequiredRight, State},
+    state::{State, Target},
 };
 
 /// The largest value that counts as a leader's or a member's, and not as data.
 pub(super) const SMALL_VALUE_BYTES: usize = 4096;
 /// What a node costs in memory beyond its name and contents.
 const NODE_OVERHEAD: u64 = 200;
-/// Data can overshoot the limit by one file, so the headroom is several times the largest file.
+/// The change that reaches a limit may pass it by this much, which is the largest node.
+const MAX_OVERSHOOT: u64 = NODE_OVERHEAD + (MAX_NAME_BYTES + MAX_FILE_BYTES) as u64;
+/// The headroom is several times [`MAX_OVERSHOOT`], so that data leaves most of it.
 const MIN_HEADROOM: u64 = 1 << 20;
 /// The headroom is the limit divided by this, and at least [`MIN_HEADROOM`].
 const HEADROOM_DIVISOR: u64 = 8;
@@ -40,12 +45,14 @@ enum Purpose {
 }
 
 impl Growth {
-    /// The growth from `op` on the `node` at `path`. A change comes `from_holder` if it is made
+    /// The growth from `op`, which has these `targets`. A change comes `from_holder` if it is made
     /// through the handle that holds the node's exclusive lock.
-    pub fn of(op: &Op, path: &Path, node: Option<&Node>, from_holder: bool) -> Self {
+    pub fn of(state: &State, op: &Op, targets: &[Target], from_holder: bool) -> Self {
         let size = match op {
+            Op::Transact(transaction) => return Self::of_steps(state, &transaction.steps, targets),
             Op::SetContents(write) => write.contents.len(),
             Op::Open(open) => open.contents.len(),
+            Op::CreateSequential(create) => create.contents.len(),
             Op::Close(_)
             | Op::MakeDirectory(_)
             | Op::Delete(_)
@@ -55,10 +62,10 @@ impl Growth {
             | Op::Release(_)
             | Op::Sweep(_) => 0,
         };
+        let Target { path, right } = &targets[0];
+        let node = state.node(path).filter(|_| !matches!(op, Op::CreateSequential(_)));
         let bytes = match (node, op) {
-            (None, _) if RequiredRight::of_op(op).may_create() => {
-                NODE_OVERHEAD + (path.name().len() + size) as u64
-            }
+            (None, _) if right.may_create() => memory_of(path.name(), size),
             (Some(node), Op::SetContents(_)) => size.saturating_sub(node.contents.len()) as u64,
             _ => 0,
         };
@@ -68,6 +75,7 @@ impl Growth {
                 Purpose::Coordination
             }
             Op::Open(open) if open.ephemeral => Purpose::Coordination,
+            Op::CreateSequential(create) if create.ephemeral => Purpose::Coordination,
             Op::Open(open) if open.directory => Purpose::Directory,
             Op::Open(_) if size == 0 => Purpose::Coordination,
             Op::MakeDirectory(_) => Purpose::Directory,
@@ -75,6 +83,31 @@ impl Growth {
         };
         Self { bytes, purpose }
     }
+
+    /// A transaction grows by what its files take afterwards, less what they take now.
+    ///
+    /// What a step frees makes room for the others only if the step requires a generation. Many
+    /// transactions may wait to shrink one file, and that condition lets only one of them succeed.
+    fn of_steps(state: &State, steps: &[Step], targets: &[Target]) -> Self {
+        let mut before = 0;
+        let mut after = 0;
+        for (step, Target { path, .. }) in steps.iter().zip(targets) {
+            let old = state.node(path).map_or(0, |it| memory_of(&step.name, it.contents.len()));
+            let new = match step.kind() {
+                StepKind::Put => memory_of(&step.name, step.contents.len()),
+                StepKind::Delete => 0,
+                StepKind::Check | StepKind::Unspecified => old,
+            };
+            let frees_once = matches!(step.condition, Some(Condition::IfGeneration(_)));
+            before += if frees_once { old } else { old.min(new) };
+            after += new;
+        }
+        Self { bytes: after.saturating_sub(before), purpose: Purpose::Data }
+    }
+}
+
+fn memory_of(name: &str, contents_bytes: usize) -> u64 {
+    NODE_OVERHEAD + (name.len() + contents_bytes) as u64
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -114,7 +147,9 @@ impl Capacity {
     /// Refuses a `growth` that has no room. What is `promised` to changes under way counts as used,
     /// or a burst of writes would take the headroom before the first of them had applied.
     pub fn check(&self, state: &State, promised: u64, growth: &Growth) -> Result<(), Failure> {
-        if growth.bytes == 0 || used(state) + promised < self.limit_for(&growth.purpose) {
+        let must_fit = growth.bytes.saturating_sub(MAX_OVERSHOOT);
+        if growth.bytes == 0 || used(state) + promised + must_fit < self.limit_for(&growth.purpose)
+        {
             return Ok(());
         }
         let what = match growth.purpose {

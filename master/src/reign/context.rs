@@ -85,6 +85,9 @@ impl Context<'_> {
         if entry.check_in_by.is_some() || !entry.may_cache.covers(key.directory()) {
             return None;
         }
+        if matches!(key, Key::Node(path) if self.state.is_future_sequential_name(path)) {
+            return None;
+        }
         self.grantor.allow_cache(self.time, tenure, key, self.grantor.term_for(self.time, key))
     }
 }

@@ -9,7 +9,21 @@ use rimlock_proto::{
 };
 
 use super::{context::Context, log_limit::LogLimit};
-use crate::state::{ChangeScope, EndedSession};
+use crate::state::{ChangeScope, Effect, EndedSession};
+
+/// Records which nodes and listings an entry has changed, so that the busy ones are known.
+pub(super) fn note_changes(cx: &mut Context<'_>, effects: &[Effect]) {
+    let mut last_version = None;
+    for effect in effects {
+        if let Effect::Changed { path, version, .. } = effect {
+            cx.grantor.node_changed(cx.time, path);
+            // All the steps of a transaction have one version, and are one change to the listing.
+            if last_version.replace(version) != Some(version) && !path.is_root() {
+                cx.grantor.listing_changed(cx.time, path.split().0);
+            }
+        }
+    }
+}
 
 /// Tells the watchers of the node at `path`, and of its parent, that the node is now as in `stat`.
 pub(super) fn publish(

@@ -12,7 +12,7 @@ use rimlock_proto::{
 };
 
 use super::{context::Context, lease_record::LeaseRecord};
-use crate::state::{HandleRef, Node, State};
+use crate::state::{DeletedHold, HandleRef, Node, State};
 
 const SESSIONS_PER_PAGE: usize = 2 * PAGE_KEYS;
 /// The most holders, and the most waiters, that are named for one lock.
@@ -112,7 +112,13 @@ fn list_locks(cx: &mut Context<'_>, under: &Path, reply: &mut InspectReply) {
             return;
         }
         let lock = node.lock().expect("only nodes with a lock are listed");
-        let holders = describe_owners(cx, lock.holders.iter().copied());
+        // The waiters for a new node may be waiting for the hold on one that was deleted.
+        let (earlier_holder, delayed_until) = match cx.state.deleted_hold(&path) {
+            Some(DeletedHold::Held(holder)) if lock.holders.is_empty() => (Some(holder), None),
+            Some(DeletedHold::Delayed(until)) => (None, Some(until)),
+            _ => (None, lock.delayed_until),
+        };
+        let holders = describe_owners(cx, lock.holders.iter().copied().chain(earlier_holder));
         let waiters = describe_owners(cx, lock.waiters.values().map(|waiter| waiter.handle));
         named += 1 + holders.len() + waiters.len();
         let stat = node.stat();
@@ -123,7 +129,7 @@ fn list_locks(cx: &mut Context<'_>, under: &Path, reply: &mut InspectReply) {
             holders,
             waiters,
             waiting: lock.waiters.len() as u32,
-            lock_delay_left_ms: lock.delayed_until.map_or(0, |until| to_ms(until - time)),
+            lock_delay_left_ms: delayed_until.map_or(0, |until| to_ms(until - time)),
         });
     }
 }

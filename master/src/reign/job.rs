@@ -25,15 +25,21 @@ pub(super) type Keys = SmallVec<[Key; 2]>;
 
 pub(super) struct Job {
     pub command: What,
-    /// The nodes that the command may alter. The gate marks them all, and waits for them all.
+    /// The nodes that the command may alter, which are in one directory. The gate marks them all,
+    /// and waits for them all.
     pub paths: SmallVec<[Path; 1]>,
+    /// The nodes that the command only looks at. It waits for their intents, and marks none of them.
+    pub checked: Vec<Path>,
+    /// The directory in which the command creates a file whose name it has yet to choose. The gate
+    /// marks its listing. Nobody caches the absence of a name that could be chosen.
+    pub adds_child_to: Option<Path>,
     /// The lock that the change's sequencer names.
     pub fence: Option<Path>,
     /// The carrier that may cache what the change writes, once the change has applied.
     pub refill: Option<Tenure>,
     /// A session that must have been told of its eviction before the command is logged.
     pub evicted: Option<SessionId>,
-    /// The size of the command in an entry.
+    /// The size of the command in an entry, and what the steps of a transaction cost besides.
     pub bytes: usize,
     /// How much memory the command may add to the partition's nodes.
     pub growth: u64,
@@ -87,6 +93,8 @@ impl Job {
             bytes: command.encoded_len() + FRAMING_BYTES,
             command,
             paths: SmallVec::new(),
+            checked: Vec::new(),
+            adds_child_to: None,
             fence: None,
             refill: None,
             evicted: None,
@@ -118,7 +126,8 @@ impl Job {
 
     /// The first of the job's paths whose node has an unfinished intent.
     pub fn path_with_intent(&self, state: &State) -> Option<&Path> {
-        self.paths.iter().find(|path| state.node(path).and_then(Node::intent).is_some())
+        let mut paths = self.paths.iter().chain(&self.checked);
+        paths.find(|path| state.node(path).and_then(Node::intent).is_some())
     }
 
     /// Whether the job is a change that is logged only to be refused.
@@ -138,6 +147,11 @@ impl Job {
             Some(Op::Close(_) | Op::Release(_)) => Rank::Sessions,
             Some(Op::Acquire(_) | Op::TryAcquire(_) | Op::MakeDirectory(_)) => Rank::Locks,
             Some(Op::Open(open)) if open.contents.len() <= SMALL_VALUE_BYTES => Rank::Locks,
+            Some(Op::CreateSequential(create))
+                if create.ephemeral && create.contents.len() <= SMALL_VALUE_BYTES =>
+            {
+                Rank::Locks
+            }
             // The winner of an election publishes its value by writing to the lock's own file.
             Some(Op::SetContents(write))
                 if write.contents.len() <= SMALL_VALUE_BYTES
@@ -190,15 +204,15 @@ impl Job {
         if !self.may_outdate_caches() {
             return keys;
         }
+        keys.extend(self.adds_child_to.clone().map(Key::Listing));
         for path in &self.paths {
             if matches!(self.command, What::Body(_)) {
                 keys.push(Key::Listing(path.clone()));
                 continue;
             }
-            if let Some(listing) = path.parent().map(Key::Listing)
-                && !keys.contains(&listing)
-            {
-                keys.push(listing);
+            // A job's nodes are siblings, so the first names the listing of them all.
+            if keys.is_empty() {
+                keys.extend(path.parent().map(Key::Listing));
             }
             keys.push(Key::Node(path.clone()));
         }

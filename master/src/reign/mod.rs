@@ -92,6 +92,7 @@ const KEPT_JOB_CAPACITY: usize = 1024;
 
 pub(crate) struct Reign {
     partition: PartitionId,
+    settings: Settings,
     metrics: Metrics,
     shared: Shared,
 
@@ -127,6 +128,7 @@ impl Reign {
     ) -> Self {
         let mut reign = Self {
             partition,
+            settings,
             shared: Shared {
                 clock: PartitionClock::new(now.time, now.state.time()),
                 grantor: Grantor::new(Shard::WHOLE, rng, metrics.clone()),
@@ -275,12 +277,14 @@ impl Reign {
         self.proposer.delayed_until(now, &self.gate)
     }
 
-    /// The entry that the driver must append, if one is due.
-    pub fn next_entry(&mut self, now: Now<'_>) -> Option<Bytes> {
+    /// The entry that the driver must append, if one is due. The nodes that the entry changes will
+    /// record `wall_time_ms`.
+    pub fn next_entry(&mut self, now: Now<'_>, wall_time_ms: u64) -> Option<Bytes> {
         if !self.wants_entry(now) {
             return None;
         }
-        Some(self.proposer.propose(now.time, self.shared.clock.read(now.time), &mut self.gate))
+        let partition_time = self.shared.clock.read(now.time);
+        Some(self.proposer.propose(now.time, partition_time, wall_time_ms, &mut self.gate))
     }
 
     /// Takes what came of the entry in flight, which has applied.
@@ -290,11 +294,7 @@ impl Reign {
         self.shared.history.record(&effects);
         self.reads.entry_committed(entry.took);
         // A writer may cache its reply, whose term depends on the write itself.
-        for effect in &effects {
-            if let Effect::Changed { path, .. } = effect {
-                self.shared.grantor.node_changed(now.time, path);
-            }
-        }
+        events::note_changes(&mut self.shared.at(now), &effects);
         for (id, result) in entry.jobs.into_iter().zip(results) {
             self.job_applied(now, id, result);
         }
@@ -410,6 +410,7 @@ impl Reign {
             capacity: &self.capacity,
             promised_growth: self.gate.growth(),
             restore: &self.restore,
+            settings: &self.settings,
         };
         admission.job_for(&mut self.shared.at(now), request, authorization)
     }
@@ -472,7 +473,7 @@ impl Reign {
             }
             What::Body(_) if matches!(result, Applied::Answer(Ok(_))) => {
                 let directory = ended.job.only_path().expect("a body belongs to one directory");
-                cx.grantor.listing_changed(now.time, directory);
+                cx.grantor.listing_changed(now.time, directory.as_str());
             }
             _ => self.follow_ups.job_ended(now.time, &ended.job),
         }

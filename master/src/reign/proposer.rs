@@ -86,8 +86,14 @@ impl Proposer {
         self.batch_delay.holds_until(now, gate.queued())
     }
 
-    /// Makes the next entry from the gate's queue, stamped with `partition_time`.
-    pub fn propose(&mut self, now: Time, partition_time: PartitionTime, gate: &mut Gate) -> Bytes {
+    /// Makes the next entry from the gate's queue, stamped with these times.
+    pub fn propose(
+        &mut self,
+        now: Time,
+        partition_time: PartitionTime,
+        wall_time_ms: u64,
+        gate: &mut Gate,
+    ) -> Bytes {
         assert!(self.in_flight.is_none(), "one entry is in flight at a time");
         let (jobs, commands) = gate.take_entry();
         self.in_flight = Some(jobs);
@@ -99,6 +105,7 @@ impl Proposer {
             time: partition_time.0,
             commands,
             level: self.level.number(),
+            wall_time_ms,
         };
         entry.encode_to_vec().into()
     }

@@ -4,11 +4,13 @@
 //! the moment, such as an ACL's or a full partition's, becomes a job and is logged. An earlier
 //! attempt at the same change may have been allowed, and only the log can order the two.
 
-use rimlock_partition_map::Path;
+use std::collections::BTreeSet;
+
+use rimlock_partition_map::{Path, check_contents, check_steps};
 use rimlock_proto::{
     CarrierId, Code, Failure, HandleId, JoinNumber, PartitionId, Request, Sequencer, SessionId,
     Tenure,
-    limits::{MAX_FILE_BYTES, MAX_LOCK_DELAY, MAX_SLOTS},
+    limits::{MAX_LOCK_DELAY, MAX_SLOTS},
     time::from_ms,
     v1::{self, AclChange, AttachRequest, ChangeBodyRequest, Create, EndSessionRequest, RequestId},
 };
@@ -18,23 +20,29 @@ use super::{
     context::Context,
     job::Job,
     restore::Restore,
+    settings::Settings,
 };
 use crate::{
     log::{Attach, Change, Origin, Unbind, change::Op, command::What, nonzero},
-    state::HandleRef,
+    state::{HandleRef, RequiredRight, Target},
 };
 
 /// A refusal quotes no more of a malformed ACL name than this.
 const MAX_QUOTED_CHARS: usize = 100;
+/// What a step costs beyond its path and its bytes in an entry: memory while it waits at the gate,
+/// and time while it applies.
+const STEP_COST_BYTES: usize = 256;
+/// The most ACL names that one change may need. They are logged with it, and it must fit in an entry.
+const MAX_PASSED_ACLS: usize = 256;
 
 /// What the master found when it checked whether a change may be made.
 #[derive(Clone, Debug)]
 pub(crate) enum Authorization {
     /// The change needs no check, or its caller passes every ACL.
     Unchecked,
-    /// The caller, who is `principal`, is in the ACL that is named `acl`.
+    /// The caller, who is `principal`, is in the ACLs that have these names.
     Passed {
-        acl: String,
+        acls: BTreeSet<String>,
         principal: String,
     },
     Refused(Failure),
@@ -47,6 +55,7 @@ pub(super) struct Admission<'a> {
     /// How much memory the unfinished jobs may add to the partition's nodes.
     pub promised_growth: u64,
     pub restore: &'a Restore,
+    pub settings: &'a Settings,
 }
 
 impl Admission<'_> {
@@ -75,17 +84,33 @@ impl Admission<'_> {
         mut authorization: Authorization,
     ) -> Result<Job, Failure> {
         let not_served = || Failure::invalid("a master does not serve that call");
-        let op = Op::of(&request).ok_or_else(not_served)?;
+        let op = self.settings.op_to_log(Op::of(&request).ok_or_else(not_served)?);
+        let changes_children = request.changes_children();
         let (path, context) = request.as_change().ok_or_else(not_served)?;
         let path = Path::parse(path)?;
         check_op(&op, &path)?;
+        if changes_children && (context.handle != 0 || context.instance != 0) {
+            return Err(Failure::invalid("this call takes no handle and no instance"));
+        }
+        let targets = Target::all_of(&op, &path)?;
         let from_holder = context.id.as_ref().is_some_and(|id| {
             let handle = HandleRef { join: JoinNumber(id.join), id: HandleId(context.handle) };
             cx.state.holds_exclusively(handle)
         });
-        let mut growth = Growth::of(&op, &path, cx.state.node(&path), from_holder);
+        let mut growth = Growth::of(cx.state, &op, &targets, from_holder);
         if matches!(authorization, Authorization::Refused(_)) {
             growth.bytes = 0;
+        } else if changes_children && !cx.state.has_level_2() {
+            growth.bytes = 0;
+            authorization = Authorization::Refused(Failure::invalid(
+                "transactions and sequential names need feature level 2, and the cell is at level \
+                 1: upgrade the servers that `rimlock status` names",
+            ));
+        } else if matches!(&authorization, Authorization::Passed { acls, .. } if acls.len() > MAX_PASSED_ACLS)
+        {
+            growth.bytes = 0;
+            let why = "the files of a transaction may have at most 256 different ACL names";
+            authorization = Authorization::Refused(Failure::new(Code::Limit, why));
         } else if let Err(full) = self.capacity.check(cx.state, self.promised_growth, &growth) {
             growth.bytes = 0;
             authorization = Authorization::Refused(full);
@@ -95,7 +120,24 @@ impl Admission<'_> {
             let why = format!("{path} cannot be locked yet: {why}");
             authorization = Authorization::Refused(Failure::new(Code::Busy, why));
         }
-        let mut job = change_job(path, std::mem::take(context), op, authorization, self.partition)?;
+        let context = std::mem::take(context);
+        let mut job = change_job(&path, context, op, authorization, self.partition)?;
+        if changes_children && job.is_refused() {
+            return Ok(job);
+        } else if matches!(job.op(), Some(Op::Transact(_))) {
+            let cost = |target: &Target| STEP_COST_BYTES + target.path.as_str().len();
+            job.bytes += targets.iter().map(cost).sum::<usize>();
+        }
+        for Target { path: target, right } in targets {
+            match right {
+                RequiredRight::AddChild => {
+                    job.adds_child_to = Some(path.clone());
+                    job.checked.push(target);
+                }
+                RequiredRight::Read(_) if changes_children => job.checked.push(target),
+                _ => job.paths.push(target),
+            }
+        }
         job.growth = growth.bytes;
         Ok(job)
     }
@@ -145,7 +187,7 @@ fn body_job(step: ChangeBodyRequest) -> Result<Job, Failure> {
 }
 
 fn change_job(
-    path: Path,
+    path: &Path,
     context: v1::Context,
     op: Op,
     authorization: Authorization,
@@ -171,10 +213,14 @@ fn change_job(
         fence = Some(lock);
     }
     let is_acquire = matches!(op, Op::Acquire(_));
+    if !matches!(op, Op::Acquire(_) | Op::TryAcquire(_) | Op::Release(_) | Op::Close(_)) {
+        change.author = context.principal;
+    }
     match authorization {
         Authorization::Unchecked => {}
-        Authorization::Passed { acl, principal } => {
-            change.passed_acl = Some(acl);
+        Authorization::Passed { mut acls, principal } => {
+            change.passed_acl = Some(acls.pop_first().unwrap_or_default());
+            change.more_passed_acls.extend(acls);
             if is_acquire {
                 change.principal = principal;
             }
@@ -189,7 +235,7 @@ fn change_job(
         change.op = Some(op);
     }
     change.origin = context.id.map(|id| origin(&id, partition)).transpose()?;
-    let mut job = Job::on(path, What::Change(change));
+    let mut job = Job::new(What::Change(change));
     job.fence = fence;
     job.refill = nonzero(context.tenure).map(Tenure);
     Ok(job)
@@ -209,10 +255,14 @@ fn check_op(op: &Op, path: &Path) -> Result<(), Failure> {
             check_contents(path, &open.contents)?;
             if open.directory && !open.contents.is_empty() {
                 return Err(Failure::invalid(format!("{path}: a directory has no contents")));
-            } else if from_ms(open.lock_delay_ms()) > MAX_LOCK_DELAY {
-                return Err(Failure::invalid("a lock-delay lasts at most 60 s"));
             }
+            check_lock_delay(open.lock_delay_ms())?;
             check_acl(open.acl.as_ref())
+        }
+        Op::Transact(transaction) => check_steps(path, &transaction.steps).map(drop),
+        Op::CreateSequential(create) => {
+            check_contents(&path.sequential_child(&create.prefix, 0)?, &create.contents)?;
+            check_lock_delay(create.lock_delay_ms())
         }
         Op::MakeDirectory(make) => check_acl(make.acl.as_ref()),
         Op::SetAcl(set) => check_acl(set.acl.as_ref()),
@@ -243,13 +293,11 @@ fn origin(id: &RequestId, partition: PartitionId) -> Result<Origin, Failure> {
     })
 }
 
-fn check_contents(path: &Path, contents: &[u8]) -> Result<(), Failure> {
-    match contents.len() {
-        ..=MAX_FILE_BYTES => Ok(()),
-        size => Err(Failure::invalid(format!(
-            "{path}: a file holds at most 256 KiB ({MAX_FILE_BYTES} bytes), not {size}"
-        ))),
+fn check_lock_delay(lock_delay_ms: u32) -> Result<(), Failure> {
+    if from_ms(lock_delay_ms) > MAX_LOCK_DELAY {
+        return Err(Failure::invalid("a lock-delay lasts at most 60 s"));
     }
+    Ok(())
 }
 
 fn check_acl(acl: Option<&AclChange>) -> Result<(), Failure> {

@@ -7,7 +7,7 @@
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::PartitionMap;
 use rimlock_proto::{
-    Level, PartitionId,
+    PartitionId,
     lease::{LONGEST_PROXY_LEASE, proxy_lease},
     time::{from_ms, to_ms},
     v1::{Identity, KeepAliveRequest},
@@ -85,7 +85,7 @@ impl Restore {
 
     /// Logs the limit once the feature level allows that, and ends the wait when its time is up.
     pub fn tick(&mut self, cx: &mut Context<'_>) {
-        if !self.limit_proposed && cx.state.level() >= Level::new(2) {
+        if !self.limit_proposed && cx.state.has_level_2() {
             self.limit_proposed = true;
             if self.limit != cx.state.lease_limit() {
                 cx.propose(What::RaiseLeaseLimit(self.limit.into()));

@@ -2,6 +2,8 @@
 
 use rimlock_grantor::LeasePolicy;
 
+use crate::log::change::Op;
+
 /// An operator's settings for a master.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -16,6 +18,9 @@ pub struct Settings {
     /// Lets changes ignore cachers, to show that the checks can fail.
     #[cfg(feature = "faults")]
     pub skip_gate_wait: bool,
+    /// Drops the second half of each transaction's steps, to show that the checks can fail.
+    #[cfg(feature = "faults")]
+    pub halve_transactions: bool,
 }
 
 impl Settings {
@@ -28,6 +33,20 @@ impl Settings {
             short_cache_terms: false,
             #[cfg(feature = "faults")]
             skip_gate_wait: false,
+            #[cfg(feature = "faults")]
+            halve_transactions: false,
+        }
+    }
+
+    /// What is logged of `op`. That is all of it, unless a test has broken transactions.
+    pub(super) fn op_to_log(&self, op: Op) -> Op {
+        match op {
+            #[cfg(feature = "faults")]
+            Op::Transact(mut transaction) if self.halve_transactions => {
+                transaction.steps.truncate(transaction.steps.len().div_ceil(2));
+                Op::Transact(transaction)
+            }
+            op => op,
         }
     }
 

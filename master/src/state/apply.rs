@@ -14,6 +14,7 @@ use super::{
     levels::{check_entry, named_level},
     outputs::{Applied, Effect, EndReason, FollowUp},
     sessions::carrier_id,
+    stamps::Stamp,
     validate::Rejection,
 };
 use crate::log::{Change, Entry, command::What};
@@ -44,7 +45,10 @@ impl State {
         for command in &entry.commands {
             self.meta.version += 1;
             let what = command.what.as_ref().expect("`check_entry` refuses an unknown command");
-            results.push(self.run(what).unwrap_or_else(|failure| Applied::Answer(Err(failure))));
+            results.push(
+                self.run(what, entry.wall_time_ms)
+                    .unwrap_or_else(|failure| Applied::Answer(Err(failure))),
+            );
         }
         self.end_overdue_sessions();
         if cfg!(debug_assertions) && self.is_small() {
@@ -55,9 +59,9 @@ impl State {
         Ok(Some(results))
     }
 
-    fn run(&mut self, command: &What) -> Result<Applied, Failure> {
+    fn run(&mut self, command: &What, wall_time_ms: u64) -> Result<Applied, Failure> {
         match command {
-            What::Change(change) => return self.apply_change(change),
+            What::Change(change) => return self.apply_change(change, wall_time_ms),
             What::Attach(attach) => {
                 return Ok(Applied::Answer(self.attach(attach).map(Reply::Attach)));
             }
@@ -82,14 +86,19 @@ impl State {
 
     /// Applies a client's change, unless it has been applied before. An error is an answer that is
     /// not stored.
-    fn apply_change(&mut self, change: &Change) -> Result<Applied, Failure> {
+    fn apply_change(&mut self, change: &Change, wall_time_ms: u64) -> Result<Applied, Failure> {
         if let Some(earlier) = self.recall(change) {
             return Ok(earlier);
         }
         let path = Path::parse(&change.path)?;
         let id = change.origin.as_ref().map(ChangeId::from_origin).transpose()?;
         let result = match self.validate(&path, id, change) {
-            Ok(valid) => self.carry_out(valid),
+            // Older replicas keep no stamps, and every replica must have the same state.
+            Ok(valid) if !self.has_level_2() => self.carry_out(valid, Stamp::default()),
+            Ok(valid) => {
+                let stamp = self.stamper.stamp(wall_time_ms, &change.author);
+                self.carry_out(valid, stamp)
+            }
             Err(Rejection::Refused(failure)) => Applied::Answer(Err(failure)),
             Err(Rejection::TryAgain(failure)) => return Err(failure),
             Err(Rejection::Blocked) => return Ok(Applied::Blocked),
@@ -163,7 +172,7 @@ mod tests {
             let origin = Some(Origin { session: id.clone(), join, slot: 0, serial });
             let change =
                 Change { path: "/".into(), origin, handle, op: Some(op), ..Change::default() };
-            match state.apply_change(&change).unwrap() {
+            match state.apply_change(&change, 0).unwrap() {
                 Applied::Answer(Ok(Reply::Change(reply))) => Ok(reply.handle),
                 Applied::Answer(Err(failure)) => Err(failure),
                 other => panic!("{other:?}"),
@@ -193,13 +202,13 @@ mod tests {
             op: Some(Op::Open(OpenRequest { read_only, ..OpenRequest::default() })),
             ..Change::default()
         };
-        state.apply_change(&open(1, false)).unwrap();
+        state.apply_change(&open(1, false), 0).unwrap();
         // A real collision takes some 2^32 hashes to find, so the first handle is moved to the id.
         let handles = &mut state.sessions.get_mut(join).unwrap().handles;
         let first = handles.remove(&HandleId::of(session, join, 0, 1)).unwrap();
         let planted = HandleRef { join, id: HandleId::of(session, join, 0, 2) };
         handles.insert(planted.id, first);
-        let result = state.apply_change(&open(2, true)).unwrap();
+        let result = state.apply_change(&open(2, true), 0).unwrap();
         (state, planted, result)
     }
 

@@ -22,6 +22,10 @@ pub(crate) struct SavedNode {
     pub acl: Option<Acl>,
     /// Whether the contents are a leader's value: an exclusive holder of the lock wrote them.
     pub elected: bool,
+    /// When the node was last changed, in milliseconds since 1970, or 0 if that is not known.
+    pub changed_at_ms: u64,
+    /// The principal of that change, or empty.
+    pub changed_by: String,
 }
 
 impl Node {
@@ -31,6 +35,8 @@ impl Node {
             contents: self.contents.clone(),
             acl: self.acl.as_deref().cloned(),
             elected: self.elected,
+            changed_at_ms: self.stamp.at_ms,
+            changed_by: self.stamp.by.as_deref().unwrap_or_default().to_owned(),
         }
     }
 }
@@ -85,7 +91,8 @@ impl State {
             acl: share_acl(saved.acl.as_ref()),
             contents: &saved.contents,
         };
-        let mut node = Node::new(self.meta.generation, new);
+        let stamp = self.stamper.stamp(saved.changed_at_ms, &saved.changed_by);
+        let mut node = Node::new(self.meta.generation, new, stamp);
         node.elected = saved.elected;
         self.put_node(path, node);
     }

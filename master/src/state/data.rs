@@ -12,12 +12,13 @@ use rimlock_proto::{
 
 use super::{
     dirty::{DirtyRecords, RecordKey},
-    handle::{Claim, Handle, HandleRef},
+    handle::{Claim, DeletedHold, Handle, HandleRef},
     meta::{FIRST_GENERATION, Meta},
     node::{Directory, NewNode, Node},
     outputs::{ChangeScope, Effect, FollowUp},
     roster::{Roster, RosterEntry},
     session_table::{Session, SessionTable},
+    stamps::{Stamp, Stamper},
 };
 use crate::log::IntentOutcomesRecord;
 
@@ -33,11 +34,14 @@ pub(crate) struct State {
     pub(super) directories: HashMap<Path, Directory>,
     /// What the bodies here have answered, by the partition that the intents came from.
     pub(super) intent_outcomes: BTreeMap<PartitionId, IntentOutcomesRecord>,
+    /// The holds that have outlasted their nodes.
+    pub(super) deleted_holds: BTreeMap<Path, DeletedHold>,
 
     // These fields follow from the stored ones.
-    /// The nodes whose lock-delay runs, by when it is over.
+    /// The paths whose lock-delay runs, by when it is over.
     pub(super) lock_delays: BTreeSet<(PartitionTime, Path)>,
     pub(super) totals: Totals,
+    pub(super) stamper: Stamper,
 
     // These fields collect output until the replica's driver takes it.
     pub(super) dirty: DirtyRecords,
@@ -84,14 +88,16 @@ impl State {
             directories: HashMap::default(),
             intent_outcomes: BTreeMap::new(),
             lock_delays: BTreeSet::new(),
+            deleted_holds: BTreeMap::new(),
             totals: Totals::default(),
+            stamper: Stamper::default(),
             dirty: DirtyRecords::default(),
             effects: Vec::new(),
         };
         if has_root {
             let root = NewNode { directory: true, ..NewNode::default() };
             state.directories.insert(Path::root(), Directory::default());
-            state.put_node(&Path::root(), Node::new(FIRST_GENERATION, root));
+            state.put_node(&Path::root(), Node::new(FIRST_GENERATION, root, Stamp::default()));
         }
         state
     }
@@ -128,7 +134,9 @@ impl State {
     /// - A waiter must pass the lock's write ACL again when its turn comes.
     /// - A node's write or read name stands in for a missing change name.
     /// - An `Open` is refused if its handle's id is already in its session's table.
-    pub(super) fn has_level_2(&self) -> bool {
+    /// - Transactions and sequential names are logged, and nodes have stamps.
+    /// - An exclusive holder's sequencer can delete the locked node.
+    pub fn has_level_2(&self) -> bool {
         self.level() >= Level::new(2)
     }
 

@@ -19,6 +19,7 @@ pub(crate) enum RecordKey {
     Handle(JoinNumber, HandleId),
     /// The outcomes of the intents that came from this partition.
     IntentOutcomes(PartitionId),
+    DeletedHold(Path),
 }
 
 impl RecordKey {
@@ -43,6 +44,7 @@ impl RecordKey {
                 [&b"u"[..], &join.0.to_be_bytes(), &id.0.to_be_bytes()].concat()
             }
             Self::IntentOutcomes(source) => [&b"v"[..], &source.0.to_be_bytes()].concat(),
+            Self::DeletedHold(path) => [b"w", path.as_str().as_bytes()].concat(),
         }
     }
 
@@ -66,6 +68,7 @@ impl RecordKey {
                 Self::Handle(join, HandleId(u64::from_be_bytes(id.try_into().ok()?)))
             }
             b'v' => Self::IntentOutcomes(PartitionId(u32::from_be_bytes(rest.try_into().ok()?))),
+            b'w' => Self::DeletedHold(Path::parse(str::from_utf8(rest).ok()?).ok()?),
             _ => return None,
         })
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
 use rimlock_proto::{Failure, HandleId, JoinNumber, Mode, SessionId};
 
@@ -89,4 +90,13 @@ impl Handle {
     pub(super) fn principal(&self) -> Option<&str> {
         self.last_acquire.as_ref()?.principal.as_deref()
     }
+}
+
+/// What keeps a path from being locked, after its node was deleted with its holder's sequencer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum DeletedHold {
+    /// The handle has yet to let go.
+    Held(HandleRef),
+    /// The holder was lost, and its lock-delay runs until this time.
+    Delayed(PartitionTime),
 }

@@ -82,6 +82,7 @@ impl State {
         }
         let intent = self.replace_intent(&path, None).expect("the intent has just been found");
         let answer = if finish.refused {
+            self.keep_hold_on_directory(&path);
             Err(not_empty(&path))
         } else {
             match intent.kind {

@@ -1,7 +1,8 @@
 //! What is true of the whole state between any two entries, and the check that it is.
 //!
 //! - **Locks.** A lock has one exclusive holder or only shared ones. Its holders and waiters are
-//!   exactly the handles that claim it. Its first waiter waits for a reason.
+//!   exactly the handles that claim it. Its first waiter waits for a reason. While a deleted
+//!   node's hold stays on a path, no later node there is locked.
 //! - **Nodes.** An ephemeral node counts its handles, and an ephemeral file exists only while a
 //!   handle or its lock keeps it alive. Only a directory has an intent.
 //! - **Generations.** A node's generations lie between its instance and the partition's highest
@@ -23,7 +24,7 @@ use rimlock_proto::{JoinNumber, Mode, limits::MAX_HANDLES};
 
 use super::{
     data::{State, Totals},
-    handle::{Claim, Handle, HandleRef},
+    handle::{Claim, DeletedHold, Handle, HandleRef},
     lock::Lock,
     node::{Directory, Node},
     roster::{CacheScope, MAX_DIRECTORIES},
@@ -83,9 +84,27 @@ impl State {
         for (path, body) in &self.directories {
             self.check_body(path, body, &mut tally)?;
         }
+        self.check_deleted_holds(&mut tally)?;
         self.check_lock_delays(tally.lock_delays)?;
         let sums = tally.totals;
         ensure!(self.totals == sums, "the totals are {:?}, and the sums {sums:?}", self.totals);
+        Ok(())
+    }
+
+    fn check_deleted_holds(&self, tally: &mut Tally) -> Result<(), String> {
+        for (path, hold) in self.deleted_holds() {
+            let node = self.node(path);
+            // A directory keeps its lock until the intent that deletes it is finished.
+            let is_free = node.and_then(Node::lock).is_none_or(|lock| lock.holders.is_empty());
+            let is_going = node.and_then(Node::intent).is_some();
+            ensure!(is_free || is_going, "{path} is locked, while a deleted node's hold stays");
+            match hold {
+                DeletedHold::Held(holder) => {
+                    ensure!(self.handle(holder).is_some(), "the hold on {path} has no handle");
+                }
+                DeletedHold::Delayed(_) => tally.lock_delays += 1,
+            }
+        }
         Ok(())
     }
 
@@ -247,6 +266,7 @@ impl State {
         if let Some((_, first)) = lock.first_waiter()
             && lock.admits(first.mode)
             && self.is_live(first.handle.join)
+            && !self.deleted_holds().any(|(path, _)| path.split() == location)
         {
             let may_await_acl_check = self.handle(first.handle).and_then(Handle::principal);
             ensure!(may_await_acl_check.is_some(), "has a waiter that should have got the lock");
@@ -259,6 +279,7 @@ impl State {
         let is_on_node = |(until, path): &(_, Path)| {
             let lock = self.node(path).and_then(Node::lock);
             lock.is_some_and(|lock| lock.delayed_until == Some(*until))
+                || self.deleted_hold(path) == Some(DeletedHold::Delayed(*until))
         };
         ensure!(
             self.lock_delays.len() == delayed && self.lock_delays.iter().all(is_on_node),

@@ -8,12 +8,12 @@ use prost::Message;
 use rimlock_consensus::{Damaged, Record};
 use rimlock_grantor::PartitionTime;
 use rimlock_partition_map::Path;
-use rimlock_proto::{Epoch, JoinNumber, SessionId, time::from_ms};
+use rimlock_proto::{Epoch, HandleId, JoinNumber, SessionId, time::from_ms};
 
 use super::{
     data::State,
     dirty::RecordKey,
-    handle::{AcquireCall, ChangeId, Claim, Handle, HandleRef},
+    handle::{AcquireCall, ChangeId, Claim, DeletedHold, Handle, HandleRef},
     levels::{check_level, named_level},
     meta::Meta,
     node::{Intent, IntentKind, NewNode, Node, share_acl},
@@ -21,8 +21,8 @@ use super::{
     session_table::{Session, Status, StoredAnswer},
 };
 use crate::log::{
-    AnswerRecord, BodyRecord, CarrierRecord, HandleRecord, IntentRecord, MetaRecord, NodeRecord,
-    RaiseLeaseLimit, SessionRecord, nonzero,
+    AnswerRecord, BodyRecord, CarrierRecord, DeletedHoldRecord, HandleRecord, IntentRecord,
+    MetaRecord, NodeRecord, RaiseLeaseLimit, SessionRecord, nonzero,
 };
 
 impl State {
@@ -62,6 +62,10 @@ impl State {
             RecordKey::IntentOutcomes(source) => {
                 self.intent_outcomes.insert(source, decode(value)?);
             }
+            RecordKey::DeletedHold(path) => {
+                let hold = self.read_deleted_hold(&path, decode(value)?)?;
+                self.set_deleted_hold(&path, Some(hold));
+            }
         }
         Some(())
     }
@@ -77,7 +81,8 @@ impl State {
         };
         let contents = &record.contents;
         let new = NewNode { directory: stat.directory, ephemeral: stat.ephemeral, acl, contents };
-        let mut node = Node::new(stat.instance, new);
+        let stamp = self.stamper.stamp(stat.changed_at_ms, &stat.changed_by);
+        let mut node = Node::new(stat.instance, new, stamp);
         if node.checksum != stat.checksum {
             return None;
         }
@@ -98,6 +103,14 @@ impl State {
         }
         self.put_node(path, node);
         Some(())
+    }
+
+    fn read_deleted_hold(&self, path: &Path, record: DeletedHoldRecord) -> Option<DeletedHold> {
+        if let Some(until) = record.lock_delay_until {
+            return Some(DeletedHold::Delayed(PartitionTime(until)));
+        }
+        let holder = HandleRef { join: JoinNumber(record.join), id: HandleId(record.handle) };
+        (self.handle(holder)?.path == *path).then_some(DeletedHold::Held(holder))
     }
 
     fn load_session(&mut self, join: JoinNumber, record: SessionRecord) -> Option<()> {

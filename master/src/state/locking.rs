@@ -14,7 +14,7 @@ use rimlock_proto::v1::Stat;
 use super::{
     data::State,
     dirty::RecordKey,
-    handle::{Claim, Handle, HandleRef, Place},
+    handle::{Claim, DeletedHold, Handle, HandleRef, Place},
     lock::Waiter,
     node::Node,
     outputs::{Applied, ChangeScope, Effect, FollowUp},
@@ -84,7 +84,7 @@ impl State {
                 self.existing_node_mut(path).lock_mut().waiters.pop_first();
                 continue;
             }
-            if !lock.admits(mode) {
+            if !lock.admits(mode) || self.deleted_hold(path).is_some() {
                 break;
             }
             if !checked.contains(&place) && self.principal_to_check(path, handle).is_some() {
@@ -130,9 +130,12 @@ impl State {
             let session = self.sessions.get_mut(handle.join).expect("the handle is in a session");
             session.handles.remove(&handle.id);
         }
+        let delay_ends = match how {
+            LetGo::Close { lost_at } => lost_at.map(|lost_at| lost_at + lock_delay),
+            LetGo::Release => None,
+        };
         let Some(node) = self.node_mut(&path).filter(|node| node.instance == instance) else {
-            // The handle's node has been deleted.
-            return;
+            return self.let_go_of_deleted(&path, handle, delay_ends);
         };
         let before = node.stat();
         if closes && node.ephemeral {
@@ -145,8 +148,8 @@ impl State {
         if lock.holders.is_empty() {
             node.written_by_holder = false;
         }
-        if was_holder && let LetGo::Close { lost_at: Some(lost_at) } = how {
-            self.delay_lock(&path, lost_at + lock_delay);
+        if was_holder && let Some(until) = delay_ends {
+            self.delay_lock(&path, until);
         }
         self.pass_on(&path, &before);
     }
@@ -204,6 +207,14 @@ impl State {
     /// Ends the node's lock-delay, if its time has come.
     pub(super) fn end_lock_delay(&mut self, path: &Path) -> Applied {
         let now = self.time();
+        if let Some(DeletedHold::Delayed(until)) = self.deleted_hold(path) {
+            if self.node(path).and_then(Node::intent).is_some() {
+                return Applied::Blocked;
+            } else if until <= now {
+                self.end_deleted_hold(path);
+            }
+            return Applied::DONE;
+        }
         let Some(node) = self.node_mut(path).filter(|node| node.lock().is_some()) else {
             return Applied::DONE;
         };

@@ -13,9 +13,10 @@
 //! - **An entry.** `levels` checks that this program understands it, `apply` runs its commands, and
 //!   `outputs` has what comes of them.
 //! - **A client's change.** `answers` recognises a retry, `validate` makes every check with the
-//!   help of `rights`, and `carry_out` alters the state.
-//! - **The rules** that commands share are in `locking`, `waiter_checks`, `intents` for
-//!   directories, and `sessions` for sessions and carriers.
+//!   help of `checks` and `rights`, and `carry_out` alters the state. `children` validates
+//!   transactions and sequential names. `stamps` says when a node was changed, and by whom.
+//! - **The rules** that commands share are in `locking`, `deleted_holds`, `waiter_checks`,
+//!   `intents` for directories, and `sessions` for sessions and carriers.
 //! - **Checkpoints.** `dirty` notes what to write, `records` writes it and `load` reads it.
 //!   `backup` starts a state from a backup.
 //!
@@ -25,7 +26,10 @@ mod answers;
 mod apply;
 mod backup;
 mod carry_out;
+mod checks;
+mod children;
 mod data;
+mod deleted_holds;
 mod dirty;
 mod handle;
 mod intents;
@@ -44,17 +48,18 @@ mod roster;
 mod scripts;
 mod session_table;
 mod sessions;
+mod stamps;
 mod validate;
 mod waiter_checks;
 
 pub(crate) use backup::SavedNode;
 pub(crate) use data::State;
-pub(crate) use handle::HandleRef;
+pub(crate) use handle::{DeletedHold, HandleRef};
 pub(crate) use invariants::GENERATION_LIMIT;
 pub(crate) use meta::LeaseLimit;
 pub(crate) use node::{IntentKind, Node};
 pub(crate) use outputs::{Applied, ChangeScope, Effect, EndedSession, FollowUp};
-pub(crate) use rights::{RequiredAcls, RequiredRight};
+pub(crate) use rights::{RequiredAcls, RequiredRight, Target};
 pub(crate) use roster::{CacheScope, RosterEntry};
 pub(crate) use session_table::Session;
 pub(crate) use waiter_checks::Candidates;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rimlock_proto::v1::{Acl, AclChange, ChangeReply, LockMode, Stat};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{dirty::DirtyMark, handle::ChangeId, lock::Lock};
+use super::{dirty::DirtyMark, handle::ChangeId, lock::Lock, stamps::Stamp};
 
 /// A directory's body. The directory's entry is a [`Node`] in its parent's partition.
 #[derive(Default)]
@@ -38,6 +38,7 @@ pub(crate) struct Node {
     pub contents: Bytes,
     /// The ACL names, or `None` if all three are empty. Nodes that inherited them share one copy.
     pub acl: Option<Arc<Acl>>,
+    pub(super) stamp: Stamp,
     pub(super) dirty_mark: DirtyMark,
     pub(super) activity: Option<Box<Activity>>,
 }
@@ -83,7 +84,7 @@ pub(super) struct NewNode<'a> {
 
 impl Node {
     /// A node whose four generations are all `generation`.
-    pub(super) fn new(generation: u64, new: NewNode<'_>) -> Self {
+    pub(super) fn new(generation: u64, new: NewNode<'_>, stamp: Stamp) -> Self {
         let mut node = Self {
             directory: new.directory,
             ephemeral: new.ephemeral,
@@ -96,6 +97,7 @@ impl Node {
             checksum: 0,
             contents: Bytes::new(),
             acl: new.acl,
+            stamp,
             dirty_mark: DirtyMark::default(),
             activity: None,
         };
@@ -165,6 +167,8 @@ impl Node {
             conflicts: self.lock().map_or(0, |lock| lock.conflicts),
             written_by_holder: self.written_by_holder,
             elected: self.elected,
+            changed_at_ms: self.stamp.at_ms,
+            changed_by: self.stamp.by.as_deref().unwrap_or_default().to_owned(),
         }
     }
 }

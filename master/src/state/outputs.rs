@@ -12,6 +12,7 @@ use super::handle::HandleRef;
 
 /// What came of one command.
 #[derive(Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "nearly every command has an answer")]
 pub(crate) enum Applied {
     Answer(Outcome),
     /// Nothing happened, since the node has an unfinished intent. The command must be logged again.

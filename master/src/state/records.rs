@@ -10,15 +10,15 @@ use rimlock_proto::{Level, time::to_ms, v1::LockMode};
 use super::{
     data::State,
     dirty::RecordKey,
-    handle::{ChangeId, Claim, Handle, HandleRef},
+    handle::{ChangeId, Claim, DeletedHold, Handle, HandleRef},
     meta::Meta,
     node::{IntentKind, Node},
     roster::{CacheScope, RosterEntry},
     session_table::{Session, Status, StoredAnswer},
 };
 use crate::log::{
-    AnswerRecord, BodyRecord, CarrierRecord, HandleRecord, IntentRecord, MetaRecord, NodeRecord,
-    RaiseLeaseLimit, SessionRecord,
+    AnswerRecord, BodyRecord, CarrierRecord, DeletedHoldRecord, HandleRecord, IntentRecord,
+    MetaRecord, NodeRecord, RaiseLeaseLimit, SessionRecord,
 };
 
 impl State {
@@ -57,6 +57,9 @@ impl State {
                 handle_record(self.handle(HandleRef { join, id })?).encode_to_vec()
             }
             RecordKey::IntentOutcomes(source) => self.intent_outcomes.get(&source)?.encode_to_vec(),
+            RecordKey::DeletedHold(ref path) => {
+                deleted_hold_record(self.deleted_hold(path)?).encode_to_vec()
+            }
         })
     }
 }
@@ -101,6 +104,17 @@ fn node_record(node: &Node) -> NodeRecord {
             origin: intent.change.map(ChangeId::to_origin),
             reply: Some(intent.reply.clone()),
         }),
+    }
+}
+
+fn deleted_hold_record(hold: DeletedHold) -> DeletedHoldRecord {
+    match hold {
+        DeletedHold::Held(HandleRef { join, id }) => {
+            DeletedHoldRecord { join: join.0, handle: id.0, lock_delay_until: None }
+        }
+        DeletedHold::Delayed(until) => {
+            DeletedHoldRecord { lock_delay_until: Some(until.0), ..DeletedHoldRecord::default() }
+        }
     }
 }
 

@@ -6,10 +6,11 @@
 
 use rimlock_partition_map::Path;
 use rimlock_proto::{
-    Request,
-    v1::{Acl, Create},
+    Failure,
+    v1::{Acl, Create, Step, StepKind, step::Condition},
 };
 use rimlock_server::{ACL_DIRECTORY, ADMINS_ONLY};
+use smallvec::{SmallVec, smallvec};
 
 use super::{
     data::{Lookup, State},
@@ -26,26 +27,56 @@ pub(crate) enum RequiredRight {
     Read(Create),
     /// The right to write, lock or delete the node, or to create it if the [`Create`] allows.
     Write(Create),
+    /// The right to create a file in the node's directory, whether or not the node exists.
+    AddChild,
     ChangeAcl,
 }
 
-impl RequiredRight {
-    pub fn of_request(request: &Request) -> Self {
-        Op::of(request).as_ref().map_or(Self::Nothing, Self::of_op)
-    }
+/// A node that a change reads or alters, and the right that the change needs on it.
+pub(crate) struct Target {
+    pub path: Path,
+    pub right: RequiredRight,
+}
 
-    pub fn of_op(op: &Op) -> Self {
-        match op {
-            Op::SetContents(write) if write.create() == Create::Unspecified => {
-                Self::Write(Create::IfMissing)
+impl Target {
+    /// The targets of `op`, whose request has `path`. A transaction has one for each of its steps.
+    pub fn all_of(op: &Op, path: &Path) -> Result<SmallVec<[Self; 1]>, Failure> {
+        let right = match op {
+            Op::Transact(transaction) => {
+                let of_step = |step: &Step| {
+                    Ok(Self { path: path.child(&step.name)?, right: RequiredRight::of_step(step) })
+                };
+                return transaction.steps.iter().map(of_step).collect();
             }
-            Op::SetContents(write) => Self::Write(write.create()),
-            Op::Open(open) if open.read_only => Self::Read(open.create()),
-            Op::Open(open) => Self::Write(open.create()),
-            Op::MakeDirectory(_) => Self::Write(Create::Must),
-            Op::Delete(_) | Op::Acquire(_) | Op::TryAcquire(_) => Self::Write(Create::Never),
-            Op::SetAcl(_) => Self::ChangeAcl,
-            Op::Close(_) | Op::Release(_) | Op::Sweep(_) => Self::Nothing,
+            // The name is not chosen yet, so one with a number that is never given stands for it.
+            Op::CreateSequential(create) => {
+                let path = path.sequential_child(&create.prefix, 0)?;
+                return Ok(smallvec![Self { path, right: RequiredRight::AddChild }]);
+            }
+            Op::SetContents(write) if write.create() == Create::Unspecified => {
+                RequiredRight::Write(Create::IfMissing)
+            }
+            Op::SetContents(write) => RequiredRight::Write(write.create()),
+            Op::Open(open) if open.read_only => RequiredRight::Read(open.create()),
+            Op::Open(open) => RequiredRight::Write(open.create()),
+            Op::MakeDirectory(_) => RequiredRight::Write(Create::Must),
+            Op::Delete(_) | Op::Acquire(_) | Op::TryAcquire(_) => {
+                RequiredRight::Write(Create::Never)
+            }
+            Op::SetAcl(_) => RequiredRight::ChangeAcl,
+            Op::Close(_) | Op::Release(_) | Op::Sweep(_) => RequiredRight::Nothing,
+        };
+        Ok(smallvec![Self { path: path.clone(), right }])
+    }
+}
+
+impl RequiredRight {
+    fn of_step(step: &Step) -> Self {
+        match (step.kind(), step.condition) {
+            (StepKind::Check, _) => Self::Read(Create::Never),
+            (StepKind::Put, None) => Self::Write(Create::IfMissing),
+            (StepKind::Put, Some(Condition::IfExists(false))) => Self::Write(Create::Must),
+            _ => Self::Write(Create::Never),
         }
     }
 
@@ -54,6 +85,7 @@ impl RequiredRight {
             Self::Read(create) | Self::Write(create) => {
                 matches!(create, Create::IfMissing | Create::Must)
             }
+            Self::AddChild => true,
             Self::Nothing | Self::ChangeAcl => false,
         }
     }
@@ -63,6 +95,7 @@ impl RequiredRight {
         match self {
             Self::Nothing | Self::Read(_) => "open",
             Self::Write(_) => "change or lock",
+            Self::AddChild => "create a file such as",
             Self::ChangeAcl => "change the ACL names of",
         }
     }
@@ -130,11 +163,12 @@ fn acl_without_change_name(found: Lookup<'_>, right: RequiredRight) -> Option<&A
 fn named_acl(found: Lookup<'_>, right: RequiredRight) -> &str {
     const ANYBODY: &str = "";
     let own = found.node.and_then(|node| node.acl.as_deref());
+    let to_create =
+        || found.parent.and_then(|body| body.acl.as_deref()).map_or(ANYBODY, |acl| &acl.write);
     let name = match right {
         RequiredRight::Nothing => return ANYBODY,
-        _ if found.node.is_none() && right.may_create() => {
-            found.parent.and_then(|body| body.acl.as_deref()).map_or(ANYBODY, |acl| &acl.write)
-        }
+        RequiredRight::AddChild => to_create(),
+        _ if found.node.is_none() && right.may_create() => to_create(),
         // These changes will be refused, with no more said than that the node exists or does not.
         _ if found.node.is_none() => return ANYBODY,
         RequiredRight::Read(Create::Must) | RequiredRight::Write(Create::Must) => return ANYBODY,

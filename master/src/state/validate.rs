@@ -9,21 +9,24 @@
 
 use std::{sync::Arc, time::Duration};
 
-use rimlock_partition_map::Path;
+use rimlock_partition_map::{Path, check_steps};
 use rimlock_proto::{
     Code, Failure, HandleId, Mode, Sequencer,
     limits::{DEFAULT_LOCK_DELAY, MAX_HANDLES},
     time::from_ms,
-    v1::{Acl, AclChange, AcquireRequest, Create, OpenRequest, SetContentsRequest},
+    v1::{Acl, AcquireRequest, Create, OpenRequest, SetContentsRequest},
 };
-use rimlock_server::ACL_DIRECTORY;
 
 use super::{
     answers::invalid_handle,
+    checks::{
+        Caller, acl_of_new_node, check_generation, check_instance, check_kind, deletion, existing,
+    },
+    children::{FileChange, SequentialFile},
     data::{Lookup, State},
-    handle::{ChangeId, Handle, HandleRef},
+    handle::{ChangeId, DeletedHold, Handle, HandleRef},
     node::{NewNode, Node, changed_acl},
-    rights::RequiredRight,
+    rights::Target,
 };
 use crate::log::{Change, SlotSerial, change::Op};
 
@@ -61,8 +64,16 @@ pub(super) enum Action<'a> {
         by_holder: bool,
     },
     SetAcl(Option<Arc<Acl>>),
-    DeleteFile,
-    DeleteDirectory,
+    /// Deletes a file. The hold of the handle, if there is one, stays on the path.
+    DeleteFile(Option<HandleRef>),
+    DeleteDirectory(Option<HandleRef>),
+    /// Changes these files of the directory together.
+    Transact(Vec<(Path, FileChange<'a>)>),
+    /// Creates a file in the directory, and opens a handle on it if it is ephemeral.
+    CreateSequential {
+        file: SequentialFile<'a>,
+        handle: Option<NewHandle>,
+    },
     /// Opens a handle, on a node that is created first if there is one to `create`.
     Open {
         create: Option<NewNode<'a>>,
@@ -106,19 +117,6 @@ pub(super) enum Rejection {
     Refused(Failure),
 }
 
-/// Who makes a change, and through which open handle.
-#[derive(Clone, Copy)]
-struct Caller<'a> {
-    id: Option<ChangeId>,
-    handle: Option<(HandleRef, &'a Handle)>,
-}
-
-impl Caller<'_> {
-    fn handle_name(&self) -> Option<HandleRef> {
-        self.handle.map(|(name, _)| name)
-    }
-}
-
 impl State {
     /// Checks `change`, whose parsed path and id are `path` and `id`. The change must be new: one
     /// for which [`recall`](Self::recall) has nothing.
@@ -128,23 +126,28 @@ impl State {
         id: Option<ChangeId>,
         change: &'a Change,
     ) -> Result<ValidChange<'a>, Rejection> {
-        let found = self.look_up(path);
-        if change.refusal.is_none() && found.node.and_then(Node::intent).is_some() {
+        // A malformed operation has no targets, and is refused below.
+        let targets = change.op.as_ref().and_then(|op| Target::all_of(op, path).ok());
+        let targets = targets.unwrap_or_default();
+        let has_intent = |target: &Target| self.node(&target.path).and_then(Node::intent).is_some();
+        if change.refusal.is_none() && targets.iter().any(has_intent) {
             return Err(Rejection::Blocked);
         }
-        if let Some(op) = &change.op
-            && let Some(passed) = &change.passed_acl
-            && self
-                .logged_acl(found, RequiredRight::of_op(op))
-                .is_some_and(|needed| needed != passed)
+        let lacks_acl = |target: &&Target| {
+            let needed = self.logged_acl(self.look_up(&target.path), target.right);
+            needed.is_some_and(|name| !change.has_passed(name))
+        };
+        if change.passed_acl.is_some()
+            && let Some(target) = targets.iter().find(lacks_acl)
         {
-            let why = format!("the ACL names of {path} have just changed");
+            let why = format!("the ACL names of {} have just changed", target.path);
             return Err(Rejection::TryAgain(Failure::unavailable(why)));
         }
         if let Some(refusal) = &change.refusal {
             return Err(Rejection::Refused(refusal.clone()));
         }
-        let action = self.validate_op(found, id, change).map_err(Rejection::Refused)?;
+        let action =
+            self.validate_op(self.look_up(path), id, change).map_err(Rejection::Refused)?;
         Ok(ValidChange { path, id, action })
     }
 
@@ -170,7 +173,7 @@ impl State {
         self.check_sequencer(change)?;
         let handle = handle.map(|name| self.writable_handle(found.path, name)).transpose()?;
         check_instance(found, handle.map(|(_, open)| open.instance).or(change.instance()))?;
-        let caller = Caller { id, handle };
+        let caller = Caller { id, handle, deletes_by_sequencer: self.has_level_2() };
         match op {
             Op::SetContents(write) => validate_write(found, caller, write),
             Op::Open(open) => self.validate_open(found, caller, open),
@@ -178,15 +181,26 @@ impl State {
                 let acl = acl_of_new_node(found, make.acl.as_ref())?;
                 Ok(Action::Create(NewNode { directory: true, acl, ..NewNode::default() }))
             }
-            Op::Delete(delete) => validate_delete(found, caller, delete.if_generation),
+            Op::Delete(delete) => validate_delete(found, caller, change, delete.if_generation),
+            Op::Transact(transaction) => {
+                let steps = &transaction.steps;
+                let paths = check_steps(found.path, steps)?;
+                self.validate_steps(caller, change, steps, paths).map(Action::Transact)
+            }
+            Op::CreateSequential(create) => {
+                let open = || self.new_handle(caller, create.lock_delay_ms, false);
+                let handle = create.ephemeral.then(open).transpose()?;
+                let file = self.validate_sequential(found.path, create)?;
+                Ok(Action::CreateSequential { file, handle })
+            }
             Op::SetAcl(set) => {
                 Ok(Action::SetAcl(changed_acl(existing(found)?.acl.as_ref(), set.acl.as_ref())))
             }
-            Op::Acquire(ask) => lock_request(found, caller, ask, change).map(Action::Acquire),
-            Op::TryAcquire(ask) => validate_try_acquire(found, caller, ask, change),
+            Op::Acquire(ask) => self.lock_request(found, caller, ask, change).map(Action::Acquire),
+            Op::TryAcquire(ask) => self.validate_try_acquire(found, caller, ask, change),
             Op::Close(_) | Op::Release(_) => Err(needs_handle()),
             Op::Sweep(_) if found.node.is_some_and(Node::is_sweepable) => {
-                validate_delete(found, caller, None)
+                validate_delete(found, caller, change, None)
             }
             Op::Sweep(_) => Ok(Action::Nothing),
         }
@@ -222,12 +236,12 @@ impl State {
         }
     }
 
-    fn validate_open<'a>(
+    fn new_handle(
         &self,
-        found: Lookup<'_>,
         caller: Caller<'_>,
-        open: &'a OpenRequest,
-    ) -> Result<Action<'a>, Failure> {
+        lock_delay_ms: Option<u32>,
+        read_only: bool,
+    ) -> Result<NewHandle, Failure> {
         let id = caller.id.ok_or_else(|| Failure::invalid("Open needs a session"))?;
         let session = self.session(id.join).expect("`recall` answers for a session that is gone");
         if session.handles.len() >= MAX_HANDLES {
@@ -243,6 +257,17 @@ impl State {
                  give: open again with another serial",
             ));
         }
+        let lock_delay = lock_delay_ms.map_or(DEFAULT_LOCK_DELAY, from_ms);
+        Ok(NewHandle { name: id.handle(handle_id), lock_delay, read_only })
+    }
+
+    fn validate_open<'a>(
+        &self,
+        found: Lookup<'_>,
+        caller: Caller<'_>,
+        open: &'a OpenRequest,
+    ) -> Result<Action<'a>, Failure> {
+        let handle = self.new_handle(caller, open.lock_delay_ms, open.read_only)?;
         let creates = match open.create() {
             Create::Must => true,
             Create::IfMissing => found.node.is_none(),
@@ -261,12 +286,45 @@ impl State {
         } else {
             None
         };
-        let handle = NewHandle {
-            name: id.handle(handle_id),
-            lock_delay: open.lock_delay_ms.map_or(DEFAULT_LOCK_DELAY, from_ms),
-            read_only: open.read_only,
-        };
         Ok(Action::Open { create, handle })
+    }
+
+    fn validate_try_acquire<'a>(
+        &self,
+        found: Lookup<'_>,
+        caller: Caller<'_>,
+        ask: &AcquireRequest,
+        change: &'a Change,
+    ) -> Result<Action<'a>, Failure> {
+        let request = self.lock_request(found, caller, ask, change)?;
+        if !request.must_wait {
+            return Ok(Action::Acquire(request));
+        }
+        let is_only_delayed = existing(found)?.lock().is_some_and(|lock| lock.is_only_delayed())
+            || matches!(self.deleted_hold(found.path), Some(DeletedHold::Delayed(_)));
+        let how =
+            if is_only_delayed { "in lock-delay, since its holder was lost" } else { "locked" };
+        Ok(Action::CountConflict(Failure::new(Code::Busy, format!("{} is {how}", found.path))))
+    }
+
+    fn lock_request<'a>(
+        &self,
+        found: Lookup<'_>,
+        caller: Caller<'_>,
+        ask: &AcquireRequest,
+        change: &'a Change,
+    ) -> Result<LockRequest<'a>, Failure> {
+        let id = caller.id.ok_or_else(needs_handle)?;
+        let (handle, open) = caller.handle.ok_or_else(needs_handle)?;
+        if open.claim.is_some() {
+            let why = format!("this handle already holds or awaits the lock on {}", found.path);
+            return Err(Failure::invalid(why));
+        }
+        let node = found.node.expect("`check_instance` has found the handle's node");
+        let mode = ask.mode().mode().unwrap_or(Mode::Exclusive);
+        let must_wait = node.lock().is_some_and(|lock| !lock.is_free_for(mode))
+            || self.deleted_hold(found.path).is_some();
+        Ok(LockRequest { handle, mode, must_wait, call: id.call, principal: change.principal() })
     }
 }
 
@@ -288,9 +346,7 @@ fn validate_write<'a>(
         return Ok(Action::Create(NewNode { acl, contents, ..NewNode::default() }));
     }
     let node = existing(found)?;
-    if node.directory {
-        return Err(Failure::new(Code::WrongKind, format!("{} is a directory", found.path)));
-    }
+    check_kind(found.path, node)?;
     check_generation(found.path, node, write.if_generation)?;
     let lock_and_handle = node.lock().zip(caller.handle_name());
     let by_holder = lock_and_handle.is_some_and(|(lock, ours)| lock.is_held_exclusively_by(ours));
@@ -300,6 +356,7 @@ fn validate_write<'a>(
 fn validate_delete<'a>(
     found: Lookup<'_>,
     caller: Caller<'_>,
+    change: &Change,
     if_generation: Option<u64>,
 ) -> Result<Action<'a>, Failure> {
     let path = found.path;
@@ -308,91 +365,8 @@ fn validate_delete<'a>(
         return Err(Failure::invalid("/ cannot be deleted"));
     }
     check_generation(path, node, if_generation)?;
-    // Deleting a node frees its lock, so only the lock's sole holder may do that, and it must not
-    // cut short the lock-delay of a holder that was lost.
-    if let Some(lock) = node.lock().filter(|lock| lock.is_in_use()) {
-        let is_sole_holder = caller.handle_name().is_some_and(|ours| lock.is_held_only_by(ours));
-        if !is_sole_holder || lock.delayed_until.is_some() {
-            let how = if lock.is_only_delayed() { "in lock-delay" } else { "locked" };
-            let why = format!("{path} cannot be deleted while it is {how}");
-            return Err(Failure::new(Code::Busy, why));
-        }
-    }
-    Ok(if node.directory { Action::DeleteDirectory } else { Action::DeleteFile })
-}
-
-fn validate_try_acquire<'a>(
-    found: Lookup<'_>,
-    caller: Caller<'_>,
-    ask: &AcquireRequest,
-    change: &'a Change,
-) -> Result<Action<'a>, Failure> {
-    let request = lock_request(found, caller, ask, change)?;
-    if !request.must_wait {
-        return Ok(Action::Acquire(request));
-    }
-    let is_only_delayed = existing(found)?.lock().is_some_and(|lock| lock.is_only_delayed());
-    let how = if is_only_delayed { "in lock-delay, since its holder was lost" } else { "locked" };
-    Ok(Action::CountConflict(Failure::new(Code::Busy, format!("{} is {how}", found.path))))
-}
-
-fn lock_request<'a>(
-    found: Lookup<'_>,
-    caller: Caller<'_>,
-    ask: &AcquireRequest,
-    change: &'a Change,
-) -> Result<LockRequest<'a>, Failure> {
-    let id = caller.id.ok_or_else(needs_handle)?;
-    let (handle, open) = caller.handle.ok_or_else(needs_handle)?;
-    if open.claim.is_some() {
-        let why = format!("this handle already holds or awaits the lock on {}", found.path);
-        return Err(Failure::invalid(why));
-    }
-    let node = found.node.expect("`check_instance` has found the handle's node");
-    let mode = ask.mode().mode().unwrap_or(Mode::Exclusive);
-    let must_wait = node.lock().is_some_and(|lock| !lock.is_free_for(mode));
-    Ok(LockRequest { handle, mode, must_wait, call: id.call, principal: change.principal() })
-}
-
-/// Checks that a node can be created, and returns the ACL names that it will have.
-fn acl_of_new_node(
-    found: Lookup<'_>,
-    change: Option<&AclChange>,
-) -> Result<Option<Arc<Acl>>, Failure> {
-    let path = found.path;
-    let Some(parent) = found.parent else {
-        let why = format!("there is no directory {}", path.split().0);
-        return Err(Failure::new(Code::NotFound, why));
-    };
-    if found.node.is_some() {
-        return Err(Failure::new(Code::Exists, format!("{path} already exists")));
-    }
-    // The directory of the ACL files inherits nothing, or whoever may write in `/` could change
-    // every ACL.
-    let inherited = if path.as_str() == ACL_DIRECTORY { None } else { parent.acl.as_ref() };
-    Ok(changed_acl(inherited, change))
-}
-
-fn existing(found: Lookup<'_>) -> Result<&Node, Failure> {
-    found.node.ok_or_else(|| Failure::new(Code::NotFound, format!("{} does not exist", found.path)))
-}
-
-fn check_instance(found: Lookup<'_>, wanted: Option<u64>) -> Result<(), Failure> {
-    if wanted.is_some() && wanted != found.node.map(|node| node.instance) {
-        return Err(invalid_handle(found.path, "is on a node that has been deleted"));
-    }
-    Ok(())
-}
-
-fn check_generation(path: &Path, node: &Node, wanted: Option<u64>) -> Result<(), Failure> {
-    let actual = node.content_generation;
-    if let Some(wanted) = wanted
-        && wanted != actual
-    {
-        let why = format!("{path} is at generation {actual}, not {wanted}");
-        return Err(Failure::new(Code::WrongGeneration, why));
-    }
-    Ok(())
+    let holder = deletion(found, caller, change)?;
+    Ok(if node.directory { Action::DeleteDirectory(holder) } else { Action::DeleteFile(holder) })
 }
 
 fn needs_handle() -> Failure {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::{
     cell::CellAccess,
     http::{
-        json::kind,
+        json::{changed_at, kind},
         refusal::Refusal,
         request::{CELL_TIMEOUT, percent_decode, query_parameter},
     },
@@ -69,6 +69,8 @@ fn describe(stat: &Stat, contents: Option<&[u8]>, max_bytes: usize) -> Value {
         "size": stat.size,
         "partition": stat.partition,
         "content_generation": stat.content_generation,
+        "changed_at": changed_at(stat),
+        "changed_by": stat.changed_by,
         "lock": stat.lock.map(|mode| mode.to_string()),
         "leader": stat.written_by_holder,
         "leader_gone": stat.leader_gone(),

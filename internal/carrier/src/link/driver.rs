@@ -200,6 +200,6 @@ mod tests {
             size_of::<F>()
         }
         let bytes = size_of_output(Driver::<ScriptedSession>::run);
-        assert!(bytes <= 2688, "a link's future takes {bytes} bytes");
+        assert!(bytes <= 2752, "a link's future takes {bytes} bytes");
     }
 }

@@ -46,6 +46,8 @@ impl Rank {
             | Request::SetContents(_)
             | Request::MakeDirectory(_)
             | Request::Delete(_)
+            | Request::Transact(_)
+            | Request::CreateSequential(_)
             | Request::SetAcl(_)
             | Request::Acquire(_)
             | Request::TryAcquire(_)

@@ -7,7 +7,10 @@
 use std::time::Duration;
 
 use rimlock_consensus::MAX_ENTRY_BYTES;
-use rimlock_proto::{limits::MAX_FILE_BYTES, time::Time};
+use rimlock_proto::{
+    limits::{MAX_FILE_BYTES, MAX_MESSAGE_BYTES},
+    time::Time,
+};
 use rimlock_server::FairQueue;
 
 use crate::reign::job::{Flow, JobId, Rank, SMALL_JOB_BYTES};
@@ -23,7 +26,7 @@ const SHARES: usize = 4;
 /// arrival, and waiters get a lock in the order in which they asked.
 const SMALL_JOB_COST: usize = 256;
 // An entry may overshoot its bytes by its last command, and must still fit in the log.
-const _: () = assert!(FULL_ENTRY_BYTES + 2 * MAX_FILE_BYTES < MAX_ENTRY_BYTES);
+const _: () = assert!(FULL_ENTRY_BYTES + MAX_MESSAGE_BYTES < MAX_ENTRY_BYTES);
 
 #[derive(Default)]
 pub(super) struct Queue {

@@ -46,6 +46,7 @@ impl Gate {
             }
             Stage::Blocked | Stage::Deferred | Stage::Intent => {
                 let directory = active.job.path_with_intent(cx.state).or(active.job.paths.first());
+                let directory = directory.or(active.job.checked.first());
                 let directory = directory.expect("only a job with a path waits for an intent");
                 let body = self.map.of_directory(directory.as_str());
                 return format!("partition {body}, which has the directory's children");

@@ -65,7 +65,10 @@ fn explain(cx: &Context<'_>, subject: &AckSubject) -> String {
 /// What a message calls the job.
 pub(super) fn name_of(job: &Job) -> String {
     match job.paths.as_slice() {
-        [] => "the call".to_owned(),
+        [] => match &job.adds_child_to {
+            Some(directory) => format!("the new file in {directory}"),
+            None => "the call".to_owned(),
+        },
         [path] => format!("the change to {path}"),
         [path, others @ ..] => format!("the change to {path} and {} more", others.len()),
     }

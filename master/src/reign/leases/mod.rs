@@ -190,6 +190,13 @@ impl Leases {
             carrier.data.ends = ends + requested.unwrap_or_default();
         }
 
+        // A master of release 0.1.0 lets a proxy cache the absence of any name.
+        for path in call.holding.iter().filter_map(|key| Path::parse(&key.path).ok()) {
+            if cx.state.is_future_sequential_name(&path) {
+                cx.grantor.invalidate_for_directory(cx.time, tenure, &path);
+            }
+        }
+
         if let Some(entry) = cx.state.carrier(id) {
             if call.is_check_in() && call.more_holding {
                 cx.grantor.await_check_in(tenure, may_have_cached(entry));

@@ -1,14 +1,13 @@
 //! Turns a client's command in a script into a call to the reign.
 
-use rimlock_partition_map::Path;
 use rimlock_proto::{
     Mode, Request, Sequencer,
     lease::{DEFAULT_LEASE, proxy_lease},
     time::to_ms,
     v1::{
-        AcquireRequest, AttachRequest, Binding, Context, Create, Identity, Join, KeepAliveRequest,
-        Key, MakeDirectoryRequest, OpenRequest, ReadDirRequest, ReadRequest, RequestId,
-        SetContentsRequest,
+        AcquireRequest, AttachRequest, Binding, Context, Create, CreateSequentialRequest, Identity,
+        Join, KeepAliveRequest, Key, MakeDirectoryRequest, OpenRequest, ReadDirRequest,
+        ReadRequest, RequestId, SetContentsRequest, TransactRequest,
     },
 };
 
@@ -18,7 +17,7 @@ use super::{
 };
 use crate::{
     reign::Authorization,
-    script_words::{Words, seconds},
+    script_words::{Words, seconds, steps},
 };
 
 impl Harness {
@@ -48,17 +47,7 @@ impl Harness {
             "list" => Request::ReadDir(ReadDirRequest { path, tenure, ..Default::default() }),
             _ => self.change(name, verb, path, words),
         };
-        let Some(second_path) = words.option("also") else {
-            return self.call(name, &what, request);
-        };
-        // No request has two paths, so the second is added to the job by hand.
-        let responder = self.responder(name, &what);
-        self.step(|reign, now| {
-            let mut job = reign.job_for(now, request, Authorization::Unchecked).unwrap();
-            job.paths.push(Path::parse(second_path).unwrap());
-            reign.submit_call(now, job, responder);
-            reign.finish_step(now);
-        });
+        self.call(name, &what, request);
     }
 
     pub fn check_in(&mut self, name: &str, words: &mut Words<'_>) {
@@ -159,6 +148,15 @@ impl Harness {
                     ..Default::default()
                 })
             }
+            "txn" => {
+                Request::Transact(TransactRequest { path, context, steps: steps(words.word()) })
+            }
+            "sequential" => Request::CreateSequential(CreateSequentialRequest {
+                path,
+                context,
+                prefix: words.word().to_owned(),
+                ..Default::default()
+            }),
             "mkdir" => Request::MakeDirectory(MakeDirectoryRequest { path, context, acl: None }),
             "open" => {
                 let create = Create::IfMissing.into();

@@ -28,6 +28,8 @@ pub fn command(command: &What, name_of: impl Fn(&[u8]) -> String) -> String {
             let verb = match &change.op {
                 Some(Op::SetContents(write)) => format!("write {:?} to", text(&write.contents)),
                 Some(Op::MakeDirectory(_)) => "mkdir".to_owned(),
+                Some(Op::Transact(_)) => "a transaction in".to_owned(),
+                Some(Op::CreateSequential(_)) => "a sequential file in".to_owned(),
                 Some(Op::Open(_)) => "open".to_owned(),
                 Some(Op::Acquire(_)) => "acquire".to_owned(),
                 other => format!("{other:?}"),
@@ -74,6 +76,7 @@ pub fn outcome(outcome: &Outcome) -> String {
             format!("{names:?}, {}", caching(page.cache_from, page.term_ms))
         }
         Ok(Reply::Change(it)) if !it.sequencer.is_empty() => format!("granted {}", it.sequencer),
+        Ok(Reply::Change(it)) if !it.path.is_empty() => format!("created {}", it.path),
         Ok(Reply::Change(it)) if it.cache_from != 0 => {
             format!("ok, {}", caching(it.cache_from, it.term_ms))
         }

@@ -170,8 +170,13 @@ impl Harness {
 
     /// Commits one entry, and returns whether the reign had one.
     pub fn commit(&mut self) -> bool {
-        let Some(bytes): Option<Bytes> = self.step(Reign::next_entry) else { return false };
-        assert!(self.step(Reign::next_entry).is_none(), "one entry is in flight at a time");
+        let Some(bytes): Option<Bytes> = self.step(|reign, now| reign.next_entry(now, 0)) else {
+            return false;
+        };
+        assert!(
+            self.step(|reign, now| reign.next_entry(now, 0)).is_none(),
+            "one entry is in flight at a time"
+        );
         let entry = Entry::decode(bytes).unwrap();
         for command in &entry.commands {
             let name_of = |id: &[u8]| {

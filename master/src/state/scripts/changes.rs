@@ -5,15 +5,15 @@ use rimlock_proto::{
     Code, Failure,
     time::to_ms,
     v1::{
-        AclChange, AcquireRequest, Create, DeleteRequest, LockMode, MakeDirectoryRequest,
-        OpenRequest, SetAclRequest, SetContentsRequest,
+        AclChange, AcquireRequest, Create, CreateSequentialRequest, DeleteRequest, LockMode,
+        MakeDirectoryRequest, OpenRequest, SetAclRequest, SetContentsRequest, TransactRequest,
     },
 };
 
 use super::harness::{Harness, id_of};
 use crate::{
     log::{Change, Origin, change::Op},
-    script_words::{Words, seconds},
+    script_words::{Words, seconds, steps},
 };
 
 /// A change that names no slot gets one of its own, above this.
@@ -25,6 +25,7 @@ impl Harness {
         let verb = words.word();
         let path = words.word();
         let op = operation(verb, words);
+        let mut passed_acls = words.option("passed-acl").into_iter().flat_map(|it| it.split(','));
         let needs_handle =
             matches!(op, Op::Acquire(_) | Op::TryAcquire(_) | Op::Release(_) | Op::Close(_));
         let handle = match words.option("handle-of") {
@@ -43,7 +44,7 @@ impl Harness {
             slot,
             serial: words.parsed("serial").unwrap_or(1),
         };
-        let passed_acl = words.option("passed-acl").map(str::to_owned);
+        let passed_acl = passed_acls.next().map(str::to_owned);
         let is_refused = words.flag("denied-by-master");
         Change {
             path: path.to_owned(),
@@ -54,6 +55,8 @@ impl Harness {
             sequencer_valid: words.parsed("valid-elsewhere"),
             principal: passed_acl.as_ref().map(|_| client.to_owned()).unwrap_or_default(),
             passed_acl,
+            more_passed_acls: passed_acls.map(str::to_owned).collect(),
+            author: words.parsed("by").unwrap_or_default(),
             refusal: is_refused.then(|| Failure::new(Code::Denied, "the master said no")),
             op: (!is_refused).then_some(op),
         }
@@ -87,6 +90,12 @@ fn operation(verb: &str, words: &mut Words<'_>) -> Op {
         "set-acl" => {
             Op::SetAcl(SetAclRequest { acl: Some(acl_change(words)), ..Default::default() })
         }
+        "txn" => Op::Transact(TransactRequest { steps: steps(words.word()), ..Default::default() }),
+        "sequential" => Op::CreateSequential(CreateSequentialRequest {
+            prefix: words.word().to_owned(),
+            ephemeral: words.flag("ephemeral"),
+            ..Default::default()
+        }),
         "acquire" => Op::Acquire(lock_request(words)),
         "try-acquire" => Op::TryAcquire(lock_request(words)),
         "release" => Op::Release(Default::default()),

@@ -47,6 +47,7 @@ impl Harness {
             serial: words.parsed("entry").unwrap_or(self.state.meta.serial + 1),
             time: self.state.time().0,
             level: words.parsed("level").unwrap_or(self.state.level().number()),
+            wall_time_ms: words.parsed("at").unwrap_or(0),
             commands: Vec::new(),
         };
         match first {
@@ -186,6 +187,11 @@ impl Harness {
                 }
                 (What::Change(change @ Change { op: Some(Op::Open(_)), .. }), _) => {
                     self.learn_handle(change);
+                }
+                (What::Change(change), Applied::Answer(Ok(Reply::Change(reply))))
+                    if !reply.path.is_empty() =>
+                {
+                    self.learn_handle(&Change { path: reply.path.clone(), ..change.clone() });
                 }
                 _ => {}
             }

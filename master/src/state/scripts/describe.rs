@@ -164,6 +164,8 @@ fn describe_outcome(outcome: &Outcome) -> String {
 fn describe_reply(reply: &ChangeReply) -> String {
     match &reply.stat {
         _ if !reply.sequencer.is_empty() => format!("granted {}", reply.sequencer),
+        _ if !reply.path.is_empty() => format!("created {}", reply.path),
+        _ if reply.generation != 0 => format!("ok generation={}", reply.generation),
         Some(stat) if reply.created => format!("created generation={}", stat.content_generation),
         _ if reply.handle != 0 => "opened".to_owned(),
         Some(stat) => format!("ok generation={}", stat.content_generation),
@@ -205,6 +207,9 @@ fn describe_node(node: &Node) -> String {
     }
     if node.elected {
         words.push("elected".to_owned());
+    }
+    if node.stamp != Default::default() {
+        words.push(format!("at={} by={:?}", node.stamp.at_ms, node.stat().changed_by));
     }
     if let Some(intent) = node.intent() {
         words.push(format!("intent={}", intent.number));

@@ -76,8 +76,10 @@ impl Harness {
             sessions,
             directories,
             intent_outcomes,
+            deleted_holds,
             lock_delays,
             totals,
+            stamper: _,
             dirty: _,
             effects: _,
         } = &self.state;
@@ -86,6 +88,7 @@ impl Harness {
         assert_eq!(*sessions, loaded.sessions);
         assert_eq!(*directories, loaded.directories);
         assert_eq!(*intent_outcomes, loaded.intent_outcomes);
+        assert_eq!(*deleted_holds, loaded.deleted_holds);
         assert_eq!(*lock_delays, loaded.lock_delays);
         assert_eq!(*totals, loaded.totals);
     }

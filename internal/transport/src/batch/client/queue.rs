@@ -217,6 +217,8 @@ impl Queue {
         let mut message_bytes = 0;
         while message_bytes < PAGE_BYTES
             && let Some(next) = self.unsent.front()
+            // A transaction can nearly fill a message, so a call that large starts its own.
+            && (next.bytes <= PAGE_BYTES || calls.is_empty())
             && self.window.as_mut().is_none_or(|it| it.try_enter(now, next.call.id, next.bytes))
             && let Some(UnsentCall { call, bytes, .. }) = self.unsent.pop_front()
         {

@@ -1,4 +1,8 @@
 //! Gives a new file exactly the readers of the file that it replaces.
+//!
+//! This crate is a part of Rimlock and may change with any release: programs use `rimlock-client`.
+
+mod acl;
 
 use std::{
     fs::{self, File, Metadata},
@@ -7,8 +11,9 @@ use std::{
     path::Path,
 };
 
-use super::acl::{self, Acl};
+use acl::Acl;
 
+/// The id of the superuser.
 pub const ROOT: u32 = 0;
 const GROUP_READS: u32 = 0o040;
 const OTHERS_READ: u32 = 0o004;
@@ -17,6 +22,7 @@ const ACCESS_BITS: u32 = 0o777;
 /// The access bits, with set-user-ID, set-group-ID and the sticky bit.
 const ALL_MODE_BITS: u32 = 0o7777;
 
+/// A file's owner, group, mode, POSIX ACL and SELinux label.
 pub struct Permissions {
     owner: u32,
     group: u32,
@@ -26,6 +32,7 @@ pub struct Permissions {
 }
 
 impl Permissions {
+    /// Reads the permissions of `file`, which has `metadata`.
     pub fn of(file: &Path, metadata: &Metadata) -> io::Result<Self> {
         Ok(Self {
             owner: metadata.uid(),

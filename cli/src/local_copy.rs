@@ -4,9 +4,6 @@
 //! change. The write follows symbolic links and keeps the file's readers. Where a rename is not
 //! possible, as on a file that is mounted into a container, the copy is overwritten in place.
 
-mod acl;
-mod permissions;
-
 use std::{
     fs::{self, File, Metadata},
     io::{self, ErrorKind, Write},
@@ -14,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use permissions::{Permissions, ROOT};
+use rimlock_file_permissions::{Permissions, ROOT};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 use tempfile::NamedTempFile;
 
