@@ -9,9 +9,12 @@ pub enum Promise {
     NeverStale,
     /// A change takes effect once, during its call, or not at all if its error says so.
     Once,
+    /// No commit and no watch shows half of a transaction.
+    AllOrNothing,
     /// A lock that reports itself safe is held, and a fenced write does not land late.
     OneHolder,
-    /// The generations of a path never repeat or fall.
+    /// The generations of a path never repeat or fall, and nor do the sequential names of a
+    /// directory.
     NumbersOnlyRise,
     /// No session is lost to an outage of the masters.
     LocksOutliveOutages,
@@ -55,6 +58,10 @@ pub struct Counts {
     pub kept_hits: u64,
     /// Writes that were acknowledged.
     pub writes: u64,
+    /// Transactions among those writes.
+    pub transactions: u64,
+    /// Creations of sequential files among those writes.
+    pub sequential_files: u64,
     /// Locks that were granted.
     pub locks: u64,
     /// Events that watches gave.
@@ -71,6 +78,8 @@ impl AddAssign for Counts {
         self.hits += other.hits;
         self.kept_hits += other.kept_hits;
         self.writes += other.writes;
+        self.transactions += other.transactions;
+        self.sequential_files += other.sequential_files;
         self.locks += other.locks;
         self.events += other.events;
         self.faults += other.faults;

@@ -38,8 +38,12 @@ impl Run {
             let rival = |(_, other): &(_, Arc<Lock>)| {
                 other.sequencer().path() == held.path() && held.mode() == Mode::Exclusive
             };
-            let stands = history.node(held.path()).is_some_and(|node| node.stat.is_held_by(held))
-                && !locks[..place].iter().any(rival);
+            // A holder that has deleted its node keeps everybody else from locking the path.
+            let stands = match history.node(held.path()).filter(|node| node.stat.lock != 0) {
+                Some(node) => node.stat.is_held_by(held),
+                None => self.claims.lock().deleted_with.contains(held),
+            };
+            let stands = stands && !locks[..place].iter().any(rival);
             ensure(stands, Promise::OneHolder, || format!("{user} takes {held} for safe"))?;
         }
         for (user, open) in self.claims.lock().ephemerals.current() {
@@ -103,6 +107,12 @@ impl Run {
             let model = model.lock();
             ensure(model.matches(&history), Promise::NoSilentLoss, || {
                 format!("the watch of {user} has stopped at {model:?}")
+            })?;
+        }
+        for (user, model) in claims.trees.current() {
+            let model = model.lock();
+            ensure(model.matches(&history), Promise::NoSilentLoss, || {
+                format!("the tree watch of {user} has stopped at {model:?}")
             })?;
         }
         Ok(())

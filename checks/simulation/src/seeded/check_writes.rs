@@ -9,7 +9,7 @@ use std::{
 use rimlock_client::Error;
 use rimlock_proto::{Code, Level, Outcome, Reply, Request, v1};
 
-use super::run::{Run, Write};
+use super::run::{Run, Write, Written};
 use crate::{
     history::{History, Node, changes},
     report::{Finding, Promise, Verdict, ensure},
@@ -138,19 +138,17 @@ impl Run {
             let what =
                 || format!("write {number} to {path} gave {result:?}, and landed: {landed:?}");
             match result {
-                Ok(stat) => {
-                    let new = acknowledged.insert((path, stat.content_generation));
+                Ok(Written { path, generation: written }) => {
+                    let new = acknowledged.insert((path, written));
                     ensure(new, Promise::NumbersOnlyRise, what)?;
                     // A later command of the same entry may have overwritten or deleted the file.
                     let seen =
                         |time| history.node_at(path, time).map(|n| n.stat.content_generation);
                     let during = |time: Duration| (write.began..=*ended).contains(&time);
-                    let hidden = |time| {
-                        during(time) && seen(time).is_none_or(|g| g > stat.content_generation)
-                    };
+                    let hidden = |time| during(time) && seen(time).is_none_or(|g| g > *written);
                     let took_effect = match landed {
                         Some(&Landing { time, generation }) => {
-                            during(time) && generation == stat.content_generation
+                            during(time) && generation == *written && seen(time) == Some(generation)
                         }
                         None => changes(history.versions(path), write.began).any(hidden),
                     };

@@ -3,15 +3,18 @@
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use rimlock_client::{Client, Handle, Lock};
+use rimlock_client::{Client, Handle, Lock, Sequencer};
 
-use super::{user::User, watch_model::WatchModel};
+use super::{tree_model::TreeModel, user::User, watch_model::WatchModel};
 
 #[derive(Default)]
 pub(super) struct Claims {
     pub locks: ClaimList<Lock>,
     pub ephemerals: ClaimList<OpenEphemeral>,
     pub watches: ClaimList<Mutex<WatchModel>>,
+    pub trees: ClaimList<Mutex<TreeModel>>,
+    /// The sequencers with which holders have asked to delete their own nodes.
+    pub deleted_with: Vec<Sequencer>,
 }
 
 /// An open handle on an ephemeral node, with the client whose session keeps the node alive.

@@ -4,14 +4,18 @@
 //! the faults stop, and the cell must recover. Reads are checked as they return, the users' claims
 //! after every commit, and writes at the end.
 
+mod accounts;
+mod check_children;
 mod check_claims;
 mod check_reads;
 mod check_writes;
+mod child_work;
 mod claims;
 mod faults;
 mod new_users;
 mod paths;
 mod run;
+mod tree_model;
 mod user;
 mod watch_model;
 mod workload;
@@ -25,6 +29,7 @@ use run::{LONG_LEASE, Run, has_long_leases};
 pub use crate::report::{Counts, Promise, Report, Violation};
 use crate::{
     cell::{Cell, Plan},
+    history::History,
     report::{Finding, Verdict, ensure},
     rng::SeededRng,
 };
@@ -69,10 +74,12 @@ pub fn run(plan: Plan) -> Result<Report, Violation> {
     let panicked = |what| Err(Violation { seed: plan.seed, promise: Promise::NoPanic, what });
     let script = |cell: Arc<Cell>| async move {
         let run = Run::new(cell);
+        let check_commit =
+            |history: &History| run.check_bank(history).and(run.check_claims(history)).err();
         tokio::select! {
             biased;
             () = run.violated.wait_for(|| run.violation.get().map(drop)) => {}
-            verdict = run.cell.committed(|history| run.check_claims(history).err()) => {
+            verdict = run.cell.committed(check_commit) => {
                 run.judge(Err(verdict));
             }
             verdict = run.execute() => run.judge(verdict),
@@ -116,6 +123,7 @@ impl Run {
             self.cell.sleep(RECOVERY_POLL).await;
         }
         self.check_writes()?;
+        self.check_sequential_names()?;
         self.check_session_ends()?;
         for (partition, log) in self.cell.logs().iter().enumerate() {
             if let Some(server) = log.divergent_replica() {

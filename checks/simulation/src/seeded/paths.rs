@@ -16,11 +16,18 @@ pub(super) struct Paths {
     /// Files that change twice at most, so that they can be cached for long. They have a directory
     /// of their own, whose listing is quiet until they change.
     pub quiet: [String; 6],
+    /// The directory of the accounts, between which transactions move amounts.
+    pub bank: String,
+    /// One of the accounts, which users also read by itself.
+    pub account: String,
+    /// The directory of the sequential files.
+    pub queue: String,
 }
 
 impl Paths {
     pub fn new(rng: &SeededRng) -> Self {
-        let [a, b, q] = ["a", "b", "q"].map(|name| format!("/{name}{}", rng.below(100)));
+        let [a, b, q, bank, queue] =
+            ["a", "b", "q", "money", "jobs"].map(|name| format!("/{name}{}", rng.below(100)));
         let transient = format!("{a}/t");
         let ephemeral = format!("{b}/e");
         Self {
@@ -29,6 +36,9 @@ impl Paths {
             fenced: [&a, &b].map(|directory| format!("{directory}/fenced")),
             ephemeral: format!("{a}/shared"),
             quiet: std::array::from_fn(|n| format!("{q}/f{n}")),
+            account: format!("{bank}/account0"),
+            bank,
+            queue,
             directories: [a, b, transient, ephemeral],
         }
     }
@@ -55,12 +65,18 @@ impl Paths {
         [&self.files[0], &self.files[2]]
     }
 
+    pub fn sequential_prefix(&self) -> String {
+        format!("{}/job-", self.queue)
+    }
+
     pub fn any(&self, rng: &SeededRng) -> &str {
-        match rng.below(12) {
+        match rng.below(14) {
             0..5 => rng.pick::<String>(&self.files),
             5..7 => rng.pick::<String>(&self.directories),
             7..9 => rng.pick::<String>(&self.locks),
             9..11 => rng.pick::<String>(&self.quiet),
+            11 => &self.account,
+            12 => rng.pick::<&String>(&[&self.bank, &self.queue]),
             _ => &self.ephemeral,
         }
     }

@@ -57,11 +57,19 @@ pub(super) enum FaultProfile {
 
 /// One write that a user has attempted.
 pub(super) struct Write {
+    /// The file's path, or the prefix of a sequential file.
     pub path: String,
     pub fence: Option<Sequencer>,
     pub began: Duration,
     /// When and how the call ended. Absent if the caller never heard.
-    pub ended: Option<(Duration, Result<Stat, Error>)>,
+    pub ended: Option<(Duration, Result<Written, Error>)>,
+}
+
+/// What the answer to a write says.
+#[derive(Clone, Debug)]
+pub(super) struct Written {
+    pub path: String,
+    pub generation: u64,
 }
 
 /// What the tasks of one run share.
@@ -141,6 +149,20 @@ impl Run {
         fence: Option<&Sequencer>,
         call: impl FnOnce(String) -> F,
     ) -> Result<(), Error> {
+        let write = |contents| async {
+            let generation = call(contents).await?.content_generation;
+            Ok(Written { path: path.to_owned(), generation })
+        };
+        self.record_write(path, fence, write).await.map(drop)
+    }
+
+    /// Records a write as [`write`](Self::write) does, for a `call` that says what it has written.
+    pub async fn record_write<F: Future<Output = Result<Written, Error>>>(
+        &self,
+        path: &str,
+        fence: Option<&Sequencer>,
+        call: impl FnOnce(String) -> F,
+    ) -> Result<Written, Error> {
         let number = {
             let writes = &mut *self.writes.lock();
             let began = self.cell.now();
@@ -150,6 +172,6 @@ impl Run {
         let result = call(number.to_string()).await;
         self.counts.lock().writes += u64::from(result.is_ok());
         self.writes.lock()[number].ended = Some((self.cell.now(), result.clone()));
-        result.map(drop)
+        result
     }
 }

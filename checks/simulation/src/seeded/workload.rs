@@ -4,8 +4,8 @@ use std::{future::pending, ops::Range, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use rimlock_client::{
-    AclChange, Client, Create, Error, ListOptions, Lock, LockOptions, Mode, OpenOptions,
-    PutOptions, Result, SessionEvent, Status,
+    AclChange, Client, Create, DeleteOptions, Error, ListOptions, Lock, LockOptions, Mode,
+    OpenOptions, PutOptions, Result, SessionEvent, Status,
 };
 
 use super::{
@@ -64,11 +64,12 @@ impl Worker {
                 self.user.state.lock().session = None;
                 self.client.close().await;
             };
+            let watches = async { futures_util::join!(self.watch(), self.watch_tree()) };
             let closed = tokio::select! {
                 biased;
                 () = close => true,
                 Some(()) = expired => false,
-                _ = async { futures_util::join!(work, self.hold_own_node(), self.watch()) } => false,
+                _ = async { futures_util::join!(work, self.hold_own_node(), watches) } => false,
             };
             self.run.counts.lock().expiries += u64::from(!closed);
             self.run.judge(ensure(
@@ -84,11 +85,11 @@ impl Worker {
         self.user.state.lock().doing = Some(what);
     }
 
-    fn now(&self) -> Duration {
+    pub(super) fn now(&self) -> Duration {
         self.run.cell.now()
     }
 
-    async fn random_pause(&self, longest: Duration) {
+    pub(super) async fn random_pause(&self, longest: Duration) {
         self.user.process.sleep(self.rng.duration_of_any_scale(longest)).await;
     }
 
@@ -170,7 +171,7 @@ impl Worker {
         if let Some((_, path)) = quiet {
             return run.write(&path, None, |contents| client.put(&path, contents)).await;
         }
-        match rng.below(40) {
+        match rng.below(46) {
             0..14 => self.read(client, paths.any(rng)).await,
             14..16 => self.read(&client.uncached(), paths.any(rng)).await,
             16..20 => self.list(client).await,
@@ -206,11 +207,14 @@ impl Worker {
             }
             31 => client.set_acl(paths.any(rng), AclChange::new()).await.map(drop),
             32..37 => Box::pin(self.lock(client)).await,
-            _ => Box::pin(self.open_ephemeral(client)).await,
+            37..40 => Box::pin(self.open_ephemeral(client)).await,
+            40..44 => Box::pin(self.transfer(client, None)).await,
+            44 => Box::pin(self.enqueue(client)).await,
+            _ => Box::pin(self.open_sequential(client)).await,
         }
     }
 
-    async fn read(&self, client: &Client, path: &str) -> Result<()> {
+    pub(super) async fn read(&self, client: &Client, path: &str) -> Result<()> {
         self.read_as(client, path, self.rng.chance(0.5)).await
     }
 
@@ -276,7 +280,18 @@ impl Worker {
         };
         let hold = async {
             self.random_pause(run.lease).await;
-            if rng.chance(0.6) { write().await } else { Ok(()) }
+            match rng.below(10) {
+                0..5 => write().await,
+                5 | 6 => self.transfer(client, Some(&sequencer)).await,
+                7 => {
+                    run.claims.lock().deleted_with.push(sequencer.clone());
+                    let options = DeleteOptions::new().sequencer(sequencer.clone());
+                    client.delete_with(sequencer.path(), options).await?;
+                    self.random_pause(run.lease).await;
+                    Ok(())
+                }
+                _ => Ok(()),
+            }
         };
         tokio::select! {
             biased;
@@ -397,7 +412,7 @@ impl Worker {
 }
 
 /// Turns a `NotFound` error into `None`.
-fn found<T>(result: Result<T>) -> Result<Option<T>> {
+pub(super) fn found<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::NotFound(_)) => Ok(None),
         result => result.map(Some),

@@ -24,6 +24,8 @@ mod restores;
 mod retries;
 mod seeds;
 mod sessions;
+mod sharing;
 mod slowness;
 mod support;
 mod terms;
+mod transactions;

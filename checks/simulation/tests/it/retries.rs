@@ -50,7 +50,7 @@ fn a_first_change_through_a_proxy_that_died_does_not_run_again_through_another()
 }
 
 /// Loses the master's first answer to `call`, kills the master, and lets `meanwhile` run.
-async fn answer_lost<T>(
+pub async fn answer_lost<T>(
     cell: &Cell,
     method: &'static str,
     call: impl Future<Output = T>,

@@ -22,9 +22,10 @@ fn the_first_seeds_keep_every_promise() {
     for result in shares.into_iter().flat_map(|share| share.join().unwrap()) {
         total += result.unwrap_or_else(|violation| panic!("{violation}")).counts;
     }
-    let Counts { reads, hits, kept_hits, writes, locks, events, faults, expiries } = total;
+    let Counts { reads, hits, kept_hits, writes, locks, events, faults, expiries, .. } = total;
     let plenty = [reads, hits, writes, locks, events, faults].iter().all(|&n| n > 5 * SEEDS);
     assert!(plenty && kept_hits > 0 && expiries > 0, "{total:?}");
+    assert!(total.transactions > SEEDS && total.sequential_files > SEEDS, "{total:?}");
 }
 
 #[test]
@@ -47,6 +48,16 @@ fn is_caught(plant_fault: fn(&mut Plan)) -> bool {
 #[test]
 fn a_gate_that_does_not_wait_is_caught() {
     assert!(is_caught(|plan| plan.master.skip_gate_wait = true));
+}
+
+#[test]
+fn a_transaction_that_is_half_applied_is_caught() {
+    let mut violations = (0..SEEDS).filter_map(|seed| {
+        let mut plan = plan(seed);
+        plan.master.halve_transactions = true;
+        run(plan).err()
+    });
+    assert_eq!(violations.next().unwrap().promise, Promise::AllOrNothing);
 }
 
 #[test]
