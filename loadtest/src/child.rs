@@ -109,7 +109,7 @@ fn read_orders() -> mpsc::Receiver<Order> {
 
 /// Serves until SIGTERM, or until the server fails for good.
 async fn run_server(job: ServerJob, mut orders: mpsc::Receiver<Order>) -> Result<()> {
-    let ServerJob { serving, data, skip_gate_wait, checkpoint_entries } = job;
+    let ServerJob { serving, data, skip_gate_wait, halve_transactions, checkpoint_entries } = job;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut config = rimlock_master::Config::new(data, serving.listen);
     config.http = Some(serving.http);
@@ -117,6 +117,7 @@ async fn run_server(job: ServerJob, mut orders: mpsc::Receiver<Order>) -> Result
     config.max_lease = serving.max_lease.unwrap_or(config.max_lease.max(config.lease));
     config.security = serving.identity.security()?;
     config.skip_gate_wait = skip_gate_wait;
+    config.halve_transactions = halve_transactions;
     config.checkpoint_entries = checkpoint_entries.unwrap_or(config.checkpoint_entries);
     let master = Master::start(config).await?;
     Message::Reached(Stage::Ready).send()?;

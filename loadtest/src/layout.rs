@@ -48,6 +48,26 @@ impl Layout {
         self.nth("leader", number)
     }
 
+    /// A directory of accounts, between which transactions move amounts.
+    pub fn bank(&self, number: usize) -> String {
+        format!("{}/bank-{number}", self.root)
+    }
+
+    /// A directory of sequential files.
+    pub fn queue(&self, number: usize) -> String {
+        format!("{}/queue-{number}", self.root)
+    }
+
+    /// A semaphore's directory. Groups share a semaphore only if they agree on its `slots`.
+    pub fn semaphore(&self, slots: u32, number: usize) -> String {
+        format!("{}/semaphore{slots}-{number}", self.root)
+    }
+
+    /// The directory of the shards that the clients of `group` share.
+    pub fn shards(&self, group: &str) -> String {
+        format!("{}/shards{group}", self.root)
+    }
+
     /// A file of the largest size, for greedy clients to read. It is in this partition.
     pub fn large_file(&self, partition: usize) -> String {
         self.nth("large", partition)

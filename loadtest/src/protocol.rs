@@ -74,6 +74,7 @@ pub struct ServerJob {
     pub serving: Serving,
     pub data: PathBuf,
     pub skip_gate_wait: bool,
+    pub halve_transactions: bool,
     /// The log entries between two checkpoints, in place of the server's default.
     pub checkpoint_entries: Option<u64>,
 }

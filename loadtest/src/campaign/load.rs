@@ -11,6 +11,7 @@ const DEFAULT_FILES: usize = 16;
 const DEFAULT_FILE_BYTES: usize = 64;
 /// By default there is one contended lock for each partition, but no fewer than this.
 const MIN_DEFAULT_LOCKS: usize = 4;
+const DEFAULT_SLOTS: u32 = 3;
 const DEFAULT_HOLD: Duration = Duration::from_millis(10);
 /// One file in this many has [`Load::large_file_bytes`].
 const LARGE_FILE_INTERVAL: usize = 10;
@@ -38,8 +39,10 @@ pub struct Load {
     large_file_bytes: usize,
     /// The share of reads that go to the client's own file, and so mostly hit the client's cache.
     pub rereads: f64,
-    /// How many locks the clients contend for.
+    /// How many locks the clients contend for, and how many semaphores, banks and queues.
     pub locks: usize,
+    /// The slots of each semaphore.
+    pub slots: u32,
     /// The mean time for which an operation holds its lock or its ephemeral file.
     pub hold: Duration,
     /// How many files each client reads into its cache when it starts.
@@ -101,6 +104,7 @@ impl Load {
                 _ => 0.0,
             }),
             locks: given.locks.unwrap_or(partitions.max(MIN_DEFAULT_LOCKS)),
+            slots: given.slots.unwrap_or(DEFAULT_SLOTS),
             hold: given.hold.map_or(DEFAULT_HOLD, |hold| hold.0),
             warm_files,
             watches: given.watches.unwrap_or(match given.kind {

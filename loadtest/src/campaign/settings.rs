@@ -158,6 +158,8 @@ pub struct CellSettings {
     pub program: Option<PathBuf>,
     /// Breaks the masters on purpose, to show that the checker notices.
     pub skip_gate_wait: bool,
+    /// Breaks them in another way: they apply only half of each transaction.
+    pub halve_transactions: bool,
     /// The servers or proxies of an existing cell. The fields above are only for a cell that the
     /// campaign starts, and this field and those below only for an existing cell.
     pub endpoints: Vec<String>,
@@ -180,6 +182,7 @@ impl Default for CellSettings {
             file_limit: None,
             program: None,
             skip_gate_wait: false,
+            halve_transactions: false,
             endpoints: Vec::new(),
             server_metrics: Vec::new(),
             proxy_metrics: Vec::new(),

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use rimlock_client::recipes::{Semaphore, Shards};
 use rimlock_proto::limits::MAX_PARTITIONS;
 use rimlock_proto::{
     Endpoint,
@@ -29,7 +30,7 @@ const MAX_GENERATORS: usize = 64;
 /// The most servers that a run may have, counting those that steps add and those that they remove.
 const MAX_SERVERS_IN_ALL: usize = 64;
 /// The keys of `[cell]` that describe a cell for the campaign to start.
-const KEYS_OF_OWN_CELL: [&str; 10] = [
+const KEYS_OF_OWN_CELL: [&str; 11] = [
     "servers",
     "partitions",
     "replicas",
@@ -40,6 +41,7 @@ const KEYS_OF_OWN_CELL: [&str; 10] = [
     "file_limit",
     "program",
     "skip_gate_wait",
+    "halve_transactions",
 ];
 
 /// Returns the first mistake in the settings of a run. `is_given` tells whether the file has a key,
@@ -60,8 +62,10 @@ pub fn validate(settings: &Settings, is_given: impl Fn(&str) -> bool) -> Checked
         return refuse("operations", "cannot be given with faults or steps");
     }
     // Most faults need switches and relays that a `rimlock` binary does not have.
-    if cell.program.is_some() && (settings.has_faults() || cell.skip_gate_wait) {
-        return refuse("cell.program", "cannot be given with faults or skip_gate_wait");
+    let is_broken = cell.skip_gate_wait || cell.halve_transactions;
+    if cell.program.is_some() && (settings.has_faults() || is_broken) {
+        let why = "cannot be given with faults, skip_gate_wait or halve_transactions";
+        return refuse("cell.program", why);
     }
     for (index, fault) in settings.fault.iter().enumerate() {
         validate_fault(index, fault, settings)?;
@@ -105,7 +109,12 @@ fn validate_group(settings: &Settings, is_given: &impl Fn(&str) -> bool) -> Chec
     }
     let load = Load::of(settings, settings.cell.partitions as usize);
     let writes = workload.probe.is_some() || load.mix.iter().any(|(op, _)| op.must_be_recorded());
-    require(clients.recorded || !writes, "clients.recorded", "must be true for clients that write")
+    let writes = writes || workload.shards > 0;
+    require(
+        clients.recorded || !writes,
+        "clients.recorded",
+        "must be true for clients that write or own shards",
+    )
 }
 
 fn validate_cell(cell: &CellSettings, is_given: &impl Fn(&str) -> bool) -> Checked {
@@ -173,6 +182,8 @@ fn validate_workload(workload: &Workload, is_given: &impl Fn(&str) -> bool) -> C
     within("workload.file_bytes", workload.file_bytes, 0..=MAX_FILE_BYTES)?;
     within("workload.rereads", workload.rereads, 0.0..=1.0)?;
     within("workload.locks", workload.locks, 1..=100_000)?;
+    within("workload.slots", workload.slots, 1..=Semaphore::MAX_SLOTS)?;
+    within("workload.shards", workload.shards, 0..=Shards::MAX_COUNT)?;
     within("workload.warm_files", workload.warm_files, 0..=10_000)?;
     within("workload.watches", workload.watches, 0..=1000)?;
     within("workload.held_locks", workload.held_locks, 0..=1000)?;

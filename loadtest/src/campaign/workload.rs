@@ -58,6 +58,12 @@ pub enum Op {
     Register,
     /// Starts a new session, reads a file into its cache, and closes it.
     Session,
+    /// Lists a bank, and moves an amount between two of its accounts by a transaction.
+    Transfer,
+    /// Creates a sequential file in a queue.
+    Sequential,
+    /// Takes a slot of a semaphore, holds it for a while, and releases it.
+    Semaphore,
 }
 
 impl Op {
@@ -79,12 +85,15 @@ impl Op {
             Self::Ephemeral => "ephemeral",
             Self::Register => "register",
             Self::Session => "session",
+            Self::Transfer => "transfer",
+            Self::Sequential => "sequential",
+            Self::Semaphore => "semaphore",
         }
     }
 
     /// Whether the checker can judge the other clients' calls only if it knows of this one.
     pub fn must_be_recorded(self) -> bool {
-        matches!(self, Self::Write | Self::Delete | Self::Elect)
+        matches!(self, Self::Write | Self::Delete | Self::Elect | Self::Transfer)
     }
 }
 
@@ -103,6 +112,9 @@ pub struct Workload {
     pub file_bytes: Option<usize>,
     pub rereads: Option<f64>,
     pub locks: Option<usize>,
+    pub slots: Option<u32>,
+    /// How many shards are spread over the clients. With 0, the clients are no workers.
+    pub shards: u32,
     pub hold: Option<TimeSpan>,
     pub lock_delay: Option<TimeSpan>,
     pub warm_files: Option<usize>,

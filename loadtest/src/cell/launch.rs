@@ -98,6 +98,7 @@ impl Cell {
             serving: self.serving(settings, addresses, "rimlock-server")?,
             data: self.data.join(format!("server-{}", self.processes.len())),
             skip_gate_wait: settings.skip_gate_wait,
+            halve_transactions: settings.halve_transactions,
             checkpoint_entries: has_power_cuts.then_some(POWER_CUT_CHECKPOINT_ENTRIES),
         }))
     }

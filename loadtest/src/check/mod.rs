@@ -3,11 +3,13 @@
 //! Every check is about a single path. So the history is split by path, and each check is a
 //! function from the calls on one path to the violation that those calls show, if any.
 
+mod directories;
 mod endings;
 mod generations;
 mod locks;
 mod pairs;
 mod register;
+mod sharing;
 mod violation;
 mod witness;
 
@@ -35,6 +37,13 @@ pub fn check(history: &[Call]) -> Vec<Violation> {
             locks::exclusion,
             locks::generations_rise,
             locks::leader_is_the_holder,
+            directories::sum_is_kept,
+            directories::names_rise,
+            directories::enqueued_once,
+            directories::queue_is_whole,
+            sharing::slots_suffice,
+            sharing::one_owner_each,
+            sharing::shares_are_even,
             endings::recovery,
             endings::leftovers,
         ];

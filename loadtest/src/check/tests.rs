@@ -9,7 +9,8 @@ use super::{
 use crate::history::{ABSENT, Call, Kind, Outcome};
 
 /// Parses calls that are separated by `;`. Each is `kind start end`, followed in any order by a
-/// value, `gen=N`, `lock=N` and flags. A call without a value reads or writes an absent file.
+/// value, `gen=N`, `lock=N`, `n=N`, `by=CLIENT` and flags. A call without a value reads or writes
+/// an absent file. An underscore in a value stands for a space.
 fn history(script: &str) -> Vec<Call> {
     let call = |line: &str| {
         let words: Vec<_> = line.split_whitespace().collect();
@@ -21,11 +22,13 @@ fn history(script: &str) -> Vec<Call> {
             match (word, word.split_once('=')) {
                 (_, Some(("gen", number))) => call.generation = number.parse().ok(),
                 (_, Some(("lock", number))) => call.lock_generation = number.parse().ok(),
+                (_, Some(("n", number))) => call.number = number.parse().ok(),
+                (_, Some(("by", client))) => call.client = client.to_owned(),
                 ("unknown", _) => call.outcome = Outcome::Unknown,
                 ("refused", _) => call.outcome = Outcome::Refused,
                 ("shared", _) => call.shared = true,
                 ("final", _) => call.is_final = true,
-                (value, _) => call.value = value.to_owned(),
+                (value, _) => call.value = value.replace('_', " "),
             }
         }
         call
@@ -60,6 +63,18 @@ fn planted_bad_histories_are_rejected_for_the_right_reason() {
         (LastStateAnnounced, "write 0 1 a gen=2; read 2 3 a gen=2 final; watch 2 9 gen=1"),
         (LastStateAnnounced, "read 2 3 final; watch 2 9 gen=1"),
         (LastStateAnnounced, "list 2 3 x final; watch 2 9 x,y"),
+        (AllOrNothing, "audit 0 1 0_0; audit 2 3 -1_0"),
+        (AllOrNothing, "audit 0 1 0_x"),
+        (NamesRise, "enqueue 0 3 a n=5; enqueue 1 2 b n=5"),
+        (NamesRise, "enqueue 0 1 a n=5; enqueue 2 3 b n=4"),
+        (Once, "enqueue 0 1 a n=5; queued 2 3 a n=5; queued 2 3 a n=6; list 2 3 final"),
+        (Once, "enqueue 0 1 a refused; queued 2 3 a n=5; list 2 3 final"),
+        (Durable, "enqueue 0 1 a n=5; list 2 3 final"),
+        (Durable, "enqueue 0 1 a n=5; queued 2 3 a n=6; list 2 3 final"),
+        (Slots, "slot 0 9 n=2; slot 1 5 n=2; slot 4 6 n=2"),
+        (OneHolder, "shard 0 5 n=1; shard 1 2 n=0; shard 4 6 n=1"),
+        (EvenShares, "shard 0 9 n=0; shard 0 9 n=1; settled 4 5 2 n=2"),
+        (EvenShares, "shard 0 9 n=0; shard 0 3 n=1 by=d; settled 4 5 2 n=2"),
         (TheDeadLetGo, "leftovers 0 1 x"),
         (Recovers, "read 0 9 refused final"),
     ] {
@@ -81,6 +96,11 @@ fn good_histories_pass() {
         "acquire 0 1 lock=1 shared; acquire 2 3 lock=1 shared; acquire 0 9 lock=2",
         "write 0 1 a gen=1 lock=1; read 2 3 a gen=1 lock=1; read 4 5 a gen=1",
         "write 0 1 a gen=2; read 2 3 a gen=2 final; watch 2 9 gen=2; leftovers 9 9",
+        "audit 0 1 -2_3_-1; audit 2 3 refused",
+        "enqueue 0 3 a n=6; enqueue 1 2 b n=5; enqueue 0 1 c unknown; enqueue 0 1 d unknown; \
+         queued 4 5 b n=5; queued 4 5 a n=6; queued 4 5 c n=7; list 4 5 final",
+        "slot 0 9 n=2; slot 1 4 n=2; slot 4 6 n=2",
+        "shard 0 9 n=0; shard 0 2 n=1; shard 2 9 n=1 by=d; shard 0 9 n=2; settled 4 5 2 n=3",
     ] {
         let found = check(&history(script));
         assert!(found.is_empty(), "{script}: {}", found[0]);

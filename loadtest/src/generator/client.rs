@@ -122,6 +122,9 @@ impl LoadClient {
 /// Whether the clients make no call once they have started.
 fn is_passive(GeneratorJob { load, settings, .. }: &GeneratorJob) -> bool {
     let workload = &settings.workload;
-    let keeps_calling = workload.held_locks > 0 || workload.observe || workload.probe.is_some();
+    let keeps_calling = workload.held_locks > 0
+        || workload.shards > 0
+        || workload.observe
+        || workload.probe.is_some();
     load.mix.is_empty() && load.watches == 0 && !keeps_calling
 }

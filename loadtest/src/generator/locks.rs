@@ -1,7 +1,7 @@
 //! Takes locks, and records for how long each holder had reason to believe that it held its lock.
 //!
 //! The checker looks for overlaps between these records. So a record must cover all the time that
-//! the library promised, and no more: see [`record_hold`].
+//! the library promised, and no more: see [`record_as`].
 
 use std::{sync::Arc, time::Duration};
 
@@ -106,25 +106,35 @@ async fn publish(client: &LoadClient, lock: &Lock) {
 }
 
 /// Runs `work` until it ends or the lock is lost, and records a hold that began at `since_ns`.
-///
-/// While `work` runs, the record ends at the time up to which the library has promised that the
-/// lock is safe, and each renewal extends the record. So a holder that is paused or killed counts
-/// as a holder for exactly as long as it could have believed itself one.
 pub async fn record_hold(
     client: &LoadClient,
     lock: &Lock,
     since_ns: u64,
     work: impl Future<Output = ()>,
 ) {
-    let caller = &client.caller;
     let sequencer = lock.sequencer();
-    let mut hold = Call {
+    let hold = Call {
         start_ns: since_ns,
-        outcome: Outcome::Done,
         lock_generation: Some(sequencer.generation()),
         shared: sequencer.mode() == Mode::Shared,
-        ..caller.begin(Kind::Hold, sequencer.path())
+        ..client.caller.begin(Kind::Hold, sequencer.path())
     };
+    record_as(hold, client, lock, work).await;
+}
+
+/// Runs `work` until it ends or the lock is lost, and records that time as `hold`.
+///
+/// While `work` runs, the record ends at the time up to which the library has promised that the
+/// lock is safe, and each renewal extends the record. So a holder that is paused or killed counts
+/// as a holder for exactly as long as it could have believed itself one.
+pub async fn record_as(
+    mut hold: Call,
+    client: &LoadClient,
+    lock: &Lock,
+    work: impl Future<Output = ()>,
+) {
+    let caller = &client.caller;
+    hold.outcome = Outcome::Done;
     let mut work = std::pin::pin!(work);
     // The hold enters the journal only once the lock has been seen to be safe. Until then, the
     // grant is no reason to believe anything.

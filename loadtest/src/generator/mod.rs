@@ -12,6 +12,7 @@ mod observer;
 mod ops;
 mod pace;
 mod shared;
+mod sharing;
 mod startup;
 mod watcher;
 

@@ -5,9 +5,10 @@ use std::time::Duration;
 use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
 use rimlock_client::{Create, OpenOptions, Result, recipes::Registry};
 
-use super::{cached_locks, client::LoadClient, locks};
+use super::{cached_locks, client::LoadClient, locks, sharing};
 use crate::{
     campaign::{Load, Op},
+    history::ACCOUNTS,
     protocol::GeneratorJob,
 };
 
@@ -20,6 +21,8 @@ pub struct Choice {
     reread: bool,
     lock: usize,
     hold: Duration,
+    /// The account that a transfer takes from. It gives to the next one.
+    account: usize,
 }
 
 impl Choice {
@@ -32,6 +35,7 @@ impl Choice {
             reread: rng.random_bool(load.rereads),
             lock: rng.random_range(0..load.locks),
             hold: load.hold.mul_f64(rng.random_range(0.0..2.0)),
+            account: rng.random_range(0..ACCOUNTS),
         }
     }
 
@@ -71,6 +75,14 @@ impl Choice {
             Op::CachedLock => {
                 let lock = if self.reread { client.number % load.locks } else { self.lock };
                 return Box::pin(cached_locks::use_lock(client, lock, self.hold, due_ns)).await;
+            }
+            Op::Transfer => {
+                let (from, to) = (self.account, (self.account + 1) % ACCOUNTS);
+                Box::pin(caller.transfer(&session, &layout.bank(self.lock), from, to)).await
+            }
+            Op::Sequential => Box::pin(caller.enqueue(&session, &layout.queue(self.lock))).await,
+            Op::Semaphore => {
+                return Box::pin(sharing::use_slot(client, self.lock, self.hold, due_ns)).await;
             }
             Op::Ephemeral => return Box::pin(self.hold_ephemeral(client, due_ns)).await.is_ok(),
             Op::Register => return Box::pin(self.register(client, due_ns)).await.is_ok(),

@@ -11,6 +11,7 @@ use super::{
     event_writer::EventWriter,
     locks, observer,
     shared::Generator,
+    sharing,
     watcher::{self, NodeKind},
 };
 use crate::{campaign::Op, protocol::GeneratorJob};
@@ -85,6 +86,9 @@ pub async fn start_client(
     }
     if settings.workload.observe {
         observer::start(&client).await;
+    }
+    if settings.workload.shards > 0 {
+        sharing::own_shards(&client).await;
     }
     for lock_number in own_numbers(settings.workload.held_locks) {
         locks::hold_to_end(&client, layout.held_lock(&origin.group, lock_number)).await;

@@ -31,6 +31,19 @@ pub enum Kind {
     Watch,
     /// The ephemeral files that were still there well after every session had ended.
     Leftovers,
+    /// A listing of a bank. The value is the balances, separated by spaces.
+    Audit,
+    /// The creation of a sequential file in the directory. The number is the one in its name.
+    Enqueue,
+    /// One file in the final listing of such a directory, with its contents and its number.
+    Queued,
+    /// As `Hold`, for a slot of the semaphore in the directory. The number is its count of slots.
+    Slot,
+    /// As `Hold`, for the shard in the directory that has the number.
+    Shard,
+    /// Ends when the shards in the directory have stopped moving. The number is their count, and
+    /// the value is the count of workers.
+    Settled,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -73,6 +86,9 @@ pub struct Call {
     /// it is set only if the cell said that the lock's present holder wrote the value.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lock_generation: Option<u64>,
+    /// A number whose meaning depends on the [`Kind`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub number: Option<u64>,
     /// Whether the lock was asked for, or held, in shared mode.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub shared: bool,
@@ -96,6 +112,7 @@ impl Call {
             outcome: Outcome::Unknown,
             generation: None,
             lock_generation: None,
+            number: None,
             shared: false,
             is_final: false,
             error: None,
@@ -133,6 +150,9 @@ impl fmt::Display for Call {
         }
         if let Some(number) = self.lock_generation {
             write!(f, ", lock generation {number}")?;
+        }
+        if let Some(number) = self.number {
+            write!(f, ", number {number}")?;
         }
         if self.shared {
             write!(f, ", shared")?;

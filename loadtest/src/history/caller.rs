@@ -137,7 +137,7 @@ fn padded(value: &str, bytes: usize) -> Vec<u8> {
 }
 
 /// Fills in the record of a read from the file that the read returned.
-fn record_file(call: &mut Call, contents: &[u8], stat: &Stat) {
+pub(super) fn record_file(call: &mut Call, contents: &[u8], stat: &Stat) {
     call.value = match contents.trim_ascii_end() {
         // No client writes an empty value, and an empty file must not pass for a missing one.
         [] => "(empty)".to_owned(),

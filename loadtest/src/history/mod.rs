@@ -5,10 +5,12 @@
 
 mod call;
 mod caller;
+mod directories;
 mod file;
 mod journal;
 
 pub use call::{ABSENT, Call, Kind, Outcome};
 pub use caller::{Caller, creation_time};
+pub use directories::ACCOUNTS;
 pub use file::{append, read};
 pub use journal::{Journal, merge_journals};

@@ -204,6 +204,11 @@ impl Runner<'_> {
         if is_checked {
             self.progress.show("reading the final state");
             scratch.read_all().await;
+            for (group, Settings { workload, clients, .. }) in self.settings.groups() {
+                if workload.shards > 0 {
+                    scratch.await_settled(&group, workload.shards, clients.count).await;
+                }
+            }
         }
         if is_checked || self.settings.cell.is_existing() {
             self.cell.order_generators(Order::Finish).await;

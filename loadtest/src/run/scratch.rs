@@ -26,6 +26,8 @@ use crate::{
 const AT_ONCE: usize = 512;
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// Shards that have not moved for this long have settled.
+const SETTLED_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Scratch {
     pub layout: Layout,
@@ -73,9 +75,7 @@ impl Scratch {
     /// that several groups use has the size that the first of them gives.
     fn files(&self) -> impl Iterator<Item = (String, usize)> {
         let Self { layout, loads, has_large_files, .. } = self;
-        let has_elections = |load: &&Load| load.includes(Op::Elect) || load.includes(Op::Leader);
-        let elections =
-            loads.iter().filter(has_elections).map(|load| load.locks).max().unwrap_or(0);
+        let elections = self.count_for(Op::Elect).max(self.count_for(Op::Leader));
         let large_files = if *has_large_files { layout.directories.len() } else { 0 };
         let file = |number| {
             let load = loads.iter().find(|load| load.file_numbers().contains(&number))?;
@@ -88,13 +88,26 @@ impl Scratch {
             .chain(layout.probes().map(|path| (path, 0)))
     }
 
+    /// How many of the locks, or of the like, the groups that perform `op` use.
+    fn count_for(&self, op: Op) -> usize {
+        self.loads.iter().filter(|load| load.includes(op)).map(|load| load.locks).max().unwrap_or(0)
+    }
+
+    fn banks(&self) -> impl Iterator<Item = String> {
+        (0..self.count_for(Op::Transfer)).map(|number| self.layout.bank(number))
+    }
+
+    fn queues(&self) -> impl Iterator<Item = String> {
+        (0..self.count_for(Op::Sequential)).map(|number| self.layout.queue(number))
+    }
+
     pub async fn create(&self) -> Result<()> {
         let client = self.client.reconnect();
         let created = async {
-            for directory in
-                self.layout.directories.iter().chain([&self.layout.ephemerals_directory()])
-            {
-                client.mkdir_all(directory).await?;
+            let others =
+                self.banks().chain(self.queues()).chain([self.layout.ephemerals_directory()]);
+            for directory in self.layout.directories.iter().cloned().chain(others) {
+                client.mkdir_all(&directory).await?;
             }
             let put =
                 async |(path, bytes): (String, _)| self.caller.put(&client, &path, bytes).await;
@@ -109,15 +122,65 @@ impl Scratch {
     pub async fn read_all(&self) {
         let client = self.client.reconnect();
         let give_up = Instant::now() + self.settle_timeout;
-        let read = async |(path, _): (String, usize)| loop {
-            let (call, result) = self.caller.get(&client, &path).await;
+        let read = async |(path, _): (String, usize)| {
+            let get = async || {
+                let (call, result) = self.caller.get(&client, &path).await;
+                (vec![call], result)
+            };
+            self.record_final(give_up, get).await;
+        };
+        stream::iter(self.files()).for_each_concurrent(AT_ONCE, read).await;
+        for bank in self.banks() {
+            self.record_final(give_up, async || self.caller.audit(&client, &bank).await).await;
+        }
+        for queue in self.queues() {
+            self.record_final(give_up, async || self.caller.list_queue(&client, &queue).await)
+                .await;
+        }
+        client.close().await;
+    }
+
+    /// Repeats `read` until it succeeds or it is time to `give_up`, and records its last calls.
+    async fn record_final<T>(
+        &self,
+        give_up: Instant,
+        read: impl AsyncFn() -> (Vec<Call>, Result<T, Error>),
+    ) {
+        loop {
+            let (calls, result) = read().await;
             if result.is_ok() || Instant::now() >= give_up {
-                self.caller.journal.add(&Call { is_final: true, ..call });
+                for call in calls {
+                    self.caller.journal.add(&Call { is_final: true, ..call });
+                }
                 return;
             }
             sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// Waits until the `shards` of `group` have stopped moving among its `workers`, and records when
+    /// that was. Only the workers' own records say who has which shard.
+    pub async fn await_settled(&self, group: &str, shards: u32, workers: usize) {
+        let client = self.client.reconnect();
+        let directory = self.layout.shards(group);
+        let look = async || {
+            let mut call = self.caller.begin(Kind::Settled, &directory);
+            let result = async {
+                let before = client.list(&directory).await?;
+                sleep(SETTLED_AFTER).await;
+                let entries = client.list(&directory).await?;
+                let owned = entries.iter().filter(|entry| entry.stat.lock.is_some()).count();
+                let joined = entries.iter().filter(|entry| entry.stat.ephemeral).count();
+                if entries == before && (owned, joined) == (shards as usize, workers) {
+                    return Ok(());
+                }
+                Err(Error::Busy(format!("{joined} workers have {owned} shards, and go on moving")))
+            };
+            let result = result.await;
+            call.end(self.caller.clock.now(), &result);
+            (vec![Call { value: workers.to_string(), number: Some(shards.into()), ..call }], result)
         };
-        stream::iter(self.files()).for_each_concurrent(AT_ONCE, read).await;
+        self.record_final(Instant::now() + self.settle_timeout, look).await;
         client.close().await;
     }
 

@@ -32,6 +32,26 @@ fn a_master_that_skips_the_gate_is_caught_and_its_history_fails_again() {
 }
 
 #[test]
+fn a_master_that_applies_half_of_each_transaction_is_caught_and_a_sound_one_passes() {
+    let (folder, mut run) = prepare(
+        r#"
+        duration = "2s"
+        check = true
+        cell = { servers = 1, partitions = 1 }
+        clients = { count = 3 }
+        workload = { mix = { transfer = 4, sequential = 1, semaphore = 1 }, think = "5ms", shards = 12 }
+        sweep.cell.halve_transactions = [false, true]
+        "#,
+    );
+    assert!(expect_exit(&mut run, 1).contains("half a transaction"));
+    let sound = &runs(&folder)[0];
+    assert_eq!(sound["violations"], 0);
+    for name in ["transfer", "sequential", "semaphore"] {
+        assert!(sound["by_operation"][name]["done"].as_u64().unwrap() > 0, "{name}");
+    }
+}
+
+#[test]
 fn every_workload_runs_clean_and_the_report_keeps_text_as_text() {
     let (folder, mut run) = prepare(
         r#"
