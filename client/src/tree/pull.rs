@@ -82,7 +82,7 @@ impl Pull {
                 progress(*count.borrow_and_update(), total);
             }
         };
-        futures_util::join!(work, report).0
+        futures_util::future::join(work, report).await.0
     }
 }
 
