@@ -145,11 +145,15 @@ impl Generator {
     }
 
     /// Repeats `attempt` until it succeeds. Returns `None` if the load stops first.
+    ///
+    /// A worker that is restarted as the load stops must still take its share of the shards. So
+    /// workers go on trying until they are told to finish.
     pub async fn retry<T, F: Future<Output = rimlock_client::Result<T>>>(
         &self,
         attempt: impl Fn() -> F,
     ) -> Option<T> {
-        while !self.stop.is_cancelled() {
+        let end = if self.job.settings.workload.shards > 0 { &self.finish } else { &self.stop };
+        while !end.is_cancelled() {
             match attempt().await {
                 Ok(value) => return Some(value),
                 Err(error @ (Error::Invalid(_) | Error::Denied(_) | Error::Limit(_))) => {
